@@ -1,0 +1,176 @@
+"""A YAML or JSON file as plain dicts, lists and strings.
+
+Every scalar stays the text that was typed. YAML's own guesses would read the queue `no` as false and the
+rate `1e-3` as a string, so types are left to the schema.
+"""
+
+import codecs
+import json
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from crw_gym.checks import show
+
+MAX_BYTES = 8_000_000
+MAX_VALUES = 2_000_000  # with every alias counted as all that it stands for
+MAX_DEPTH = 12
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (b"\xff\xfe", "utf-16"),
+    (b"\xfe\xff", "utf-16"),
+]
+
+
+class Entries(dict[str, Any]):
+    """A mapping that knows the line of each key, where the parser tells."""
+
+    def __init__(self) -> None:
+        self.lines: dict[str, int] = {}
+
+    def add(self, key: str, value: Any, line: int = 0) -> None:
+        if key in self:
+            first = f" (first on line {self.lines[key]})" if line else ""
+            raise _at(line, f"{show(key)} appears twice{first}. Rename or remove one.")
+        self[key], self.lines[key] = value, line
+
+
+def read_document(path: Path) -> Any:
+    """Raises ValueError with the place and the fix, to follow the file's name."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"the file is larger than the limit of {MAX_BYTES:,} bytes. Use a smaller network.")
+    text = _decode(data)
+    return _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
+
+
+def place(document: Any, keys: Sequence[Any]) -> str:
+    """Such as "line 7, queues.lab.cost", for as much of the path as exists."""
+    line = 0
+    for key in keys:
+        if isinstance(document, Entries) and key in document:
+            document, line = document[key], document.lines.get(key, line)
+    return ", ".join(filter(None, [f"line {line}" if line else "", ".".join(map(str, keys))[:200]])) or "top level"
+
+
+def _at(line: int, message: str) -> ValueError:
+    return ValueError(f"line {line}: {message}" if line else message)
+
+
+def _clean(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip()  # é may be typed as one character or as two
+
+
+def _decode(data: bytes) -> str:
+    unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise _at(line, f"the byte {data[error.start]:#x} is not valid text. Save the file as UTF-8.") from None
+
+
+def _parse_json(text: str) -> Any:
+    def entries(pairs: list[tuple[str, Any]]) -> Entries:
+        mapping = Entries()
+        for key, value in pairs:
+            mapping.add(_clean(key), _clean(value) if isinstance(value, str) else value)
+        return mapping
+
+    try:
+        return json.loads(text, object_pairs_hook=entries, parse_int=str, parse_float=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        comma = re.search(r"\d,$", text[: error.pos]) and text[error.pos : error.pos + 1].isdigit()
+        fix = "Write a decimal point, not a comma." if comma else "Correct the JSON there."
+        raise _at(error.lineno, f"{error.msg} (column {error.colno}). {fix}") from None
+    except RecursionError:
+        raise ValueError("the file is nested too deeply. A network needs four levels.") from None
+
+
+def _parse_yaml(text: str) -> Any:
+    events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    builder, documents = _Builder(events), []
+    try:
+        for event in events:
+            if isinstance(event, yaml.NodeEvent):
+                documents.append(builder.build(event, 0))
+                if len(documents) > 1 and documents.pop() is not None:
+                    raise _at(_line(event), "a second document begins. Keep one network per file.")
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 0
+        raise _at(line, f"{error.problem}. Check the brackets and quotes, and indent with spaces.") from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{str(error).splitlines()[0]}. Save the file as plain text in UTF-8.") from None
+    return documents[0] if documents else None
+
+
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
+class _Builder:
+    """Builds values from parser events, and counts them as it goes."""
+
+    def __init__(self, events: Iterator[Any]) -> None:
+        self.events, self.count = events, 0
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.digits_end = -2  # where the last whole number ended
+
+    def build(self, event: Any, depth: int) -> Any:
+        before, value = self.count, None
+        self.count += 1
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise _at(_line(event), f"*{event.anchor} has no anchor before it. Define &{event.anchor} first.")
+            value, size = self.anchors[str(event.anchor)]
+            self.count += size
+        elif event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+            raise _at(_line(event), f"the tag {show(event.tag)} is not allowed. Remove it.")
+        elif depth > MAX_DEPTH:
+            raise _at(_line(event), "this is nested too deeply. A network needs four levels.")
+        elif isinstance(event, yaml.ScalarEvent):
+            value = _clean(event.value) or None
+            self.count += len(event.value) // 100
+            self.digits_end = event.end_mark.index if event.value.isdigit() and event.end_mark else -2
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self.build(item, depth + 1) for item in self._until(yaml.SequenceEndEvent)]
+        else:
+            value = self._mapping(depth)
+        if self.count > MAX_VALUES:
+            raise _at(
+                _line(event),
+                f"with its aliases expanded, the file passes the limit of {MAX_VALUES:,} values.",
+            )
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self.anchors[event.anchor] = value, self.count - before
+        return value
+
+    def _until(self, end: type) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), end):
+            yield event
+
+    def _mapping(self, depth: int) -> Entries:
+        mapping = Entries()
+        for event in self._until(yaml.MappingEndEvent):
+            after_digits = event.start_mark.index == self.digits_end + 1
+            key, value = self.build(event, depth + 1), self.build(next(self.events), depth + 1)
+            if not isinstance(key, str):
+                raise _at(_line(event), "a key is missing or is not a name. Write `name: value`.")
+            if after_digits and value is None and key[0].isdigit():  # {rate: 0,3} parses as two entries
+                whole = next(reversed(mapping.values()), "")
+                raise _at(_line(event), f"{whole},{key} has a decimal comma. Write {whole}.{key} with a point.")
+            mapping.add(key, value, _line(event))
+        merged = mapping.pop("<<", [])
+        for defaults in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(defaults, Entries):
+                raise _at(mapping.lines["<<"], "`<<` merges mappings. Give it an alias of one.")
+            mapping.update({key: value for key, value in defaults.items() if key not in mapping})
+        return mapping

@@ -1,0 +1,124 @@
+"""Randomness as a function of the seed and the slot alone.
+
+Every random choice of a network is a die. Die d in slot t reads output `t * 65537 + d` of the SplitMix64
+sequence that starts at the episode's key. So a roll can be skipped without moving any other, and two
+policies meet the same luck.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from crw_gym.checks import Array
+from crw_gym.jit import Index, inline
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
+
+
+def draw_key(generator: np.random.Generator) -> int:
+    """The key of a new episode."""
+    return int(generator.bit_generator.random_raw()) >> 1
+
+
+def key_of(seed: int) -> int:
+    """The key of the episode that `reset(seed=seed)` starts."""
+    return draw_key(np.random.default_rng(seed))
+
+
+@inline
+def slot_luck(key: int, slot: int) -> np.uint64:
+    """The position in the sequence from which the slot's dice are read."""
+    return np.uint64(key) + np.uint64(slot) * _SLOT
+
+
+@inline
+def uniform(luck: np.uint64, stream: int) -> float:
+    """A number in [0, 1)."""
+    z = luck + np.uint64(stream) * _GAMMA
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+class Dice(NamedTuple):
+    """Alias tables, which roll a die of any size in constant time."""
+
+    start: Array  # (dice + 1,) where each die's faces begin
+    value: Array  # (faces,) what a face shows
+    keep: Array  # (faces,) the chance that a face which comes up is kept
+    alias: Array  # (faces,) the face of the same die that stands in otherwise
+    uncertain: Array  # the dice with more than one face
+
+
+def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
+    """One die per `{value: chance}`."""
+    sizes = [len(chances) for chances in distributions]
+    tables = [row for chances in distributions for row in _alias_table(list(chances.values()))]
+    return Dice(
+        start=np.cumsum([0, *sizes], dtype=Index),
+        value=np.array([value for chances in distributions for value in chances], np.int64),
+        keep=np.array([keep for keep, _ in tables], np.float64),
+        alias=np.array([alias for _, alias in tables], Index),
+        uncertain=np.flatnonzero(np.array(sizes) > 1).astype(Index),
+    )
+
+
+def _alias_table(chances: list[float]) -> list[tuple[float, int]]:
+    scale = len(chances) / math.fsum(chances)
+    height = [chance * scale for chance in chances]
+    table = [(1.0, face) for face in range(len(chances))]
+    low = [face for face, h in enumerate(height) if h < 1]
+    high = [face for face, h in enumerate(height) if h >= 1]
+    while low and high:
+        face, donor = low.pop(), high.pop()
+        table[face] = (height[face], donor)
+        height[donor] -= 1 - height[face]
+        (low if height[donor] < 1 else high).append(donor)
+    return table
+
+
+def poisson(rate: float) -> dict[int, float]:
+    """The Poisson distribution, without the counts that are too rare for 53 random bits to reach."""
+    if rate == 0:
+        return {0: 1.0}
+    counts = range(int(rate + 10 * math.sqrt(rate)) + 30)
+    chances = {k: math.exp(k * math.log(rate) - rate - math.lgamma(k + 1)) for k in counts}
+    return {k: chance for k, chance in chances.items() if chance > 2.0**-56}
+
+
+@inline
+def _size(dice: Dice, die: int) -> int:
+    return np.int64(dice.start[die + 1]) - np.int64(dice.start[die])
+
+
+@inline
+def _face(dice: Dice, die: int, luck: np.uint64) -> int:
+    spot = uniform(luck, die) * _size(dice, die)
+    face = np.int64(spot)
+    place = Index(dice.start[die] + face)
+    alias = np.int64(dice.alias[place])
+    return alias + (face - alias) * (spot - face < dice.keep[place])  # no branch to mispredict
+
+
+@inline
+def roll(dice: Dice, die: int, luck: np.uint64) -> int:
+    """What the die shows in this slot."""
+    return dice.value[Index(dice.start[die] + (_face(dice, die, luck) if _size(dice, die) > 1 else 0))]
+
+
+@inline
+def outcome(dice: Dice, luck: np.uint64) -> int:
+    """All of a slot's rolls as one number below `count_outcomes`. Slots with equal outcomes act alike."""
+    number = 0
+    for k in range(len(dice.uncertain)):
+        die = dice.uncertain[k]
+        number = number * _size(dice, die) + _face(dice, die, luck)
+    return number
+
+
+def count_outcomes(dice: Dice) -> int:
+    """In how many ways a slot's dice can fall."""
+    return math.prod(np.diff(dice.start)[dice.uncertain].tolist())

@@ -1,0 +1,41 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Kernels stay compiled between runs, but the user's own cache is left alone and no optimum is carried over.
+CACHE = Path(__file__).parent.parent / ".test_cache"
+os.environ |= {"CRW_GYM_CACHE": str(CACHE), "MPLBACKEND": "agg"}
+
+settings.register_profile(
+    "quick", deadline=None, derandomize=True, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        shutil.rmtree(CACHE / "optima", ignore_errors=True)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process, and gives its status, standard output and standard error."""
+    from baselines.cli import main
+
+    def run(*argv):
+        try:
+            status = main([str(arg) for arg in argv])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def sb3():
+    pytest.importorskip("sb3_contrib", reason="needs the rl extra")
+    return pytest.importorskip("stable_baselines3")
