@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, subroutine
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, signed, subroutine
 
 
 class Matching(NamedTuple):
@@ -46,7 +46,7 @@ def make_matching(inputs: list[list[tuple[int, int]]], num_outputs: int) -> Matc
 def match(graph: Matching, first: int, last: int, gain: Array) -> None:
     """Find the matching of the inputs `first` to `last` with the highest total gain."""
     edges = graph.edges
-    for edge in range(np.int64(edges.start[first]), np.int64(edges.start[last])):
+    for edge in range(signed(edges.start[first]), signed(edges.start[last])):
         output = edges.row[edge]
         graph.owner[output], graph.price[output], graph.distance[output] = -1, 0.0, np.inf
     for source in range(first, last):

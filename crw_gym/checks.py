@@ -58,7 +58,7 @@ def whole(name: str, value: Any, least: int = 0, most: int = 2**62) -> int:
     """`value` as an integer within its limits. A whole float such as 1e6 will do."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {show(value)}.")
-    number = math.floor(value)
+    number: Any = math.floor(value)
     if number > most:
         raise ValueError(f"{name} must be at most {most:,}, got {show(value)}.")
     return number

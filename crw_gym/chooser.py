@@ -23,7 +23,7 @@ from crw_gym.controls import (
     switch_on,
     two_sides,
 )
-from crw_gym.jit import Index, Scratch, inline, scratch
+from crw_gym.jit import Index, Scratch, inline, scratch, signed
 from crw_gym.law import Law, blocked, open_claims
 from crw_gym.luck import uniform
 from crw_gym.search import Search, make_search, search
@@ -103,7 +103,7 @@ def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: 
         open_claims(law, x)
     for part in range(len(chooser.parts)):
         first_row, last_row = chooser.parts[part, 2], chooser.parts[part, 3]
-        first_input, last_input = np.int64(chooser.parts[part, 4]), np.int64(chooser.parts[part, 5])
+        first_input, last_input = signed(chooser.parts[part, 4]), signed(chooser.parts[part, 5])
         activities = chooser.members[chooser.parts[part, 0] : chooser.parts[part, 1]]
         for j in activities:
             u[j] = 0
@@ -114,7 +114,7 @@ def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: 
             match(chooser.matching, first_input, last_input, gain)
         if first_row < last_row:
             rule_out(chooser.matching, first_input, last_input, gain, tolerance)
-            count = _scan(chooser, law, np.int64(first_row), np.int64(last_row), chooser.parts[part, 6], tolerance)
+            count = _scan(chooser, law, signed(first_row), signed(last_row), chooser.parts[part, 6], tolerance)
             switch_on(chooser.table, _break_tie(chooser, count, ties, luck, part), u)
         elif first_input < last_input:
             run_matching(chooser.matching, first_input, last_input, u)

@@ -7,11 +7,12 @@ import numpy as np
 
 from crw_gym import checks
 from crw_gym.checks import Array
-from crw_gym.engine import SLOT, Engine
+from crw_gym.engine import Engine
 from crw_gym.luck import draw_key
 from crw_gym.model import Model
 from crw_gym.network import Network
 from crw_gym.render import METADATA, Viewer
+from crw_gym.steps import SLOT
 
 
 class CRWEnv(gym.Env[Array, Any]):

@@ -11,22 +11,24 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import filelock
 import numba
 import numpy as np
 import platformdirs
-from numba.extending import overload_method
+from numba.core import cgutils
+from numba.extending import intrinsic, overload_method
 
 from crw_gym.checks import Array
 
 Scratch = Annotated[Array, "kernels write here"]
-Index = np.uint32  # an unsigned index spares every lookup the test for counting from the end
+Index: Any = np.uint32  # an unsigned index spares every lookup the test for counting from the end
+signed: Any = np.int64  # for arithmetic on an Index; in a kernel, int() would leave it unsigned
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 _methods: set[str] = set()
 
 
@@ -55,7 +57,7 @@ def _kernel_folder(package: str) -> Path | None:
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk where possible."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if folder := _kernel_folder(function.__module__.partition(".")[0]):
         config: Any = numba.config
         before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
@@ -79,12 +81,12 @@ def _one_at_a_time(compile: Callable[[Any], Any], lock: Path) -> Callable[[Any],
 
 def inline(function: F) -> F:
     """Compile a function that only kernels call, into the body of its caller."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return cast(F, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def subroutine(function: F) -> F:
     """Compile a function that only kernels call, and that is too long to be worth inlining."""
-    return numba.njit(**_INNER)(function)
+    return cast(F, numba.njit(**_INNER)(function))
 
 
 def method(function: F) -> F:
@@ -96,9 +98,29 @@ def method(function: F) -> F:
 
     if function.__name__ not in _methods:
         _methods.add(function.__name__)
-        options = {**_INNER, "forceinline": True}
-        overload_method(numba.types.BaseNamedTuple, function.__name__, strict=False, jit_options=options)(find)
+        options: dict[str, Any] = {"strict": False, "jit_options": {**_INNER, "forceinline": True}}
+        overload_method(numba.types.BaseNamedTuple, function.__name__, **options)(find)
     return function
+
+
+@intrinsic
+def _memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        ends = (builder.gep(data_of(context, builder, signature, args, k), [args[k + 1]]) for k in (0, 2))
+        cgutils.raw_memcpy(builder, *ends, args[4], 1)
+
+    return numba.void(target, to, source, start, count), generate
+
+
+def data_of(context: Any, builder: Any, signature: Any, args: Any, k: int) -> Any:
+    """In an intrinsic, the pointer to the data of its k-th argument, an array."""
+    return context.make_array(signature.args[k])(context, builder, args[k]).data
+
+
+@inline
+def copy_bytes(target: Array, to: int, source: Array, start: int, count: int) -> None:
+    """Between contiguous int8 arrays. For a few dozen bytes, a compiled loop takes several times as long."""
+    _memcpy(target, to, source, start, count)  # type: ignore[call-arg]
 
 
 def bind(function: Any, *args: Any) -> Callable[..., Any]:
@@ -139,4 +161,4 @@ class Sparse(NamedTuple):
 @inline
 def column(matrix: Sparse, j: int) -> range:
     """The positions of column j's entries."""
-    return range(np.int64(matrix.start[j]), np.int64(matrix.start[j + 1]))
+    return range(signed(matrix.start[j]), signed(matrix.start[j + 1]))

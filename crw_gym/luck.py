@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, inline
+from crw_gym.jit import Index, inline, signed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
@@ -40,7 +40,7 @@ def uniform(luck: np.uint64, stream: int) -> float:
     z = luck + np.uint64(stream) * _GAMMA
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    return float(signed((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
 class Dice(NamedTuple):
@@ -91,15 +91,15 @@ def poisson(rate: float) -> dict[int, float]:
 
 @inline
 def _size(dice: Dice, die: int) -> int:
-    return np.int64(dice.start[die + 1]) - np.int64(dice.start[die])
+    return signed(dice.start[die + 1]) - signed(dice.start[die])
 
 
 @inline
 def _face(dice: Dice, die: int, luck: np.uint64) -> int:
     spot = uniform(luck, die) * _size(dice, die)
-    face = np.int64(spot)
+    face = signed(spot)
     place = Index(dice.start[die] + face)
-    alias = np.int64(dice.alias[place])
+    alias = signed(dice.alias[place])
     return alias + (face - alias) * (spot - face < dice.keep[place])  # no branch to mispredict
 
 

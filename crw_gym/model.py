@@ -175,6 +175,11 @@ class Model:
     def _sort_keys(self) -> Array:
         return _as_bytes(self.controls)
 
+    def depths(self) -> Array:
+        """(m,): the most packets that one slot can take from each queue."""
+        network = self.network
+        return (network._takes.multiply(network._largest_batches).tocsr() @ self.controls.T).max(axis=1)
+
     def cost_weights(self) -> Array:
         """(m, 2): each queue's linear and quadratic coefficient, for `cost`."""
         return np.outer(self.network.costs, [self.cost_function == "linear", self.cost_function == "quadratic"])

@@ -186,6 +186,10 @@ class Network:
             rates[j] *= sum(count * share for count, share in shares.items())
         return rates
 
+    @property
+    def _largest_batches(self) -> Array:
+        return np.array([max([1, *self.batches.get(j, ())]) for j in range(self.num_activities)])
+
     @cached_property
     def _takes(self) -> Any:
         """Sparse (m, l): the packets that one completion takes."""

@@ -28,7 +28,9 @@ class Picture:
         spots = _layout(network)
         low, high = spots.min(axis=0) - (0.75, 0.55), spots.max(axis=0) + np.array([0.75, 0.7])
         inches = min(1.25, 12 / (high - low).max())  # per unit
-        size = np.ceil((high - low) * inches * 100 / 16) * 16 / 100  # video encoders like multiples of 16 pixels
+        size = (
+            np.ceil(np.maximum((high - low) * inches, (2.6, 1)) * 100 / 16) * 16 / 100
+        )  # video encoders like multiples of 16 pixels
         self.window = window
         if window:
             from matplotlib import pyplot
@@ -52,7 +54,7 @@ class Picture:
             edgecolors=_INK,
         )
         self._width = max(inches, 0.3)
-        self._discs.set_linewidth(self._width)
+        self._discs.set(linewidth=self._width, zorder=2.5)
         for collection in (self._shafts, self._heads, self._discs):
             axes.add_collection(collection)
         self._counts = []
@@ -67,7 +69,7 @@ class Picture:
         colours = np.where(running, _RUNNING, _IDLE).tolist()
         self._shafts.set(color=colours, linewidth=np.where(running, 2.4, 1.1) * self._width)
         self._heads.set_facecolor(colours)
-        self._discs.set_facecolor(colormaps["Blues"](0.65 * x / (x + 2.0)))
+        self._discs.set_facecolor(colormaps["Blues"](0.65 * x / (x + 2.0)).tolist())
         for text, length in zip(self._counts, x, strict=False):
             text.set_text(str(length))
         self._title.set_text(f"slot {slot}    backlog {x.sum()}")
@@ -104,7 +106,7 @@ def _layout(network: Network) -> Array:
     columns = []
     for level in np.unique(depth):
         queues = np.flatnonzero(depth == level)
-        columns += np.split(queues, range(tallest, len(queues), tallest))
+        columns += np.split(queues, range(tallest, len(queues), tallest) if len(queues) > 2 * tallest else [])
     height = max(map(len, columns))
     spots = np.zeros((m, 2))
     for k, queues in enumerate(columns):
@@ -122,8 +124,9 @@ def _arrows(network: Network, spots: Array) -> tuple[list[Array], Array]:
     for j in range(network.num_activities):
         sources, targets = (spots[a.indices[a.indptr[j] : a.indptr[j + 1]][:8]] for a in (takes, feeds))
         leaves = not len(targets) or None in network.routing.get(j, {})
+        way_out = (sources.mean(axis=0) if len(sources) else 0) + outward  # the arrows of a join meet
         for source in sources if len(sources) else targets + inward:
-            arrows += [(source, target, j) for target in [*targets, *([source + outward] * leaves)]]
+            arrows += [(source, target, j) for target in [*targets, *([way_out] * leaves)]]
     discs, drawn = set(map(tuple, spots)), Counter[tuple[float, ...]]()
     t = np.linspace(0, 1, 40)[:, None]
     curves = []

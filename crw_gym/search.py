@@ -34,9 +34,9 @@ class Search(NamedTuple):
 
 def make_search(uses: Any) -> Search:
     rows, size = uses.shape[0], uses.shape[1] + 2
-    per_row = [scratch(rows) for _ in range(3)]
-    floats = [scratch(size, np.float64) for _ in range(2)]
-    return Search(Sparse.of(uses), *per_row, scratch(size), *floats, *(scratch(size) for _ in range(3)))
+    work = {name: scratch(rows) for name in ("slack", "demand", "last")}
+    work |= {name: scratch(size) for name in ("open", "reach", "tried", "choice")}
+    return Search(Sparse.of(uses), best=scratch(size, np.float64), value=scratch(size, np.float64), **work)
 
 
 @subroutine

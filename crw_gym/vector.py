@@ -9,11 +9,12 @@ from gymnasium.vector.utils import batch_space
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.engine import SLOT, Engine
+from crw_gym.engine import Engine
 from crw_gym.luck import draw_key
 from crw_gym.model import Model
 from crw_gym.network import Network
 from crw_gym.render import METADATA, Viewer
+from crw_gym.steps import SLOT
 
 EPISODE_SLOTS = 10_000
 MAX_ENTRIES = 10**8  # of one step's observations, controls and masks together
@@ -105,9 +106,8 @@ class CRWVectorEnv(VectorEnv):
         engine, waiting = self._engine, self._ended.copy()
         if waiting.any() and (self.autoreset_mode != AutoresetMode.NEXT_STEP or None in self._generators):
             raise ValueError(f"Rows {show(np.flatnonzero(waiting))} need a reset before they can step.")
-        engine.rows.resting[:] = waiting
-        obs, masks = (array.reshape(self.num_envs, -1) for array in engine.step())
-        rewards = engine.rewards.copy()
+        obs, masks = (array.reshape(self.num_envs, -1) for array in engine.step(waiting))
+        rewards = np.where(waiting, 0.0, engine.rewards)
         truncated = ~waiting & (engine.rows.clock[:, SLOT] >= self._limit)
         self._ended |= truncated
         infos: dict[str, Any] = {}
