@@ -1,0 +1,1 @@
+"""The benchmark: networks × agents × loads under one steady-state protocol."""

@@ -1,0 +1,42 @@
+"""From arguments to models and agents."""
+
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from baselines.agents import load_agent, parse_setting
+from baselines.environments import model_for
+from crw_gym.catalogue import CATALOGUE
+from crw_gym.model import Model
+
+
+def keywords(args: Namespace) -> dict[str, Any]:
+    return dict(map(parse_setting, args.set))
+
+
+def models(args: Namespace) -> list[tuple[str, Model]]:
+    """Each named network at each load."""
+    settings = keywords(args)
+    loads: list[dict[str, float]] = [{}]
+    if args.load is not None:
+        if "load" in settings:
+            raise ValueError(f"--load {args.load} and --set load={settings['load']} are both given. Use one.")
+        if re.fullmatch(r"0,[0-9]+", args.load):
+            raise ValueError(f"--load {args.load} has a decimal comma. Write {args.load.replace(',', '.')}.")
+        try:
+            loads = [{"load": load} for load in dict.fromkeys(map(float, args.load.split(",")))]
+        except ValueError:
+            raise ValueError(f"--load takes numbers such as 0.1,0.5,0.9, got {args.load!r}.") from None
+    return [(env, model_for(env, **settings, **load)) for env in dict.fromkeys(args.env or CATALOGUE) for load in loads]
+
+
+def one_model(args: Namespace) -> tuple[str, Model]:
+    first, *more = models(args)
+    if more:
+        raise ValueError(f"{args.command} takes one load, got --load {args.load}.")
+    return first
+
+
+def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, Any]:
+    return {spec: load_agent(spec, model, allow_pickle=args.allow_pickle) for spec in args.agent or default}

@@ -1,0 +1,113 @@
+"""A user's function of the state, callable from a kernel.
+
+A kernel calls it by address, so the kernel stays cached whatever the function is. The address is that of
+compiled code if Numba can compile the function, and of a callback into Python if not.
+"""
+
+import contextlib
+import ctypes
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, is_jitted
+
+from crw_gym import checks
+from crw_gym.checks import Array, show
+from crw_gym.jit import data_of, inline
+
+_POINTER = ctypes.POINTER(ctypes.c_double)
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER)
+
+
+class NotFinite(ValueError, OverflowError):
+    """A user's function gave an infinity or a NaN."""
+
+
+class Hook:
+    """`function` maps (m,) float queue lengths to `size` finite numbers. `name` is for messages."""
+
+    def __init__(self, name: str, function: Callable[[Array], Any], m: int, size: int) -> None:
+        self.name, self.function, self.m, self.size = name, function, m, size
+        self._callback = _CALLBACK(self._call_back)
+        self._compiled: list[Any] = []  # older ones are kept, as a running kernel may hold their address
+        self._compilable = isinstance(function, types.FunctionType) or is_jitted(function)
+
+    def __call__(self, x: Array) -> Array:
+        value = checks.floats(f"The result of {self.name}", self.function(x.astype(np.float64)))
+        if value.size != self.size or not np.isfinite(value).all():
+            error = NotFinite if value.size == self.size else ValueError
+            raise error(f"{self.name} must return {self.size} finite numbers, got {show(value)} at x={show(x)}.")
+        return value.ravel()
+
+    def address(self, fast: bool) -> int:
+        """`fast` asks for compiled code, which takes a second or two to make."""
+        # Numba freezes the variables that a function refers to, so compile again if they have changed.
+        if fast and self._compilable and not (self._compiled and self._agrees()):
+            try:
+                self._compiled.append(_compile(self.function, self.m, self.size))
+                self._compilable = self._agrees()
+            except Exception:  # Numba fails in many ways on code that it does not support
+                self._compilable = False
+        if fast and self._compilable:
+            return self._compiled[-1].address
+        return ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+
+    def _agrees(self) -> bool:
+        out = np.zeros(self.size)
+        for x in np.random.default_rng(0).integers(0, 6, (4, self.m)).astype(np.float64):
+            if self._compiled[-1].ctypes(x.ctypes.data_as(_POINTER), out.ctypes.data_as(_POINTER)):
+                with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                    if not np.allclose(out, self(x), rtol=1e-12, atol=0):
+                        return False
+        return True
+
+    def _call_back(self, x: Any, out: Any) -> int:
+        try:
+            np.ctypeslib.as_array(out, (self.size,))[:] = self(np.array(x[: self.m]))
+        except BaseException:  # it cannot pass through the kernel; the caller calls again to raise it
+            return 0
+        return 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Hook, (self.name, self.function, self.m, self.size)
+
+
+def _compile(function: Any, m: int, size: int) -> Any:
+    jitted = function if is_jitted(function) else numba.njit(boundscheck=True, error_model="numpy")(function)
+
+    def entry(x: Any, out: Any) -> int:
+        try:
+            value = np.asarray(jitted(numba.carray(x, m).copy())).ravel()
+        except Exception:
+            return 0
+        if len(value) != size:
+            return 0
+        for i in range(size):
+            out[i] = value[i]
+        return 1
+
+    pointer = numba.types.CPointer(numba.float64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return numba.cfunc(numba.int64(pointer, pointer))(entry)
+
+
+@intrinsic
+def _call(context: Any, address: Any, x: Any, out: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = [data_of(context, builder, signature, args, k) for k in (1, 2)]
+        kind = ir.FunctionType(ir.IntType(64), [pointer.type for pointer in data])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), data)
+
+    return numba.int64(address, x, out), generate
+
+
+@inline
+def call_hook(address: int, x: Array, out: Array) -> bool:
+    """Write the function's value at the float array x to `out`. Returns whether it succeeded."""
+    return _call(address, x, out) != 0  # type: ignore[call-arg]

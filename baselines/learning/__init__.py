@@ -1,0 +1,1 @@
+"""Learned policies: their form, their training and their files."""

@@ -1,0 +1,64 @@
+"""Reading saved policies, and refusing those that do not fit."""
+
+from typing import Any
+
+from baselines.archive import read_archive
+from baselines.files import DATA, PathLike
+from baselines.learning.learned_field import LearnedField
+from baselines.learning.neural import NeuralPolicy
+from baselines.policy import NotApplicable
+from crw_gym import checks
+from crw_gym.catalogue import CATALOGUE
+from crw_gym.checks import Array
+from crw_gym.model import Model
+
+_PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
+
+
+def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> LearnedField | NeuralPolicy:
+    if checks.one_of("kind of policy", kind, [LearnedField.KIND, NeuralPolicy.KIND]) == LearnedField.KIND:
+        return LearnedField(model, arrays)
+    return NeuralPolicy(model, arrays, encoding)
+
+
+def load_policy(path: PathLike, model: Model) -> LearnedField | NeuralPolicy:
+    """It fits any network with the same activities and resources; rates and costs may differ."""
+    header, arrays = read_archive(path)
+    try:
+        for part, here in model.network._structure.items():
+            if (there := header["network"][part]) != here:
+                raise NotApplicable(
+                    f"The policy in {path} was trained on another network, and does not fit this one: its "
+                    f"{_PARTS[part]} are {checks.show(there)}, not {checks.show(here)}. Train one for this network."
+                )
+        policy = rebuild(model, header["kind"], header["actions"], arrays)
+        if header["preprocessing"] != dict(policy.PREPROCESSING):
+            raise ValueError(f"its preprocessing {checks.show(header['preprocessing'])} is unknown.")
+        policy._origin = dict(header["origin"])
+    except NotApplicable:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}. Use a file made by `train`.") from None
+    return policy
+
+
+def shipped_path(name: str, env_id: str) -> Any:
+    return DATA / name / f"{env_id}.zip"
+
+
+def load_shipped(name: str, model: Model) -> LearnedField | NeuralPolicy:
+    """The packaged policy for the catalogue's network that this one is, up to its arrival rates."""
+    network = model.network
+    alike = [
+        (abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
+        for env_id, entry in CATALOGUE.items()
+        if entry.network._structure == network._structure
+        and (entry.network.service_rates == network.service_rates).all()
+        and (entry.network.costs == network.costs).all()
+    ]
+    if not alike or not (path := shipped_path(name, min(alike)[1])).exists():
+        ids = ", ".join(env_id for env_id in CATALOGUE if shipped_path(name, env_id).exists())
+        raise NotApplicable(
+            f"No {name} is shipped for this network. Make one with `crw-gym train`, or use one of: {ids}."
+        )
+    return load_policy(path, model)

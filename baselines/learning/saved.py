@@ -1,0 +1,43 @@
+"""What a saved policy holds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from baselines.archive import write_archive
+from baselines.files import PathLike
+from crw_gym.checks import Array
+from crw_gym.model import Model
+
+
+class Saveable:
+    """A learned policy, which is its `_arrays` and nothing else."""
+
+    KIND: str
+    PREPROCESSING: Mapping[str, str] = {}
+    _model: Model
+    _arrays: dict[str, Array]
+    _encoding = ""  # the action encoding that its arrays assume, if any
+    _origin: Mapping[str, Any] = {}  # the command that made it, and what its training measured
+
+    def save(self, path: PathLike) -> None:
+        """Write the policy to one file, which `load_agent` reads."""
+        model = self._model
+        header = {
+            "kind": self.KIND,
+            "network": model.network._description | {"queue_names": model.network.queue_names},
+            "law": model.law_name,
+            "actions": self._encoding or model.encoding,
+            "preprocessing": dict(self.PREPROCESSING),
+            "origin": dict(self._origin),
+        }
+        write_archive(path, header, self._arrays)
+
+    @staticmethod
+    def _checked(arrays: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+        """Kernels do not check bounds, so arrays from a file must have exactly the shapes expected."""
+        for name, shape in shapes.items():
+            if name not in arrays or np.shape(arrays[name]) != shape or not np.isfinite(arrays[name]).all():
+                raise ValueError(f"the array {name!r} must hold finite numbers of shape {shape}.")
+        return {name: np.array(arrays[name], np.float64, order="C") for name in shapes}

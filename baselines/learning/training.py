@@ -1,0 +1,217 @@
+"""`train`: the loop that all learners share, with validation, checkpoints and a learning curve."""
+
+import math
+import time
+import typing
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from baselines.archive import read_archive, write_archive
+from baselines.environments import bare_model
+from baselines.evaluation import Protocol
+from baselines.extras import require
+from baselines.files import PathLike, check_writable, write_atomically
+from baselines.learning.field_search import FieldSearch
+from baselines.learning.loading import rebuild
+from baselines.maxweight import MuMaxWeight
+from baselines.optimum.store import known_optimum
+from baselines.output.progress import progress_bar
+from baselines.output.results import to_csv
+from baselines.problems import problem_key
+from baselines.seeds import Purpose
+from crw_gym import checks
+from crw_gym.checks import Array
+from crw_gym.model import Model
+
+ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
+_VALIDATIONS = 12
+_SAVE_SECONDS = 5
+
+
+class Learner(typing.Protocol):
+    VALIDATION_SHARE: float  # slots per validation, as a share of the steps of training
+
+    @property
+    def state(self) -> dict[str, Array]:
+        """What a new learner needs to go on from here."""
+
+    def learn(self, progress: float) -> int:
+        """Improve a little, with `progress` from 0 to 1 of the budget spent. Returns the steps taken."""
+
+    def policy(self) -> Any:
+        """The current policy, which is `Saveable`."""
+
+    def traps(self) -> int:
+        """How often it failed to drain a large backlog. Fewer traps count before a lower cost."""
+
+
+@dataclass
+class Run:
+    """The plain data of a training run."""
+
+    task: dict[str, Any]  # what must be the same for a run to resume
+    validation_slots: int
+    reference: float = math.nan  # μ-MaxWeight's validation cost
+    steps: int = 0
+    seconds: float = 0.0
+    curve: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def best(self) -> dict[str, float]:
+        return min(self.curve, key=lambda point: (point["traps"], point["cost"]))
+
+
+def train(
+    env: Any,
+    algo: str,
+    *,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    out: PathLike | None = None,
+) -> Any:
+    """Train an agent, and return the checkpoint that did best on separate validation seeds.
+
+    Args:
+        algo: "field" (CMA-ES on a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
+        minutes, steps: the budget; whichever runs out first. Only a budget in steps is exactly repeatable.
+        out: a folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes.
+    """
+    given = {"minutes": minutes, "steps": steps, "seed": seed}
+    name = repr(env) if isinstance(env, str) else "env"
+    command = f"train({name}, {algo!r}, {', '.join(f'{k}={v}' for k, v in given.items() if v is not None)})"
+    return Training(bare_model(env, "train"), algo, minutes, steps, seed, out).run(command)
+
+
+class Training:
+    def __init__(
+        self,
+        model: Model,
+        algo: str,
+        minutes: float | None,
+        steps: int | None,
+        seed: int,
+        out: PathLike | None,
+    ) -> None:
+        self.model, self.algo = model, checks.one_of("algorithm", algo, ALGORITHMS)
+        minutes = ALGORITHMS[algo] if minutes is None and steps is None else minutes
+        self.seconds = math.inf if minutes is None else 60 * checks.positive("minutes", minutes)
+        self.steps = math.inf if steps is None else checks.whole("steps", steps, 1)
+        self.seed = checks.whole("seed", seed)
+        self.folder = None if out is None else Path(out)
+        self._check_task()
+
+    def _check_task(self) -> None:
+        model, algo = self.model, self.algo
+        if not 0 < model.network.load < 1:
+            raise ValueError(f"The load is {model.load:g}. Training needs one above 0 and below 1: set `load`.")
+        if algo == "dqn" and model.encoding != "index":
+            raise ValueError(f"dqn needs actions='index', not {model.encoding!r}. Set that, or use ppo or field.")
+        if algo == "maskable-ppo" and model.encoding == "scores":
+            raise ValueError("maskable-ppo needs actions='index' or 'resource', not 'scores'. Use ppo or field.")
+        if algo != "field":
+            require("sb3_contrib", "rl")
+        if self.folder:
+            check_writable(self.folder / "policy.zip")
+
+    def run(self, command: str) -> Any:
+        """`command` is recorded in the policy, as the way to make it again."""
+        model, began = self.model, time.monotonic()
+        task = {"problem": problem_key(model), "actions": model.encoding, "algo": self.algo, "seed": self.seed}
+        run, state, best = self._resume(task)
+        slots = self._affordable_slots()
+        learner = self._learner(slots, state)
+        if run is None:
+            length = min(self.steps * learner.VALIDATION_SHARE, slots * FieldSearch.VALIDATION_SHARE, 1e9)
+            run = Run(task, round(max(length, 20_000)))
+            run.reference = self._validation(run).run(MuMaxWeight(model), model).mean_cost
+            best = self._validate(run, learner, best, command)
+        began, saved = began - run.seconds, -math.inf
+        with progress_bar("training", 1.0) as advance:
+            while (spent := self._spent(vars(run))) < 1:
+                if run.seconds - saved >= _SAVE_SECONDS:
+                    self._save(run, learner, best)
+                    saved = run.seconds
+                latest = run.curve[-1]
+                advance(
+                    spent, f"cost {latest['cost']:.4g}, best {run.best['cost']:.4g}, μ-MaxWeight {run.reference:.4g}"
+                )
+                run.steps += learner.learn(spent)
+                run.seconds = time.monotonic() - began
+                if self._spent(vars(run)) >= min(self._spent(latest) + 1 / _VALIDATIONS, 1):
+                    best, saved = self._validate(run, learner, best, command), -math.inf
+        self._save(run, learner, best)
+        if self.folder:
+            from baselines.output import plots
+
+            plots.save(plots.learning_curve(run.curve, run.reference, known_optimum(model)), self.folder / "curve.png")
+        return best
+
+    def _spent(self, point: dict[str, Any]) -> float:
+        """The share of the budget used at a point of the run. Some time is kept for the last validation."""
+        return max(point["steps"] / self.steps, point["seconds"] / (0.96 * self.seconds))
+
+    def _validation(self, run: Run) -> Protocol:
+        slots = run.validation_slots // 10
+        return Protocol(slots, 8, slots // 4, self.seed, Purpose.VALIDATION)
+
+    def _validate(self, run: Run, learner: Learner, best: Any, command: str) -> Any:
+        """Add the current policy to the curve, and return the best so far."""
+        result = self._validation(run).run(policy := learner.policy(), self.model)
+        point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
+        run.curve.append(point | {"traps": int(learner.traps())})
+        best = policy if run.best is run.curve[-1] else best
+        best._origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
+        best._origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
+        return best
+
+    def _affordable_slots(self) -> int:
+        """About how many fused slots the budget is worth."""
+        by_steps = self.steps if self.algo == "field" else self.steps * 1_000
+        if self.seconds == math.inf:
+            return int(by_steps)
+        policy, slots, took = MuMaxWeight(self.model), 250, 0.0
+        Protocol(1, 1).run(policy, self.model)  # compiles
+        while took < 0.1:
+            slots, began = 4 * slots, time.monotonic()
+            Protocol(slots, 8, 0, self.seed, Purpose.PILOT).run(policy, self.model)
+            took = time.monotonic() - began
+        return int(min(by_steps, 0.6 * self.seconds * 8 * slots / took))
+
+    def _learner(self, slots: int, state: dict[str, Array] | None) -> Learner:
+        if self.algo == "field":
+            return FieldSearch(self.model, self.seed, slots, state)
+        from baselines.learning.deep import DeepLearner
+
+        return DeepLearner(self.model, self.algo, self.seed, state)
+
+    def _resume(self, task: dict[str, Any]) -> tuple[Run | None, dict[str, Array] | None, Any]:
+        if not self.folder or not (path := self.folder / "checkpoint.zip").exists():
+            if self.folder and (self.folder / "policy.zip").exists():
+                raise ValueError(
+                    f"{self.folder} holds a policy.zip, but no checkpoint to resume. Choose another folder."
+                )
+            return None, None, None
+        header, arrays = read_archive(path)
+        run = Run(**header["run"])
+        if changed := [name for name in task if task[name] != run.task[name]]:
+            raise ValueError(f"{self.folder} holds a run with another {' and '.join(changed)}. Choose another folder.")
+        best = {name.removeprefix("best/"): array for name, array in arrays.items() if name.startswith("best/")}
+        policy = rebuild(self.model, header["kind"], self.model.encoding, best)
+        policy._origin = header["origin"]
+        return run, {name: array for name, array in arrays.items() if not name.startswith("best/")}, policy
+
+    def _save(self, run: Run, learner: Learner, best: Any) -> None:
+        if self.folder:
+            arrays = learner.state | {f"best/{name}": array for name, array in best._arrays.items()}
+            write_archive(
+                self.folder / "checkpoint.zip",
+                {"run": asdict(run), "kind": best.KIND, "origin": best._origin},
+                arrays,
+            )
+            best.save(self.folder / "policy.zip")
+            write_atomically(
+                self.folder / "curve.csv",
+                to_csv([point | {"mu_maxweight": run.reference} for point in run.curve]),
+            )

@@ -1,0 +1,1 @@
+"""The exact optimum on a truncated state space."""

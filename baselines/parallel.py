@@ -1,0 +1,55 @@
+"""Kernels on all cores.
+
+These are plain threads, started and joined per call. Numba's own thread pool would not survive the fork of
+a later `AsyncVectorEnv`, and Ctrl-C could not reach it.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from crw_gym import checks
+
+T = TypeVar("T")
+_inside = threading.local()
+
+
+def cores() -> int:
+    """How many threads to use: `CRW_GYM_THREADS`, or every core. It is 1 inside one of our own threads."""
+    if getattr(_inside, "worker", False):
+        return 1
+    for name in ("CRW_GYM_THREADS", "NUMBA_NUM_THREADS"):
+        if text := os.environ.get(name):
+            return checks.whole(name, int(text) if text.isdigit() else text, 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_one_thread() -> None:
+    """Keep all work that the current thread starts within it."""
+    _inside.worker = True
+
+
+def pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), initializer=use_one_thread)
+
+
+def run_all(
+    jobs: Sequence[Callable[[], T]],
+    poll: Callable[[], None] = lambda: None,
+    stop: Callable[[], None] = lambda: None,
+) -> list[T]:
+    """The jobs' results. Calls `poll` ten times a second meanwhile, and `stop` to end them early on Ctrl-C."""
+    if getattr(_inside, "worker", False):
+        return [job() for job in jobs]
+    with pool() as threads:
+        try:
+            futures = [threads.submit(job) for job in jobs]
+            while wait(futures, timeout=0.1).not_done:
+                poll()
+        except BaseException:
+            stop()
+            threads.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]

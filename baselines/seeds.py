@@ -1,0 +1,21 @@
+"""Replication seeds, kept apart by purpose."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Purpose(IntEnum):
+    """Each has its own seeds, so nothing is trained, selected or tuned on those that results are measured on."""
+
+    EVALUATION = 0
+    PILOT = 1
+    TUNING = 2
+    TRAINING = 3
+    VALIDATION = 4
+
+
+def spread(seed: int, count: int, purpose: Purpose) -> list[int]:
+    """Unrelated seeds of 53 bits, which JSON holds exactly. A longer list extends a shorter one."""
+    sequence = np.random.SeedSequence(seed, spawn_key=[int(purpose)])
+    return (sequence.generate_state(count, np.uint64) >> np.uint64(11)).tolist()

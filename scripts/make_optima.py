@@ -1,0 +1,29 @@
+"""Solve the catalogue again, and write the optimal costs that ship with the package.
+
+It takes about six minutes on two cores. Solutions are cached, so an interrupted call goes on where it stopped.
+"""
+
+import time
+
+from baselines import solve
+from baselines.environments import model_for
+from baselines.files import to_json, write_atomically
+from baselines.optimum.store import SHIPPED
+from baselines.problems import problem_key
+from baselines.reproduce import RATES
+
+CRISS_CROSS = [f"CrissCross{balance}{traffic}" for traffic in "LMH" for balance in "IB"]
+PROBLEMS = [
+    *((name, {"load": rate}) for name in ("Fig11", "Fig11Weighted") for rate in RATES),
+    *((name, {}) for name in ["Tandem", *CRISS_CROSS, "NModel"]),
+]
+
+if __name__ == "__main__":
+    optima = []
+    for name, keywords in PROBLEMS:
+        model, began = model_for(f"CRW-{name}-v0", **keywords), time.monotonic()
+        solution = solve(model)
+        print(f"{name} at load {model.load:g}: {solution} in {time.monotonic() - began:.1f} s", flush=True)
+        figures = {field: getattr(solution, field) for field in ("cost", "bounds", "boundary_mass", "caps")}
+        optima.append({"env": f"CRW-{name}-v0", "load": model.load, "problem": problem_key(model), **figures})
+    write_atomically(SHIPPED, to_json({"format": 1, "optima": optima}))

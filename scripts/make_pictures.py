@@ -1,0 +1,41 @@
+"""Draw the manual's pictures again, into docs/images."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from baselines import load_agent
+from baselines.cli import main
+from baselines.files import write_atomically
+
+IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
+
+
+def film(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
+    env: Any = gym.make("crw_gym:CRW-Fig11-v0", load=0.3, render_mode="rgb_array")
+    agent, (obs, _), frames = load_agent(spec, env), env.reset(seed=0), []
+    for _ in range(slots):
+        obs = env.step(agent.predict(obs)[0])[0]
+        frame = Image.fromarray(env.render())
+        ImageDraw.Draw(frame).text((8, frame.height - 28), caption, "black", ImageFont.load_default(18))
+        frames.append(np.array(frame))
+    return frames
+
+
+if __name__ == "__main__":
+    films = (
+        film("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
+        film("trained-field", "Learned field: no loops"),
+    )
+    first, *rest = (Image.fromarray(np.hstack(pair)).quantize(64) for pair in zip(*films, strict=True))
+    first.save(gif := io.BytesIO(), "gif", save_all=True, append_images=rest, duration=450, loop=0, optimize=True)
+    write_atomically(IMAGES / "loop.gif", gif.getvalue())
+    agents = [word for spec in ("maxweight", "trained-field", "optimal") for word in ("--agent", spec)]
+    main(["regions", "CRW-Tandem-v0", *agents, "--out", str(IMAGES / "regions.png")])
+    main(["reproduce", "--out", str(IMAGES / "paper")])
+    for table in (IMAGES / "paper").glob("*.csv"):
+        table.unlink()

@@ -1,0 +1,169 @@
+import csv
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from baselines import evaluate, load_agent
+from baselines.benchmark.protocol import SteadyState
+from baselines.environments import model_for
+
+AGENTS = """
+import os, time
+from pathlib import Path
+from helper import FAST
+
+def mine(env):
+    action = int(Path("action.txt").read_text())
+    return lambda obs: action
+
+def slow(env):
+    def act(obs):
+        time.sleep(0 if FAST else 0.001)
+        return 3
+    return act
+
+def raises(env):
+    return lambda obs: 1 / 0
+
+def dies(env):
+    os._exit(7)
+"""
+COMMAND = [sys.executable, "-c", "from baselines.cli import main; raise SystemExit(main())", "benchmark"]
+SHORT = ["--slots", "200", "--replications", "4"]
+MANY = ["CRW-Tandem-v0", "--load", "0.2,0.3,0.4,0.5,0.6,0.7", "--agent", "agents:slow", "--agent", "maxweight", *SHORT]
+
+
+@pytest.fixture
+def home(tmp_path):
+    (folder := tmp_path / "home").mkdir()
+    for name, text in {"agents.py": AGENTS, "helper.py": "FAST = False", "action.txt": "3"}.items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def benchmark(home, *args, out="out"):
+    done = subprocess.run([*COMMAND, *args, "--out", out], cwd=home, capture_output=True, text=True, timeout=400)
+    path = home / out / "results.json"
+    return done.returncode, done.stderr, json.loads(path.read_text())["results"] if path.exists() else None
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_the_protocol_reaches_its_precision_or_a_verdict():
+    model = model_for("CRW-Tandem-v0")
+    result, protocol = SteadyState().run(load_agent("maxweight", model), model)
+    assert (result.settled, result.ci95 < 0.011 * result.mean_cost, protocol.warmup) == (
+        True,
+        True,
+        protocol.slots // 10,
+    )
+    assert SteadyState().run(load_agent("random", model), model)[0].diverging
+
+
+@pytest.mark.parametrize("family", ["maxweight", "mu-maxweight", "h-maxweight"])
+def test_tuning_finds_the_better_tie_rule(family):
+    agent = load_agent(f"{family}-tuned", "CRW-Fig11-v0")
+    assert agent.tuning["ties"] == "serve"
+    assert evaluate(agent, "CRW-Fig11-v0").mean_cost < 5.6
+
+
+def test_an_agent_joins_all_baselines_and_names_stay_text(home):
+    name = "=1+1 <b>&|_$.yaml"
+    (home / name).write_text("queues: {'<script>': {arrival_rate: 0.3}}\nactivities: {a: {from: '<script>', to: exit}}")
+    (home / "action.txt").write_text("1")
+    status, _, records = benchmark(home, name, "--agent", "agents:mine", *SHORT)
+    statuses = {record["agent"]: record["status"] for record in records}
+    assert (status, statuses["agents:mine"], statuses["mu-maxweight-tuned"], statuses["trained-ppo"]) == (
+        0,
+        "ok",
+        "ok",
+        "not applicable",
+    )
+    read = {path.name: path.read_text() for path in (home / "out").glob("*.*")}
+    assert next(csv.DictReader(read["results.csv"].splitlines()))["env"] == f"'{name}"
+    assert r"=1+1 &lt;b&gt;&amp;\|\_\$.yaml" in read["table.md"]
+    assert r"=1+1 \textless{}b\textgreater{}\&\textbar{}\_\$.yaml" in read["table.tex"]
+    assert "=1+1 &lt;b&gt;&amp;|_$.yaml" in read["report.html"]
+    assert not any(text in read["report.html"] for text in ("<b>", "<script", "http"))
+
+
+def test_only_what_changed_is_run_again(home):
+    args = ["CRW-Tandem-v0", "--agent", "agents:mine", "--agent", "mu-maxweight", *SHORT]
+    first = benchmark(home, *args)[2]
+    assert benchmark(home, *args)[1:] == ("0 cells to run, 2 already done.\n", first)
+    for name, text in [("action.txt", "0"), ("helper.py", "FAST = True"), ("agents.py", f"{AGENTS}\n# edited")]:
+        (home / name).write_text(text)
+        _, err, records = benchmark(home, *args)
+        assert err.startswith("1 cells to run")
+        assert records[0]["mean_cost"] > first[0]["mean_cost"]
+    for change in (["--seed", "1"], ["--set", "costs=1,2"]):
+        assert benchmark(home, *args, *change)[1].startswith("2 cells to run")
+
+
+def test_a_failing_agent_spoils_only_its_own_cells(home):
+    agents = [word for spec in ("agents:raises", "agents:dies", "maxweight") for word in ("--agent", spec)]
+    status, err, records = benchmark(home, "CRW-Tandem-v0", *agents, *SHORT)
+    assert (status, [record["status"] for record in records]) == (1, ["failed", "failed", "ok"])
+    assert "ZeroDivisionError: division by zero (agents.py, line 17)" in err
+    assert "status 7" in err
+
+
+def test_a_killed_run_and_a_cluster_that_loses_a_worker_give_the_same_figures(home, tmp_path):
+    with subprocess.Popen([*COMMAND, *MANY, "--out", "out"], cwd=home) as process:
+        wait_for(lambda: len(list(home.glob("out/cells/*.json"))) >= 2)
+        process.kill()
+    status, err, local = benchmark(home, *MANY)
+    assert status == 0
+    assert 0 < int(err.split()[0]) <= 16
+
+    def dask(*args):  # in another folder, so the workers cannot see the agent's files
+        command = [
+            sys.executable,
+            "-m",
+            "dask",
+            *args,
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        return subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+
+    contact = tmp_path / "scheduler.json"
+    cluster = [dask("scheduler", "--port", "0", "--scheduler-file", contact)]
+    try:
+        wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
+        address = json.loads(contact.read_text())["address"]
+        cluster += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        with subprocess.Popen([*COMMAND, *MANY, "--out", "far", "--scheduler", address], cwd=home) as process:
+            wait_for(lambda: len(list(home.glob("far/cells/*.json"))) >= 3)
+            os.kill(cluster[1].pid, signal.SIGKILL)
+            assert len(list(home.glob("far/cells/*.json"))) < 18
+            assert process.wait(300) == 0
+    finally:
+        for member in cluster:
+            member.kill()
+            member.wait()
+    assert json.loads((home / "far/results.json").read_text())["results"] == local
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(home):
+    with socket.socket() as reserved:  # our own port, on which nothing listens
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        status, err, _ = benchmark(home, "CRW-Tandem-v0", "--scheduler", address)
+    assert status == 2
+    assert f"Cannot reach a Dask scheduler at '{address}'" in err
+    assert "Traceback" not in err
