@@ -47,7 +47,7 @@ def read_document(path: Path) -> Any:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"the file is larger than the limit of {MAX_BYTES:,} bytes. Use a smaller network.")
-    text = _decode(data)
+    text = _decode(data).replace("\u00a0", " ")  # pasted from a web page, a space is often a no-break one
     return _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
 
 

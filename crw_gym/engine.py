@@ -24,7 +24,7 @@ class Engine:
         self.rows = Rows(
             x=np.zeros((size, network.num_queues), np.int64),
             u=np.zeros((size, network.num_activities), np.int8),
-            clock=np.zeros((size, 4), np.int64),
+            clock=np.zeros((size, 5), np.int64),
             resting=np.zeros(size, np.bool_),
         )
         self._prepare()

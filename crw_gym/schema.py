@@ -85,7 +85,7 @@ def _batch(value: Any) -> dict[int, float]:
 
 
 def _format(text: Any) -> int:
-    if text != str(FORMAT):
+    if _number(text) != FORMAT:
         raise ValueError(f"this release reads format {FORMAT}, not {show(text)}. Upgrade crw-gym.")
     return FORMAT
 

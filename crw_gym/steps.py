@@ -17,7 +17,7 @@ from crw_gym.law import Law, advance
 from crw_gym.luck import Dice, count_outcomes, outcome, slot_luck
 from crw_gym.model import Model, queue_cost
 
-KEY, SLOT, ARRIVALS, _PATTERN = range(4)
+KEY, SLOT, ARRIVALS, _PATTERN, _OUTCOME = range(5)
 _MEMO_BYTES = 2**22
 _UNSEEN = -1
 
@@ -25,7 +25,7 @@ _UNSEEN = -1
 class Rows(NamedTuple):
     x: Array  # (n, m) int64: the queue lengths
     u: Array  # (n, l) int8: the controls that ran last, kept only without a memo
-    clock: Array  # (n, 4) int64: KEY, SLOT, the ARRIVALS so far, and the pattern of x
+    clock: Array  # (n, 5) int64: KEY, SLOT, the ARRIVALS so far, the pattern of x, and the outcome of the dice
     resting: Array  # (n,) bool: rows that `step` only observes
 
 
@@ -60,11 +60,12 @@ def replay(arrays: tuple[Any, ...], obs: Array, masks: Array) -> int:
     valid = True
     for row in range(n):
         valid &= np.uint64(actions[row, 0]) < np.uint64(width)
+        # Rolling the dice is a long chain of operations. In a loop this short, those of many rows overlap.
+        clock[row, _OUTCOME] = outcome(dice, slot_luck(clock[row, KEY], clock[row, SLOT]))
     if not valid:
         return 0
     for row in range(n):
-        fall = outcome(dice, slot_luck(clock[row, KEY], clock[row, SLOT]))
-        change = memo.change[Index(clock[row, _PATTERN]), Index(actions[row, 0]), Index(fall)]
+        change = memo.change[Index(clock[row, _PATTERN]), Index(actions[row, 0]), Index(clock[row, _OUTCOME])]
         if change[m] == _UNSEEN:
             return row
         cost, pattern = 0.0, 0

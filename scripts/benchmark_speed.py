@@ -1,6 +1,6 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
-It takes about two minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3) are left out.
+It takes about a minute. Rows whose peer is not installed (Ciw, Stable-Baselines3) are left out.
 """
 
 import importlib.util

@@ -22,7 +22,7 @@ from crw_gym.checks import Array
 from crw_gym.model import Model
 
 _TOLERANCE = 1e-4  # the relative width of the bounds
-_SETTLED = 1.5e-4  # the relative change of the cost that larger caps may still be expected to bring
+_SETTLED = 5e-4  # the relative change of the cost that larger caps may still be expected to bring
 _GROWTH = 1.4
 _TRUSTED = 0.8  # near a cap the policy is bent by the truncation, so the agent keeps this far inside
 
@@ -104,12 +104,11 @@ class _Stage:
         outer[tuple(map(slice, walls))] = False
         self.boundary_mass = float(self.mass[outer].sum())
 
-    def settles(self, last: "_Stage | None") -> bool:
-        """The cost falls short roughly in proportion to the boundary mass, so two stages predict the rest."""
-        if last is None or not 1e-9 < self.boundary_mass < min(2e-5, last.boundary_mass):
-            return self.boundary_mass <= 1e-9
-        shortfall = abs(self.cost - last.cost) * self.boundary_mass / (last.boundary_mass - self.boundary_mass)
-        return shortfall < _SETTLED * abs(self.cost)
+    def settled(self, model: Model) -> bool:
+        """A cap K lowers the mean length of an M/M/1 queue by K · boundary mass / (1 - ρ). Judge each queue so."""
+        prices = model.costs_of(np.diag(self.caps)) - model.costs_of(0 * self.caps[None])
+        shortfall = self.at_walls @ self.caps * np.abs(prices / self.caps).max() / (1 - model.load)
+        return self.boundary_mass < 1e-4 and shortfall <= _SETTLED * abs(self.cost) + 1e-12
 
     def record(self) -> dict[str, Array]:
         trusted = self.table[tuple(slice(max(math.ceil(_TRUSTED * cap), 2)) for cap in self.caps)]
@@ -119,8 +118,8 @@ class _Stage:
 
 def _grow(model: Model, fixed: Array | None) -> tuple[_Stage, str]:
     """Solve with ever larger caps. Returns the last stage, and any reason to doubt it."""
-    last, stage = None, _Stage(model, _first_caps(model) if fixed is None else fixed, None)
-    while fixed is None and not stage.settles(last):
+    stage = _Stage(model, _first_caps(model) if fixed is None else fixed, None)
+    while fixed is None and not stage.settled(model):
         crowded = stage.at_walls >= 0.1 * stage.at_walls.max()
         caps = np.where(crowded, np.ceil(_GROWTH * stage.caps).astype(np.int64), stage.caps)
         if math.prod((caps + 1).tolist()) > MAX_STATES:
@@ -128,7 +127,7 @@ def _grow(model: Model, fixed: Array | None) -> tuple[_Stage, str]:
                 f"The cost had not settled at the limit of {MAX_STATES:,} states: {stage.boundary_mass:.2g} of the "
                 f"time is spent at the caps {stage.caps.tolist()}. Take {stage.cost:.5g} as too low."
             )
-        last, stage = stage, _Stage(model, caps, stage)
+        stage = _Stage(model, caps, stage)
     return stage, "" if stage.closed else (
         f"The bounds stay at {stage.low:.5g} and {stage.high:.5g}, because some states can never be left. "
         f"{stage.cost:.5g} is the cost of the best policy found, from the empty state."
