@@ -24,7 +24,7 @@ from crw_gym.controls import (
     two_sides,
 )
 from crw_gym.jit import Index, Scratch, inline, scratch, signed
-from crw_gym.law import Law, blocked, open_claims
+from crw_gym.law import Law, blocked, covers, open_claims
 from crw_gym.luck import uniform
 from crw_gym.search import Search, make_search, search
 
@@ -105,6 +105,9 @@ def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: 
         first_row, last_row = chooser.parts[part, 2], chooser.parts[part, 3]
         first_input, last_input = signed(chooser.parts[part, 4]), signed(chooser.parts[part, 5])
         activities = chooser.members[chooser.parts[part, 0] : chooser.parts[part, 1]]
+        if last_row == first_row + len(activities) + 1 and ties != RANDOM and not law.relays:
+            _pick_one(law, x, activities, gain, ties, tolerance, u)
+            continue
         for j in activities:
             u[j] = 0
             gain[j] = -np.inf if blocked(law, x, j) else gain[j]
@@ -120,6 +123,19 @@ def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: 
             run_matching(chooser.matching, first_input, last_input, u)
         else:
             search(chooser.search, activities, x, gain, u)
+
+
+@inline
+def _pick_one(law: Law, x: Array, activities: Array, gain: Array, ties: int, tolerance: float, u: Array) -> None:
+    """The commonest part, a station whose activities exclude each other, with no branch to mispredict."""
+    best = 0.0
+    for j in activities:
+        gain[j] -= 1e308 * (not covers(x, law.needs, j))
+        best = max(best, gain[j])
+    wanted = (ties == SERVE) | (best > tolerance)
+    for j in activities:
+        runs = wanted & (gain[j] >= best - tolerance)
+        u[j], wanted = runs, wanted ^ runs
 
 
 @inline

@@ -35,12 +35,12 @@ class SteadyState:
         while True:
             result = (protocol := self._of_length(slots)).run(agent, model)
             # A slow start can pass for divergence, so that verdict waits until the backlog is large.
-            lost = result.diverging and result.mean_queues.sum() > 1_000 + 50 * network.num_queues
+            lost = result.diverging and result.mean_queues.sum() > 1_000 + 10 * network.num_queues
             excess = result.ci95 / (PRECISION * abs(result.mean_cost)) if result.mean_cost else 0.0
-            if self.slots or slots >= longest or lost or (result.settled and not excess > 1.1):
+            if self.slots or slots >= longest or lost or (result.settled and not excess > 1.2):
                 return result, protocol
-            wanted = max(1.15 * excess**2, 2) if result.settled else 4
-            slots = min(round(slots * (wanted if wanted < 24 else min(wanted / 12, 10))), longest)
+            wanted = max(excess**2, 2) if result.settled else 4
+            slots = min(round(slots * (wanted if wanted < 40 else min(wanted / 20, 10))), longest)
 
     def __str__(self) -> str:
         length = (

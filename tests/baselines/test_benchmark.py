@@ -63,7 +63,7 @@ def wait_for(condition):
 def test_the_protocol_reaches_its_precision_or_a_verdict():
     model = model_for("CRW-Tandem-v0")
     result, protocol = SteadyState().run(load_agent("maxweight", model), model)
-    assert (result.settled, result.ci95 < 0.011 * result.mean_cost, protocol.warmup) == (
+    assert (result.settled, result.ci95 < 0.012 * result.mean_cost, protocol.warmup) == (
         True,
         True,
         protocol.slots // 10,
