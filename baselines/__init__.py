@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from baselines.agents import load_agent
     from baselines.classic import CMu, LongestQueue, Priority, Random
+    from baselines.environments import make_sb3_vec_env
     from baselines.evaluation import Evaluation, evaluate
     from baselines.field_policy import FieldPolicy
     from baselines.guarded import Guarded
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from baselines.maxweight import HMaxWeight, MaxWeight, MuMaxWeight
     from baselines.optimum.solver import solve
     from baselines.output.regions import plot_decisions
-    from baselines.sb3_env import make_sb3_vec_env
     from baselines.stability import check_field
 
 __all__ = [
@@ -42,6 +42,7 @@ __all__ = [
 _MODULES = {
     "agents": ["load_agent"],
     "classic": ["CMu", "LongestQueue", "Priority", "Random"],
+    "environments": ["make_sb3_vec_env"],
     "evaluation": ["Evaluation", "evaluate"],
     "field_policy": ["FieldPolicy"],
     "guarded": ["Guarded"],
@@ -50,7 +51,6 @@ _MODULES = {
     "maxweight": ["HMaxWeight", "MaxWeight", "MuMaxWeight"],
     "optimum.solver": ["solve"],
     "output.regions": ["plot_decisions"],
-    "sb3_env": ["make_sb3_vec_env"],
     "stability": ["check_field"],
 }
 

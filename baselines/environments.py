@@ -6,7 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from crw_gym import Network, checks
+from baselines.extras import require
+from crw_gym import CRWVectorEnv, Network, checks
 from crw_gym.catalogue import CATALOGUE
 from crw_gym.model import KEYWORDS, Model
 
@@ -52,3 +53,19 @@ def bare_model(env: Any, caller: str) -> Model:
     if has_own_wrappers(env):
         raise ValueError(f"{caller} cannot apply the wrappers of {env}. Pass the environment as gym.make gives it.")
     return model_of(env)
+
+
+def make_sb3_vec_env(env_id: Any, n_envs: int, seed: int | None = None, **keywords: Any) -> Any:
+    """`n_envs` copies of an id or a network file, as a `VecEnv` that equals SB3's `DummyVecEnv` but is native.
+
+    The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
+    """
+    require("stable_baselines3", "rl")
+    from baselines.sb3_env import NativeVecEnv
+
+    own = {name: keywords.pop(name) for name in ("render_mode", "max_episode_steps") if name in keywords}
+    model = model_for(env_id, **keywords)
+    envs = NativeVecEnv(CRWVectorEnv(n_envs, autoreset_mode="SameStep", **own, **model.keywords()))
+    if seed is not None:
+        envs.seed(seed)
+    return envs

@@ -80,7 +80,7 @@ class FieldPolicy(Policy):
             raise ValueError(f"x needs {m} queue lengths, none negative, got {show(x)}.")
         weights, field = np.zeros_like(points), self._own_field
         if not _weigh_rows(field, points.reshape(-1, m), weights.reshape(-1, m)) and self._hook:
-            self._hook(field.tilde)
+            self._hook.explain(field.tilde)
         return weights
 
     @cached_property
@@ -97,6 +97,8 @@ class FieldPolicy(Policy):
         return FieldRule(self._bound_field(fused), model.mean_B, model.chooser(), self._ties, mu)
 
     def _fail(self, x: Array) -> NoReturn:
+        if self._hook and self._hook._error:
+            self._hook.explain(x)
         raise ValueError(f"The field must stay finite, but is {show(self.field(x))} at x={show(x)}.")
 
     def __init_subclass__(cls) -> None:

@@ -33,6 +33,7 @@ class Hook:
 
     def __init__(self, name: str, function: Callable[[Array], Any], m: int, size: int) -> None:
         self.name, self.function, self.m, self.size = name, function, m, size
+        self._error: BaseException | None = None
         self._callback = _CALLBACK(self._call_back)
         self._compiled: list[Any] = []  # older ones are kept, as a running kernel may hold their address
         self._compilable = isinstance(function, types.FunctionType) or is_jitted(function)
@@ -69,9 +70,17 @@ class Hook:
     def _call_back(self, x: Any, out: Any) -> int:
         try:
             np.ctypeslib.as_array(out, (self.size,))[:] = self(np.array(x[: self.m]))
-        except BaseException:  # it cannot pass through the kernel; the caller calls again to raise it
+        except BaseException as error:  # it cannot pass through the kernel
+            self._error = error
             return 0
         return 1
+
+    def explain(self, x: Array) -> None:
+        """After a kernel has failed at x, raise the function's error, if it was at fault."""
+        error, self._error = self._error, None
+        if error:
+            raise error
+        self(x)  # compiled code keeps no errors
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Hook, (self.name, self.function, self.m, self.size)

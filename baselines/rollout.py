@@ -1,7 +1,7 @@
 """The fused rollout: a policy's rule and the law in one compiled loop, on all cores."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,12 @@ def fuses(agent: Any, model: Model) -> bool:
     )
 
 
+@lru_cache(maxsize=8)  # training evaluates one model thousands of times, and must compile its cost only once
+def _cost_hook(model: Model) -> Hook | None:
+    function = model.cost_function
+    return Hook("cost_function", function, model.network.num_queues, 1) if callable(function) else None
+
+
 def roll_out(
     policy: Policy,
     model: Model,
@@ -62,7 +68,7 @@ def roll_out(
 ) -> None:
     """Fill `trace` with one replication per seed, each from the state `start`."""
     m = model.network.num_queues
-    hook = Hook("cost_function", model.cost_function, m, 1) if callable(model.cost_function) else None
+    hook = _cost_hook(model)
     work = scratch(m, np.float64), scratch(1, np.float64)
     cost = Cost(model.cost_weights(), hook.address(fast=True) if hook else 0, *work)
     keys = np.array([(key_of(seed), stream_key(seed ^ policy._seed) if policy._randomised else 0) for seed in seeds])
@@ -85,7 +91,7 @@ def roll_out(
     for walker, fine in zip(walkers, finished, strict=True):
         if not fine:
             if hook:
-                hook(walker.x)
+                hook.explain(walker.x)
             policy._fail(walker.x)
         trace.areas[:] += walker.areas
 

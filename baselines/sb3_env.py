@@ -5,28 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
 
-from baselines.environments import model_for
-from baselines.extras import require
 from crw_gym.checks import Array
 from crw_gym.vector import CRWVectorEnv
-
-require("stable_baselines3", "rl")
-from stable_baselines3.common.vec_env import VecEnv  # noqa: E402
-
-
-def make_sb3_vec_env(env_id: Any, n_envs: int, seed: int | None = None, **keywords: Any) -> VecEnv:
-    """`n_envs` copies of an id or a network file, equal to SB3's `DummyVecEnv` over `gym.make` but native.
-
-    The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
-    """
-    own = {name: keywords.pop(name) for name in ("render_mode", "max_episode_steps") if name in keywords}
-    envs = NativeVecEnv(
-        CRWVectorEnv(n_envs, autoreset_mode="SameStep", **own, **model_for(env_id, **keywords).keywords())
-    )
-    if seed is not None:
-        envs.seed(seed)
-    return envs
 
 
 class NativeVecEnv(VecEnv):

@@ -21,7 +21,9 @@ def actor(agent: Any, batch: int | None) -> Actor:
     """Plays one episode of any kind of agent, on a batch of that size or on single observations."""
     if not hasattr(agent, "predict"):
         if not callable(agent):
-            raise ValueError(f"An agent needs a `predict` method or must be a function, got {show(agent)}.")
+            raise ValueError(
+                f"An agent needs a `predict` method or must be a function, got {show(agent)}. See load_agent."
+            )
         return lambda obs, masks: agent(obs) if batch is None else [agent(row) for row in obs]
     parameters = inspect.signature(agent.predict).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())

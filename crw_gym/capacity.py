@@ -5,6 +5,8 @@ times the convex hull of the controls. Where resources are disjoint or bipartite
 Elsewhere it is smaller, and controls are generated as columns until none would lower ρ.
 """
 
+import math
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +22,15 @@ class Capacity(NamedTuple):
     bottleneck: tuple[int, ...]  # the resources that set the load
 
 
-def capacity(network: Network) -> Capacity:
-    """Raises ValueError, naming the queue, if some arrivals can never leave."""
+def capacity(network: Network, seconds: float = math.inf) -> Capacity:
+    """Raises ValueError, naming the queue, if some arrivals can never leave, and TimeoutError after `seconds`."""
+    deadline = time.monotonic() + seconds
+
+    def time_limit() -> dict[str, float]:
+        if (left := deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        return {"time_limit": left}
+
     if not network.arrival_rates.any():
         return Capacity(0.0, ())
     C = network._C
@@ -31,7 +40,8 @@ def capacity(network: Network) -> Capacity:
     hard = [part for part in split(C) if len(part) > 2 and two_sides(C, part.tolist()) is None]
     pools = [_first_controls(C[:, part]) for part in hard]
     while True:
-        solution = _master(drift, arrivals, C, hard, pools)
+        solution = _master(drift, arrivals, C, hard, pools, time_limit())
+        time_limit()
         if solution.status == 2:
             raise ValueError(_trapped(network, drift, arrivals))
         if not solution.success:
@@ -41,8 +51,12 @@ def capacity(network: Network) -> Capacity:
         for part, pool in zip(hard, pools, strict=True):
             weights, budget, prices = prices[: len(part)], prices[len(part)], prices[len(part) + 1 :]
             priced[part] = weights > 1e-9
-            if budget > 1e-12 and weights @ (control := _heaviest(C[:, part], weights)) > budget * (1 + 1e-7):
-                pool.append(control)
+            if budget <= 1e-12:
+                continue
+            control = _heaviest(C[:, part], weights, time_limit()).x
+            time_limit()
+            if weights @ control.round() > budget * (1 + 1e-7):
+                pool.append(control.round())
                 improved = True
         if not improved:
             break
@@ -51,7 +65,7 @@ def capacity(network: Network) -> Capacity:
     return Capacity(float(f"{solution.fun * busiest / fastest:.12g}"), tuple(bottleneck.tolist()))
 
 
-def _master(drift: Any, arrivals: Array, C: Any, hard: list[Array], pools: list[list[Array]]) -> Any:
+def _master(drift: Any, arrivals: Array, C: Any, hard: list[Array], pools: list[list[Array]], options: Any) -> Any:
     """The variables are ρ, z, and a share of slots for each control in each hard part's pool."""
     size = C.shape[1]
     identity = sparse.eye_array(size, format="csr")
@@ -64,7 +78,7 @@ def _master(drift: Any, arrivals: Array, C: Any, hard: list[Array], pools: list[
     m, extra = len(arrivals), upper.shape[1] - 1 - size
     balance = sparse.hstack([sparse.csr_array((m, 1)), drift, sparse.csr_array((m, extra))])
     objective = np.eye(1, upper.shape[1])[0]
-    return optimize.linprog(objective, upper, np.zeros(upper.shape[0]), balance, -arrivals, method="highs")
+    return optimize.linprog(objective, upper, np.zeros(upper.shape[0]), balance, -arrivals, options=options)
 
 
 def _first_controls(C: Any) -> list[Array]:
@@ -82,15 +96,15 @@ def _first_controls(C: Any) -> list[Array]:
     return controls
 
 
-def _heaviest(C: Any, weights: Array) -> Array:
+def _heaviest(C: Any, weights: Array, options: Any) -> Any:
     """The control with the highest weight. A small bonus fills it up, which speeds convergence."""
     return optimize.milp(
         -(weights / weights.max() * 1e4 + 1e-5),
         constraints=optimize.LinearConstraint(C, ub=1),
         integrality=np.ones(len(weights)),
         bounds=optimize.Bounds(0, 1),
-        options={"mip_rel_gap": 0},
-    ).x.round()
+        options={"mip_rel_gap": 0, **options},
+    )
 
 
 def _trapped(network: Network, drift: Any, arrivals: Array) -> str:

@@ -34,7 +34,7 @@ class Engine:
         self.space = model.action_space()
         self.action_shape: tuple[int, ...] = self.space.shape or ()
         self.num_queues, self.mask_size = model.network.num_queues, model.mask_size
-        self._kinds = "iuf" if model.encoding == "scores" else "iu"
+        self._kinds = "biuf" if model.encoding == "scores" else "biu"
         dtype = np.float64 if model.encoding == "scores" else np.int64
         buffer = np.zeros((self.size, math.prod(self.action_shape)), dtype)
         self.actions = buffer.reshape(self.size, *self.action_shape)

@@ -61,7 +61,7 @@ class Model:
 
     def warn_if_overloaded(self) -> None:
         try:
-            load = self.network.load
+            load = self.network._quick_load
         except ValueError as error:
             warnings.warn(str(error), stacklevel=3)
         else:
@@ -70,9 +70,9 @@ class Model:
 
     @property
     def load(self) -> float:
-        """The network's load, which is infinite if some arrivals can never leave."""
+        """The network's load: infinite if some arrivals can never leave, and NaN if it takes long to compute."""
         try:
-            return self.network.load
+            return self.network._quick_load
         except ValueError:
             return math.inf
 

@@ -1,5 +1,6 @@
 """The description of a queueing network, validated once and immutable."""
 
+import contextlib
 import hashlib
 import json
 from collections import Counter
@@ -152,6 +153,16 @@ class Network:
         from crw_gym.capacity import capacity
 
         return capacity(self)
+
+    @cached_property
+    def _quick_load(self) -> float:
+        """The load, or NaN if it is one of the hard ones, which must not hold up a mere warning or label."""
+        from crw_gym.capacity import capacity
+
+        with contextlib.suppress(TimeoutError):
+            vars(self)["_capacity"] = vars(self).get("_capacity") or capacity(self, seconds=3)
+            return self.load
+        return np.nan
 
     def _at_load(self, load: float) -> "Network":
         """A copy with all arrivals scaled to that load."""

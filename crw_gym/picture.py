@@ -139,7 +139,8 @@ def _arrows(network: Network, spots: Array) -> tuple[list[Array], Array]:
             bend = (0.12 if np.hypot(*chord) < 1.7 else 0.2) + 0.5 * twins
             curve = start + t * chord + 2 * t * (1 - t) * bend * np.array([-chord[1], chord[0]])
         for tip in (start, end):
-            curve = curve[np.hypot(*(curve - tip).T) > _RADIUS + 0.03] if tuple(tip) in discs else curve
+            outside = np.hypot(*(curve - tip).T) > _RADIUS + 0.03
+            curve = curve[outside] if tuple(tip) in discs and outside.sum() > 1 else curve
         curves.append(curve)
     return curves, np.array([owner for *_, owner in arrows], np.int64)
 

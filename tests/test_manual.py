@@ -37,7 +37,8 @@ def test_a_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*crw_gym.__all__, *baselines.__all__])
-def test_every_public_name_is_in_the_manual(name):
+def test_every_public_name_exists_and_is_in_the_manual(name):
+    assert callable(getattr(crw_gym if name in crw_gym.__all__ else baselines, name))
     assert any(name in page.read_text() for page in PAGES)
 
 

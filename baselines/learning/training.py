@@ -75,7 +75,8 @@ def train(
 
     Args:
         algo: "field" (CMA-ES on a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
-        minutes, steps: the budget; whichever runs out first. Only a budget in steps is exactly repeatable.
+        minutes, steps: the budget, after some seconds of setting up; whichever runs out first. Only
+            a budget in steps is exactly repeatable.
         out: a folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes.
     """
     given = {"minutes": minutes, "steps": steps, "seed": seed}
@@ -117,17 +118,16 @@ class Training:
 
     def run(self, command: str) -> Any:
         """`command` is recorded in the policy, as the way to make it again."""
-        model, began = self.model, time.monotonic()
+        model = self.model
         task = {"problem": problem_key(model), "actions": model.encoding, "algo": self.algo, "seed": self.seed}
         run, state, best = self._resume(task)
-        slots = self._affordable_slots()
-        learner = self._learner(slots, state)
+        learner = self._learner(state)
         if run is None:
-            length = min(self.steps * learner.VALIDATION_SHARE, slots * FieldSearch.VALIDATION_SHARE, 1e9)
+            length = min(self.steps * learner.VALIDATION_SHARE, 0.01 * self._slots_in_budget(learner.policy()), 1e9)
             run = Run(task, round(max(length, 20_000)))
             run.reference = self._validation(run).run(MuMaxWeight(model), model).mean_cost
             best = self._validate(run, learner, best, command)
-        began, saved = began - run.seconds, -math.inf
+        began, saved = time.monotonic() - run.seconds, -math.inf
         with progress_bar("training", 1.0) as advance:
             while (spent := self._spent(vars(run))) < 1:
                 if run.seconds - saved >= _SAVE_SECONDS:
@@ -166,22 +166,22 @@ class Training:
         best._origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
         return best
 
-    def _affordable_slots(self) -> int:
-        """About how many fused slots the budget is worth."""
-        by_steps = self.steps if self.algo == "field" else self.steps * 1_000
+    def _slots_in_budget(self, policy: Any) -> float:
+        """About how many slots this policy could simulate in the time allowed."""
         if self.seconds == math.inf:
-            return int(by_steps)
-        policy, slots, took = MuMaxWeight(self.model), 250, 0.0
+            return math.inf
+        slots, took = 250, 0.0
         Protocol(1, 1).run(policy, self.model)  # compiles
         while took < 0.1:
             slots, began = 4 * slots, time.monotonic()
             Protocol(slots, 8, 0, self.seed, Purpose.PILOT).run(policy, self.model)
             took = time.monotonic() - began
-        return int(min(by_steps, 0.6 * self.seconds * 8 * slots / took))
+        return self.seconds * 8 * slots / took
 
-    def _learner(self, slots: int, state: dict[str, Array] | None) -> Learner:
+    def _learner(self, state: dict[str, Array] | None) -> Learner:
         if self.algo == "field":
-            return FieldSearch(self.model, self.seed, slots, state)
+            slots = min(self.steps, 0.6 * self._slots_in_budget(MuMaxWeight(self.model)))
+            return FieldSearch(self.model, self.seed, int(slots), state)
         from baselines.learning.deep import DeepLearner
 
         return DeepLearner(self.model, self.algo, self.seed, state)

@@ -67,7 +67,7 @@ def compare(record: Record, reference: Record, optimum: float | None) -> Record:
 def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
     """The records of each network and load, with a title."""
     for env, load in dict.fromkeys((record["env"], record["load"]) for record in records):
-        title = f"{env} at load {math.inf if load is None else load:.4g}"
+        title = env if load is None else f"{env} at load {load:.4g}"
         yield title, [record for record in records if (record["env"], record["load"]) == (env, load)]
 
 

@@ -79,6 +79,12 @@ def test_load_matches_a_program_over_all_controls(seed):
     assert network.load == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_hard_load_does_not_hold_up_an_environment():
+    tangle = Network(-np.eye(600), np.random.default_rng(0).random((300, 600)) < 0.015, 0.01)
+    assert gym.make("CRW-v0", network=tangle, actions="scores").action_space.shape == (600,)
+    assert np.isnan(tangle._quick_load)
+
+
 def test_packets_that_cannot_leave_name_their_queue():
     network = Network([[-1], [1]], [[1]], [0.5, 0], queue_names=["door", "cellar"])
     with pytest.raises(ValueError, match="pile up in queue 'cellar'"):
