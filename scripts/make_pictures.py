@@ -31,7 +31,11 @@ if __name__ == "__main__":
         film("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
         film("trained-field", "Learned field: no loops"),
     )
-    first, *rest = (Image.fromarray(np.hstack(pair)).quantize(64) for pair in zip(*films, strict=True))
+    frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
+    palette = Image.fromarray(np.vstack(frames[::4])).quantize(
+        64, Image.Quantize.FASTOCTREE
+    )  # shared, for a small file
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     first.save(gif := io.BytesIO(), "gif", save_all=True, append_images=rest, duration=450, loop=0, optimize=True)
     write_atomically(IMAGES / "loop.gif", gif.getvalue())
     agents = [word for spec in ("maxweight", "trained-field", "optimal") for word in ("--agent", spec)]

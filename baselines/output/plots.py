@@ -135,7 +135,7 @@ def _draw_curves(axes: Any, records: Sequence[Record], across: str) -> None:
 
 def ranking(records: Sequence[Record]) -> Figure:
     """The stable agents of one network and load, best first, with their intervals."""
-    shown = sorted(filter(stable, records), key=lambda record: -record["mean_cost"])
+    shown = sorted(filter(stable, records), key=lambda record: record["mean_cost"])[::-1]
     costs, optimum = [record["mean_cost"] for record in shown], records[0]["optimum"]
     with new_figure(5.2, 0.9 + 0.26 * len(shown)) as figure:
         axes = figure.add_subplot(xlabel="average cost", ylim=(-0.7, len(shown) - 0.3))

@@ -12,18 +12,19 @@ from baselines.output.tables import Table, comparisons, leaderboard
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #212529; background: white }
-body { margin: 2rem auto; padding: 0 1rem; max-width: 104rem }
+body { margin: 2rem auto; padding: 0 1rem; max-width: 88rem }
 h2 { margin: 2.5rem 0 .5rem; font-size: 1.15rem; overflow-wrap: anywhere }
 section { display: flex; flex-wrap: wrap; gap: 1rem 2.5rem; align-items: flex-start }
 section > div { flex: 1 1 36rem; min-width: 0 }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13.5px; width: 100% }
-th, td { padding: .2rem .55rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e9ecef }
-th { border-color: #495057; white-space: normal; vertical-align: bottom }
+th, td { padding: .2rem .4rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e9ecef }
+th { border-color: #495057; white-space: normal; vertical-align: bottom; font-size: 12px }
 th:first-child, td:first-child { text-align: left; position: sticky; left: 0; background: white }
 .best { background: #d3f9d8; font-weight: 600 }
 .absent, p { color: #5c636a }
 p { font-size: 13.5px; margin: .4rem 0; overflow-wrap: anywhere }
+small { display: block; color: #5c636a; font-weight: 400; line-height: 1 }
 img { max-width: 100% }
 """
 
@@ -31,7 +32,9 @@ img { max-width: 100% }
 def _table(table: Table, best: Sequence[set[int]] = ()) -> str:
     def cell(text: str, is_best: bool) -> str:
         kind = "best" if is_best else "absent" if text in ("diverging", "n/a", "not applicable", "failed") else ""
-        return f'<td class="{kind}">{escape(text)}</td>' if kind else f"<td>{escape(text)}</td>"
+        value, sign, interval = map(escape, text.partition(" ± ") if best else (text, "", ""))
+        content = f"{value}<small>{sign}{interval}</small>" if sign else value  # two lines keep the board narrow
+        return f'<td class="{kind}">{content}</td>' if kind else f"<td>{content}</td>"
 
     header = "".join(f"<th>{escape(name)}</th>" for name in table.header)
     rows = "\n".join(
