@@ -12,7 +12,7 @@ from crw_gym.catalogue import CATALOGUE
 from crw_gym.model import KEYWORDS, Model
 
 
-def model_for(name: Any, **keywords: Any) -> Model:
+def model_for(name: Any, /, **keywords: Any) -> Model:
     """The model of an id, a network file or a `Network`. The last two get the action encoding that fits."""
     for keyword in keywords.keys() - KEYWORDS:
         raise ValueError(checks.unknown("keyword", keyword, KEYWORDS))

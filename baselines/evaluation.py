@@ -11,7 +11,7 @@ from scipy import special
 from baselines.environments import has_own_wrappers, model_of
 from baselines.rollout import fuses, roll_out
 from baselines.seeds import Purpose, spread
-from baselines.stepping import step_batch, step_wrapped
+from baselines.stepping import step_batch, step_wrapped, without_usual_limit
 from baselines.trace import AREA, ARRIVALS, BACKLOG, BLOCKS, COST, Trace, empty_trace
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -50,7 +50,8 @@ def evaluate(
     `agent` is one of our policies (fused with the law, on all cores), anything with SB3's `predict` (run
     batched), or a function from observation to action. `env` is an environment, an id or a network file.
     Wrappers around it are honoured, but the cost is always the true one. One `seed` gives every agent the
-    same arrivals and service luck.
+    same arrivals and service luck. In replication k, a randomised policy of ours draws as a new one would
+    with the seed `seeds[k] ^ its own seed`.
     """
     return Protocol(slots, replications, warmup, seed).run(agent, env)
 
@@ -96,7 +97,8 @@ class Protocol:
         seeds = self.seeds()
         trace = empty_trace(model.network.num_queues, self.replications, self.slots, self.warmup)
         if has_own_wrappers(env):
-            step_wrapped(agent, env, seeds, trace, advance_bar)
+            with without_usual_limit(env):
+                step_wrapped(agent, env, seeds, trace, advance_bar)
         elif fuses(agent, model):
             roll_out(agent, model, seeds, trace, advance_bar, start)
         else:

@@ -36,6 +36,7 @@ class Hook:
         self._error: BaseException | None = None
         self._callback = _CALLBACK(self._call_back)
         self._compiled: list[Any] = []  # older ones are kept, as a running kernel may hold their address
+        self._frozen: list[Any] | None = None
         self._compilable = isinstance(function, types.FunctionType) or is_jitted(function)
 
     def __call__(self, x: Array) -> Array:
@@ -48,10 +49,10 @@ class Hook:
     def address(self, fast: bool) -> int:
         """`fast` asks for compiled code, which takes a second or two to make."""
         # Numba freezes the variables that a function refers to, so compile again if they have changed.
-        if fast and self._compilable and not (self._compiled and self._agrees()):
+        if fast and self._compilable and (frozen := _frozen_values(self.function)) != self._frozen:
             try:
                 self._compiled.append(_compile(self.function, self.m, self.size))
-                self._compilable = self._agrees()
+                self._compilable, self._frozen = self._agrees(), frozen
             except Exception:  # Numba fails in many ways on code that it does not support
                 self._compilable = False
         if fast and self._compilable:
@@ -84,6 +85,19 @@ class Hook:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Hook, (self.name, self.function, self.m, self.size)
+
+
+def _frozen_values(function: Any) -> list[Any]:
+    """A snapshot of the globals, module attributes and closure variables that the function names."""
+    function = getattr(function, "py_func", function)
+    codes, names = [function.__code__], []
+    for code in codes:
+        names += code.co_names
+        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    values = [function.__globals__.get(name) for name in names]
+    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    values += [vars(value).get(name) for value in values if isinstance(value, types.ModuleType) for name in names]
+    return [value.tobytes() if isinstance(value, np.ndarray) else repr(value) for value in values]
 
 
 def _compile(function: Any, m: int, size: int) -> Any:

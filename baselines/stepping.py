@@ -1,7 +1,8 @@
 """Simulation from Python, for agents that are not fused and for environments with a user's wrappers."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from crw_gym.checks import show
 from crw_gym.engine import Engine
 from crw_gym.luck import key_of
 from crw_gym.model import Model
-from crw_gym.steps import ARRIVALS, SLOT
+from crw_gym.steps import ARRIVALS
 
 Actor = Callable[[Any, Any], Any]  # from observations and boolean masks (or None) to actions
 
@@ -32,9 +33,8 @@ def actor(agent: Any, batch: int | None) -> Actor:
     later = np.zeros(batch or 1, np.bool_)
 
     def act(obs: Any, masks: Any) -> Any:
-        if masks is not None:
-            offered["action_masks"] = masks
-        keywords = {name: value for name, value in offered.items() if takes_all or name in parameters}
+        given = offered if masks is None else offered | {"action_masks": masks}
+        keywords = {name: value for name, value in given.items() if takes_all or name in parameters}
         answer = agent.predict(normaliser.normalize_obs(obs) if normaliser else obs, **keywords)
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise ValueError(f"predict must return a pair (action, state), as in SB3, got {show(answer)}.")
@@ -75,7 +75,6 @@ def step_wrapped(agent: Any, env: Any, seeds: Sequence[int], trace: Trace, advan
     engine: Engine = env.unwrapped._engine  # type: ignore[attr-defined]
     x, clock = engine.rows.x[0], engine.rows.clock[0]
     masked = engine.mask_size and env.action_space == env.unwrapped.action_space
-    usual_limit = _usual_limit(env)
     for row, seed in enumerate(seeds):
         (obs, _), act = env.reset(seed=seed), actor(agent, None)
         cost, arrivals, areas = 0.0, 0, np.zeros(len(x))
@@ -87,7 +86,7 @@ def step_wrapped(agent: Any, env: Any, seeds: Sequence[int], trace: Trace, advan
                 arrivals += clock[ARRIVALS]
                 cost -= engine.rewards[0]
                 areas += x
-                if terminated or (truncated and clock[SLOT] < usual_limit):  # a wrapper ended the episode
+                if terminated or truncated:  # a wrapper ended the episode
                     (obs, _), act = env.reset(), actor(agent, None)
                 if t % 1024 == 0:
                     advance_bar(row * int(trace.edges[-1]) + t)
@@ -97,10 +96,16 @@ def step_wrapped(agent: Any, env: Any, seeds: Sequence[int], trace: Trace, advan
         trace.areas[:] += areas
 
 
-def _usual_limit(env: Any) -> float:
-    """The time limit that `gym.make` set, which `slots` overrides."""
+@contextlib.contextmanager
+def without_usual_limit(env: Any) -> Iterator[None]:
+    """Lift the time limit that `gym.make` set, which `slots` overrides, so that no wrapper sees it end."""
     while isinstance(env, gym.Wrapper):
         if type(env) is gym.wrappers.TimeLimit and type(env.env) is gym.wrappers.OrderEnforcing:
-            return env._max_episode_steps
+            limit, env._max_episode_steps = env._max_episode_steps, 2**62
+            try:
+                yield
+            finally:
+                env._max_episode_steps = limit
+            return
         env = env.env
-    return np.inf
+    yield

@@ -13,9 +13,10 @@ from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, signed,
 
 
 class Matching(NamedTuple):
-    """Inputs and outputs are resources, and activities are the edges between them."""
+    """Activities are edges from inputs, which are resources, to outputs, which are resources or packets."""
 
     edges: Sparse  # per input: `row` is an output and `value` the activity, or -1 for the input's own idle edge
+    packet: Array  # (outputs, 2): the output exists only if this queue holds this many packets
     held: Scratch  # per input: the edge that it holds
     owner: Scratch  # per output: the input that holds it, or -1
     price: Scratch  # per output: its dual value
@@ -25,13 +26,15 @@ class Matching(NamedTuple):
     reached: Scratch  # the outputs that the search has reached, the settled ones first
 
 
-def make_matching(inputs: list[list[tuple[int, int]]], num_outputs: int) -> Matching:
+def make_matching(inputs: list[list[tuple[int, int]]], packets: list[tuple[int, int]]) -> Matching:
     """From each input's (output, activity) edges. Each input gets an output of its own for staying idle."""
+    num_outputs = len(packets)
     lists = [[*edges, (num_outputs + k, -1)] for k, edges in enumerate(inputs)]
     flat = np.array([edge for edges in lists for edge in edges], np.int64).reshape(-1, 2).T.copy()
     size = num_outputs + len(inputs)
     return Matching(
         edges=Sparse(np.cumsum([0, *map(len, lists)], dtype=Index), flat[0].astype(Index), flat[1]),
+        packet=np.array(packets + [(0, 0)] * len(inputs), np.int64),
         held=scratch(len(inputs), Index),
         owner=scratch(size),
         price=scratch(size, np.float64),
@@ -43,12 +46,13 @@ def make_matching(inputs: list[list[tuple[int, int]]], num_outputs: int) -> Matc
 
 
 @subroutine
-def match(graph: Matching, first: int, last: int, gain: Array) -> None:
+def match(graph: Matching, first: int, last: int, x: Array, gain: Array) -> None:
     """Find the matching of the inputs `first` to `last` with the highest total gain."""
     edges = graph.edges
     for edge in range(signed(edges.start[first]), signed(edges.start[last])):
         output = edges.row[edge]
-        graph.owner[output], graph.price[output], graph.distance[output] = -1, 0.0, np.inf
+        graph.owner[output], graph.distance[output] = -1, np.inf
+        graph.price[output] = 0.0 if x[graph.packet[output, 0]] >= graph.packet[output, 1] else np.inf
     for source in range(first, last):
         _augment(graph, source, gain)
 

@@ -1,7 +1,7 @@
 """The admissible control with the highest total gain, exactly, at any size.
 
 Activities that share no resource and contend for no packet fall into independent parts. A small part is
-scanned in a table, a switch-like one is an assignment problem, and any other is searched. A long
+scanned in a table, a switch or a bank of parallel servers is an assignment problem, and any other is searched. A long
 table of a switch-like part uses both: the assignment's prices leave few controls to scan for ties.
 """
 
@@ -33,6 +33,7 @@ IDLE, SERVE, RANDOM = range(3)
 TOLERANCE = 1e-12  # gains within this share of the largest weight are tied
 
 _SMALL = 256
+_MAX_EDGES = 2_000_000
 
 
 class Chooser(NamedTuple):
@@ -59,6 +60,7 @@ def make_chooser(C: Any, law: Law, listed: bool) -> Chooser:
     members: list[int] = []
     parts, tables, rows = [], [np.zeros((3, 0), np.int64)], 0
     inputs: list[list[tuple[int, int]]] = []
+    packets = [(0, 0)] * sum(C.shape)  # the outputs that always exist: the resources, and one per activity
     for group in split(uses):
         activities, contended = group.tolist(), has_claims[group].any()
         table = list_controls(C, activities, MAX_CONTROLS if listed else _SMALL)
@@ -70,13 +72,15 @@ def make_chooser(C: Any, law: Law, listed: bool) -> Chooser:
             activities.sort(key=rank.__getitem__)
         if (table is None or len(table.parent) > _SMALL) and not contended and (side := two_sides(C, activities)):
             inputs += _edges_by_input(C, activities, side)
+        elif table is None and contended:
+            inputs += _edges_to_packets(C, claims, activities, packets)
         parts.append((len(members), len(members) + len(group), first_row, rows, first_input, len(inputs), contended))
         members += activities
     return Chooser(
         members=np.array(members, Index),
         parts=np.array(parts, Index),
         table=Table(*np.concatenate(tables, axis=1)),
-        matching=make_matching(inputs, sum(C.shape)),
+        matching=make_matching(inputs, packets),
         search=make_search(uses),
         gain=scratch(C.shape[1], np.float64),
         total=scratch(rows, np.float64),
@@ -91,6 +95,30 @@ def _edges_by_input(C: Any, activities: list[int], side: dict[int, int]) -> list
         for r in C.indices[C.indptr[j] : C.indptr[j + 1]].tolist():
             ends[side[r]] = r
         edges.setdefault(ends[0], []).append((ends[1], j))
+    return list(edges.values())
+
+
+def _edges_to_packets(
+    C: Any, claims: Any, activities: list[int], packets: list[tuple[int, int]]
+) -> list[list[tuple[int, int]]]:
+    """Parallel servers, where each activity has one resource and claims one packet, are matched to packets.
+
+    Adds those to `packets`. Gives nothing for a part of another shape.
+    """
+    own = claims[:, activities]
+    takers = own.sum(axis=1)
+    single = (C[:, activities].sum(axis=0) == 1).all() and (own.data == 1).all() and own.sum(axis=0).max() == 1
+    if not single or takers @ takers > _MAX_EDGES:
+        return []
+    outputs = {}
+    for i in np.flatnonzero(takers).tolist():
+        outputs[i] = range(len(packets), len(packets) + takers[i])
+        packets += [(i, count + 1) for count in range(takers[i])]
+    edges: dict[int, list[tuple[int, int]]] = {}
+    for j in activities:
+        claimed = claims.indptr[j] < claims.indptr[j + 1]
+        ends = outputs[claims.indices[claims.indptr[j]]] if claimed else [C.shape[0] + j]
+        edges.setdefault(C.indices[C.indptr[j]], []).extend((end, j) for end in ends)
     return list(edges.values())
 
 
@@ -114,7 +142,7 @@ def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: 
             if first_row == last_row:  # without a list, the tie rule is a nudge to each gain
                 gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(luck, j) - 1)
         if first_input < last_input:
-            match(chooser.matching, first_input, last_input, gain)
+            match(chooser.matching, first_input, last_input, x, gain)
         if first_row < last_row:
             rule_out(chooser.matching, first_input, last_input, gain, tolerance)
             count = _scan(chooser, law, signed(first_row), signed(last_row), chooser.parts[part, 6], tolerance)

@@ -106,8 +106,10 @@ def method(function: F) -> F:
 @intrinsic
 def _memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        ends = (builder.gep(data_of(context, builder, signature, args, k), [args[k + 1]]) for k in (0, 2))
-        cgutils.raw_memcpy(builder, *ends, args[4], 1)
+        destination, origin = (
+            builder.gep(data_of(context, builder, signature, args, k), [args[k + 1]]) for k in (0, 2)
+        )
+        cgutils.raw_memcpy(builder, destination, origin, args[4], 1)
 
     return numba.void(target, to, source, start, count), generate
 

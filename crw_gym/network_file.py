@@ -107,6 +107,8 @@ def _resources(file: NetworkFile) -> tuple[Any, list[str]]:
     """An activity that no resource lists gets one of its own."""
     activities = {name: j for j, name in enumerate(file.activities)}
     resources = dict(file.resources)
+    for name in (name for name, members in resources.items() if not members and name in activities):
+        raise _Problem(["resources", name], "this is an activity, not a resource. Put a list in brackets: [a, b].")
     listed = {activity for members in resources.values() for activity in members}
     resources |= {f"{name} (own)": [name] for name in activities if name not in listed}
     C = {}

@@ -59,7 +59,7 @@ def replay(arrays: tuple[Any, ...], obs: Array, masks: Array) -> int:
     n, m, width = len(x), len(queues), memo.masks.shape[1]  # a tuple's length is a constant, so the loops unroll
     valid = True
     for row in range(n):
-        valid &= np.uint64(actions[row, 0]) < np.uint64(width)
+        valid &= (actions[row, 0] >= 0) & (actions[row, 0] < width)
         # Rolling the dice is a long chain of operations. In a loop this short, those of many rows overlap.
         clock[row, _OUTCOME] = outcome(dice, slot_luck(clock[row, KEY], clock[row, SLOT]))
     if not valid:

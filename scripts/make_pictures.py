@@ -32,7 +32,7 @@ if __name__ == "__main__":
         film("trained-field", "Learned field: no loops"),
     )
     frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
-    palette = Image.fromarray(np.vstack(frames[::4])).quantize(
+    palette = Image.fromarray(np.vstack([np.array(frame) for frame in frames[::4]])).quantize(
         64, Image.Quantize.FASTOCTREE
     )  # shared, for a small file
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)

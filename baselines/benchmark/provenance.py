@@ -55,10 +55,14 @@ def user_modules() -> list[ModuleType]:
 
 
 def user_files(factory: str) -> dict[str, str | None]:
-    """The hashes of the factory's module, the user's other modules, and what was read under `noting_reads`."""
-    entry = sys.modules.get(Path(factory.rpartition(":")[0]).name.removesuffix(".py"))
-    sources = {module.__file__ for module in [entry, *user_modules()] if module and module.__file__}
-    return {path: file_hash(path) for path in sorted(sources | set(filter(is_users, _read)))}
+    """The hashes of the factory's package, the user's other modules, and what was read under `noting_reads`."""
+    top = Path(factory.rpartition(":")[0]).name.partition(".")[0]
+    package = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] == top]
+    sources = {path for module in package + user_modules() if (path := getattr(module, "__file__", None))}
+    return {path: _first_hash(path) for path in sorted(sources | set(filter(is_users, _read)))}
+
+
+_first_hash = functools.cache(file_hash)  # a process goes on running the code that it first imported
 
 
 @contextlib.contextmanager

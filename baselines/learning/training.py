@@ -76,7 +76,7 @@ def train(
     Args:
         algo: "field" (CMA-ES on a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
         minutes, steps: the budget, after some seconds of setting up; whichever runs out first. Only
-            a budget in steps is exactly repeatable.
+            a budget in steps can be repeated.
         out: a folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes.
     """
     given = {"minutes": minutes, "steps": steps, "seed": seed}

@@ -66,11 +66,21 @@ def _checked_caps(max_queue: Any, m: int) -> Array:
     return caps
 
 
+def _prices(model: Model, lengths: Array) -> Array:
+    """The cost per packet of each queue alone, at these lengths."""
+    return (model.costs_of(np.diag(lengths)) - model.costs_of(0 * lengths[None])) / lengths
+
+
 def _first_caps(model: Model) -> Array:
     network = model.network
     if network.load >= 1:
         raise NotApplicable(f"The load is {network.load:g}, so no policy has a finite average cost. Lower it below 1.")
     check_size(np.full(network.num_queues, 3))
+    for i in np.flatnonzero(_prices(model, np.full(network.num_queues, 1_000)) <= 0):
+        raise NotApplicable(
+            f"Queue {network.queue_names[i]!r} costs nothing, so the best policy may let it grow, and no cap would "
+            "ever settle. Give it a cost above 0, or fix the caps with max_queue."
+        )
     queues = Protocol(50_000, 2, 0, 0, Purpose.PILOT).run(MaxWeight(model), model).mean_queues
     steady = network.events == "independent" and (network.service_rates == 1).all()  # then queues hardly vary
     check_size(np.ceil((2 if steady else 6) * queues).astype(np.int64))  # about where the caps would end
@@ -106,8 +116,7 @@ class _Stage:
 
     def settled(self, model: Model) -> bool:
         """A cap K lowers the mean length of an M/M/1 queue by K · boundary mass / (1 - ρ). Judge each queue so."""
-        prices = model.costs_of(np.diag(self.caps)) - model.costs_of(0 * self.caps[None])
-        shortfall = self.at_walls @ self.caps * np.abs(prices / self.caps).max() / (1 - model.load)
+        shortfall = self.at_walls @ self.caps * _prices(model, self.caps).max() / (1 - model.load)
         return self.boundary_mass < 1e-4 and shortfall <= _SETTLED * abs(self.cost) + 1e-12
 
     def record(self) -> dict[str, Array]:

@@ -78,6 +78,8 @@ def test_a_file_gets_an_encoding_that_fits_and_a_factory_may_print(cli, tmp_path
         ("evaluate CRW-Fig11-v0 --out r.txt", ".csv or .json"),
         ("evalute", "Did you mean evaluate"),
         ("check CRW-Fig11-v0 --agent random", "no scheduling field"),
+        ("describe CRW-Fig11-v0 --set name=x", "Unknown keyword 'name'"),
+        ("solve CRW-Tandem-v0 --set costs=0,1", "'Q1' costs nothing"),
         ("solve CRW-Tandem-v0 --load 1.1", "1.1"),
         ("train CRW-Tandem-v0 --algo feild --out x", "Did you mean 'field'"),
         ("regions CRW-Tandem-v0 --queues Q1,Q3 --out x.png", "'Q3'"),

@@ -85,6 +85,8 @@ def test_wrappers_are_honoured_and_costs_stay_true():
     assert evaluate(agent, scaled, **protocol).costs.tolist() == evaluate(agent, env, **protocol).costs.tolist()
     assert evaluate(agent, jammed, **protocol).costs.tolist() == evaluate(idle, env, **protocol).costs.tolist()
     assert evaluate(idle, gym.wrappers.TimeLimit(env, 10), slots=500, replications=2).mean_cost < 3
+    long = evaluate(idle, gym.wrappers.TimeLimit(env, 12_000), slots=24_000, replications=1)
+    assert long.mean_cost == pytest.approx(0.3 * 12_000 / 2, rel=0.05)
     with pytest.raises(ValueError, match="vector wrappers"):
         evaluate(agent, gym.wrappers.vector.ClipReward(gym.make_vec("CRW-Tandem-v0", 2), -1, 0))
 
@@ -108,6 +110,15 @@ def test_a_users_field_and_cost_are_fused_or_called_back():
         expected = evaluate(MaxWeight(squares, weights), squares, replications=2).costs.tolist()
         assert [evaluate(agent, env, replications=2).costs.tolist() for agent in (compiled, python)] == [expected] * 2
     assert (compiled._hook._compilable, python._hook._compilable) == (True, False)
+
+
+def test_a_change_that_matters_only_at_long_queues_is_noticed():
+    threshold = 15
+    env = gym.make("CRW-Tandem-v0", cost_function=lambda x: 1.0 * (x.sum() > threshold))
+    before = evaluate(MaxWeight(env), env, replications=2)
+    threshold = 40
+    after = evaluate(MaxWeight(env), env, replications=2)
+    assert before.costs[0] > after.costs[0] == plain.by_hand(MaxWeight(env), env, after.seeds[0], 10_000)[0]
 
 
 def test_an_error_in_a_users_field_comes_through():

@@ -62,14 +62,17 @@ def large_network(shape, random):
     B[random.integers(30, size=size), range(size)] = random.random(size) < 0.7
     B[source, range(size)] = -1
     if shape == "bipartite":
-        C[source % 15, range(size)] = C[15 + random.integers(15, size=size), range(size)] = random.random(size) < 2
+        C[source % 15, range(size)] = C[15 + random.integers(15, size=size), range(size)] = 1
+    elif shape == "servers":
+        B = -np.eye(30)[:, source % 12]
+        C[random.integers(12, size=size), range(size)] = 1
     else:
         for _ in range(2):
             C[(np.arange(size) // 2 + random.integers(5, size=size)) % 30, range(size)] = 1
     return Network(B, C, 0, service_rates=random.choice([0.5, 1, 1], size))
 
 
-@given(st.sampled_from(["bipartite", "banded"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
+@given(st.sampled_from(["bipartite", "servers", "banded"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
 def test_the_minimum_is_exact_where_controls_cannot_be_listed(shape, law, seed):
     random = np.random.default_rng(seed)
     network = large_network(shape, random)

@@ -75,6 +75,12 @@ def test_the_native_vec_env_equals_the_dummy_one(env_id, wrapped):
     np.testing.assert_equal(*histories)
 
 
+def test_a_monitor_survives_a_run_past_the_usual_time_limit():
+    env = gym.make("CRW-Tandem-v0")
+    runs = [evaluate(lambda obs: 3, e, warmup=50, replications=1) for e in (sb3.common.monitor.Monitor(env), env)]
+    assert (runs[0].mean_cost, env.spec.max_episode_steps) == (runs[1].mean_cost, 10_000)
+
+
 def test_maskable_ppo_learns_on_the_native_vec_env():
     envs = baselines.make_sb3_vec_env("CRW-Fig11-v0", 4, seed=0)
     assert contrib.MaskablePPO("MlpPolicy", envs, n_steps=32).learn(256).num_timesteps == 256

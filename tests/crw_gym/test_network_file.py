@@ -68,6 +68,7 @@ def test_it_reads_however_it_was_typed(read, old, new):
         ("0.3", "0,3", "line 2: 0,3 has a decimal comma. Write 0.3"),
         ("0.25", "0,25", "line 6: 0,25 has a decimal comma"),
         (" {arrival_rate: 0.3}", "\n    arrival_rate: 0,3", "line 3, .*decimal comma"),
+        ("\n  nurse: [triage, test]\n  doctor: [consult]", " {nurse: triage, test}", "in brackets"),
         ("0.75", "0.7", "line 6, activities.triage.to: the shares sum to 0.95"),
         ("0.8", "8", "line 6, activities.triage.rate: .*probability"),
         ("0.8", "-1", "'-1' is out of range"),
