@@ -47,12 +47,23 @@ def test_worker_processes_after_a_threaded_evaluation(kind, context, tmp_path, r
     assert done.stdout == "True\n", done.stderr
 
 
+ENDLESS = """
+import signal
+from baselines.cli import main
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
+raise SystemExit(main(["evaluate", "CRW-Fig11-v0", "--slots", "1e11"]))
+"""
+
+
 def test_ctrl_c_stops_a_fused_run():
-    code = "from baselines.cli import main; raise SystemExit(main('evaluate CRW-Fig11-v0 --slots 1e11'.split()))"
-    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as process:
-        assert "%" in process.stderr.readline()  # it is under way, and would take days
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            assert "%" in process.stderr.readline()  # it is under way, and would take days
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
         assert "Traceback" not in process.stderr.read()
 
 
