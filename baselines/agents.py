@@ -114,15 +114,15 @@ def parse_setting(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"Expected KEY=VALUE, got {text!r}.")
-    return key.strip(), _parse_value(value.strip())
+    return key.strip(), parse_value(value.strip())
 
 
-def _parse_value(text: str) -> Any:
+def parse_value(text: str) -> Any:
     for parse in (json.loads, float):
         with contextlib.suppress(ValueError, RecursionError):
             return parse(text)
     if "," in text or text.startswith("["):
-        return [_parse_value(item.strip()) for item in text.strip("[]").split(",")]
+        return [parse_value(item.strip()) for item in text.strip("[]").split(",")]
     return text
 
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from baselines import stability
-from baselines.agents import AGENTS, REFERENCE, options_of, parse_setting
+from baselines.agents import AGENTS, REFERENCE, options_of, parse_value
 from baselines.classic import CMu
 from baselines.cli import inputs
 from baselines.field_policy import FieldPolicy
@@ -130,6 +130,6 @@ def regions(args: Namespace) -> None:
     _, model = inputs.one_model(args)
     agents = inputs.agents(args, model, ["maxweight", REFERENCE])
     queues = [name.strip() for name in args.queues.split(",")] if args.queues else (0, 1)
-    others = parse_setting(f"others={args.others}")[1]
+    others = parse_value(args.others.strip())
     plots.save(plot_decisions(agents, model, queues, max_queue=args.max_queue, others=others), args.out)
     print(args.out)

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from baselines.agents import PAPER, REFERENCE, load_agent, parse_setting
+from baselines.agents import PAPER, REFERENCE, load_agent, parse_value
 from baselines.cli import inputs
 from baselines.comparison import run_comparison
 from baselines.evaluation import Protocol
@@ -73,7 +73,7 @@ def evaluate(args: Namespace) -> None:
 
 def solve(args: Namespace) -> None:
     env, model = inputs.one_model(args)
-    solution = solver.solve(model, args.max_queue and parse_setting(f"caps={args.max_queue}")[1])
+    solution = solver.solve(model, args.max_queue and parse_value(args.max_queue.strip()))
     if args.json:
         figures = {name: getattr(solution, name) for name in ("cost", "bounds", "boundary_mass", "caps")}
         print(to_json({"format": results.FORMAT, "env": env, **figures}), end="")
