@@ -4,18 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from baselines.agents import load_agent
-    from baselines.classic import CMu, LongestQueue, Priority, Random
+    from baselines.agents.guarded import Guarded
+    from baselines.agents.loading import load_agent
     from baselines.environments import make_sb3_vec_env
-    from baselines.evaluation import Evaluation, evaluate
-    from baselines.field_policy import FieldPolicy
-    from baselines.guarded import Guarded
+    from baselines.evaluation.replications import Evaluation, evaluate
     from baselines.learning.training import train
     from baselines.learning.wrappers import LogObservation, ShapedReward
-    from baselines.maxweight import HMaxWeight, MaxWeight, MuMaxWeight
     from baselines.optimum.solver import solve
-    from baselines.output.regions import plot_decisions
-    from baselines.stability import check_field
+    from baselines.policy.classic import CMu, LongestQueue, Priority, Random
+    from baselines.policy.conditions import check_field
+    from baselines.policy.field_policy import FieldPolicy
+    from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight
+    from baselines.reports.regions import plot_decisions
 
 __all__ = [
     "CMu",
@@ -40,18 +40,18 @@ __all__ = [
 ]
 
 _MODULES = {
-    "agents": ["load_agent"],
-    "classic": ["CMu", "LongestQueue", "Priority", "Random"],
+    "agents.loading": ["load_agent"],
+    "policy.classic": ["CMu", "LongestQueue", "Priority", "Random"],
     "environments": ["make_sb3_vec_env"],
-    "evaluation": ["Evaluation", "evaluate"],
-    "field_policy": ["FieldPolicy"],
-    "guarded": ["Guarded"],
+    "evaluation.replications": ["Evaluation", "evaluate"],
+    "policy.field_policy": ["FieldPolicy"],
+    "agents.guarded": ["Guarded"],
     "learning.training": ["train"],
     "learning.wrappers": ["LogObservation", "ShapedReward"],
-    "maxweight": ["HMaxWeight", "MaxWeight", "MuMaxWeight"],
+    "policy.maxweight": ["HMaxWeight", "MaxWeight", "MuMaxWeight"],
     "optimum.solver": ["solve"],
-    "output.regions": ["plot_decisions"],
-    "stability": ["check_field"],
+    "reports.regions": ["plot_decisions"],
+    "policy.conditions": ["check_field"],
 }
 
 

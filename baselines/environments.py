@@ -6,10 +6,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from baselines.extras import require
+from baselines.plumbing.extras import require
 from crw_gym import CRWVectorEnv, Network, checks
-from crw_gym.catalogue import CATALOGUE
-from crw_gym.model import KEYWORDS, Model
+from crw_gym.env.model import KEYWORDS, Model
+from crw_gym.network.catalogue import CATALOGUE
 
 
 def model_for(name: Any, /, **keywords: Any) -> Model:
@@ -61,7 +61,7 @@ def make_sb3_vec_env(env_id: Any, n_envs: int, seed: int | None = None, **keywor
     The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
     """
     require("stable_baselines3", "rl")
-    from baselines.sb3_env import NativeVecEnv
+    from baselines.learning.sb3_env import NativeVecEnv
 
     own = {name: keywords.pop(name) for name in ("render_mode", "max_episode_steps") if name in keywords}
     model = model_for(env_id, **keywords)

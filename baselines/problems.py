@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from crw_gym.model import Model
-from crw_gym.network import digest
+from crw_gym.env.model import Model
+from crw_gym.network.description import digest
 
 
 def problem_key(model: Model) -> str:

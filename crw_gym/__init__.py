@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from crw_gym.catalogue import CATALOGUE as _CATALOGUE
-from crw_gym.network import Network
+from crw_gym.network.catalogue import CATALOGUE as _CATALOGUE
+from crw_gym.network.description import Network
 
 if TYPE_CHECKING:
-    from crw_gym.env import CRWEnv
-    from crw_gym.network_file import load_network
-    from crw_gym.vector import CRWVectorEnv
+    from crw_gym.env.single import CRWEnv
+    from crw_gym.env.vector import CRWVectorEnv
+    from crw_gym.network.files.reading import load_network
 
 __all__ = ["CRWEnv", "CRWVectorEnv", "Network", "load_network"]
 __version__ = "0.1.0"
 
-_LATE = {"CRWEnv": "env", "CRWVectorEnv": "vector", "load_network": "network_file"}
+_LATE = {"CRWEnv": "env.single", "CRWVectorEnv": "env.vector", "load_network": "network.files.reading"}
 
 
 def __getattr__(name: str) -> Any:

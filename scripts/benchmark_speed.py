@@ -19,8 +19,8 @@ from scipy import optimize
 
 import baselines
 from baselines import MaxWeight, MuMaxWeight, Priority, evaluate
-from baselines.output.tables import Table, as_markdown
-from baselines.parallel import cores
+from baselines.plumbing.parallel import cores
+from baselines.reports.tables import Table, as_markdown
 from crw_gym import Network
 
 Work = Callable[[], float]  # does some work, and says how much

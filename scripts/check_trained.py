@@ -8,9 +8,9 @@ import sys
 
 from baselines import check_field, load_agent
 from baselines.environments import model_for
-from baselines.evaluation import Protocol
-from baselines.output.tables import Table, as_markdown
-from crw_gym.catalogue import CATALOGUE
+from baselines.evaluation.replications import Protocol
+from baselines.reports.tables import Table, as_markdown
+from crw_gym.network.catalogue import CATALOGUE
 
 START = 1_000  # on ForkJoin too, as equal queues keep both branches level
 

@@ -6,11 +6,11 @@ It takes about six minutes on two cores. Solutions are cached, so an interrupted
 import time
 
 from baselines import solve
+from baselines.benchmark.paper import RATES
 from baselines.environments import model_for
-from baselines.files import to_json, write_atomically
 from baselines.optimum.store import SHIPPED
+from baselines.plumbing.files import to_json, write_atomically
 from baselines.problems import problem_key
-from baselines.reproduce import RATES
 
 CRISS_CROSS = [f"CrissCross{balance}{traffic}" for traffic in "LMH" for balance in "IB"]
 PROBLEMS = [

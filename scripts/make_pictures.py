@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from baselines import load_agent
 from baselines.cli import main
-from baselines.files import write_atomically
+from baselines.plumbing.files import write_atomically
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 

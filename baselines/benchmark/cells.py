@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from baselines.agents import kind_of, load_agent, policy_path
+from baselines.agents.loading import kind_of, load_agent, policy_path
 from baselines.benchmark.protocol import SteadyState
 from baselines.benchmark.provenance import file_hash, is_users, noting_reads, release, user_files
-from baselines.files import read_json, to_json, write_atomically
-from baselines.output.results import FORMAT, Record, measured
-from baselines.policy import NotApplicable
+from baselines.plumbing.files import read_json, to_json, write_atomically
+from baselines.policy.base import NotApplicable
 from baselines.problems import problem_key
-from crw_gym.model import Model
-from crw_gym.network import digest
+from baselines.reports.results import FORMAT, Record, measured
+from crw_gym.env.model import Model
+from crw_gym.network.description import digest
 
 
 @dataclass(frozen=True)

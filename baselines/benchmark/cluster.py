@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import cloudpickle
 
-from baselines import parallel
-from baselines.agents import kind_of
+from baselines.agents.loading import kind_of
 from baselines.benchmark.cells import Cell, failure
 from baselines.benchmark.provenance import release, user_modules
-from baselines.extras import require
-from baselines.output.results import Record
+from baselines.plumbing import parallel
+from baselines.plumbing.extras import require
+from baselines.reports.results import Record
 
 _CONNECT_SECONDS = 8
 

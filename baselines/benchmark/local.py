@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from baselines import parallel
 from baselines.benchmark.cells import Cell, failure
-from baselines.output.results import Record
+from baselines.plumbing import parallel
+from baselines.reports.results import Record
 
 
 def run_locally(cells: Sequence[Cell]) -> Iterator[tuple[Cell, Record]]:

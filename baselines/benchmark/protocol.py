@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from baselines.evaluation import Evaluation, Protocol
-from crw_gym.model import Model
+from baselines.evaluation.replications import Evaluation, Protocol
+from crw_gym.env.model import Model
 
 REPLICATIONS = 40
 PRECISION = 0.01

@@ -13,7 +13,7 @@ from typing import Any
 
 import baselines
 import crw_gym
-from crw_gym.network import digest
+from crw_gym.network.description import digest
 
 _PACKAGES = [Path(package.__path__[0]) for package in (crw_gym, baselines)]
 _NOT_THE_USERS = (

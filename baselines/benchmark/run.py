@@ -7,20 +7,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from baselines.agents import AGENTS, REFERENCE, NoFactory, find_factory, kind_of, load_agent, parse_built_in
+from baselines.agents.loading import AGENTS, REFERENCE, NoFactory, find_factory, kind_of, load_agent, parse_built_in
 from baselines.benchmark.cells import Cell
 from baselines.benchmark.cluster import run_on_dask
 from baselines.benchmark.local import run_locally
 from baselines.benchmark.protocol import SteadyState
 from baselines.benchmark.provenance import noting_reads
-from baselines.files import check_writable, write_atomically
 from baselines.optimum.store import known_optimum
-from baselines.output import tables
-from baselines.output.progress import progress_bar
-from baselines.output.report import report
-from baselines.output.results import Record, compare, label, write_results
-from baselines.policy import NotApplicable
-from crw_gym.model import Model
+from baselines.plumbing.files import check_writable, write_atomically
+from baselines.plumbing.progress import progress_bar
+from baselines.policy.base import NotApplicable
+from baselines.reports import tables
+from baselines.reports.page import report
+from baselines.reports.results import Record, compare, label, write_results
+from crw_gym.env.model import Model
 
 BASELINES = [name for name in AGENTS if name != "optimal"]
 

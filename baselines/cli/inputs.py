@@ -5,10 +5,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from baselines.agents import load_agent, parse_setting
+from baselines.agents.loading import load_agent, parse_setting
 from baselines.environments import model_for
-from crw_gym.catalogue import CATALOGUE
-from crw_gym.model import Model
+from crw_gym.env.model import Model
+from crw_gym.network.catalogue import CATALOGUE
 
 
 def keywords(args: Namespace) -> dict[str, Any]:

@@ -2,18 +2,18 @@
 
 from argparse import Namespace
 
-from baselines import stability
-from baselines.agents import AGENTS, REFERENCE, options_of, parse_value
-from baselines.classic import CMu
+from baselines.agents.loading import AGENTS, REFERENCE, options_of, parse_value
 from baselines.cli import inputs
-from baselines.field_policy import FieldPolicy
-from baselines.files import to_json
 from baselines.optimum.store import known_optimum
-from baselines.output.results import FORMAT
-from baselines.output.tables import Table, print_table
-from crw_gym.catalogue import CATALOGUE
-from crw_gym.controls import MAX_CONTROLS
-from crw_gym.render import routes
+from baselines.plumbing.files import to_json
+from baselines.policy import conditions as stability
+from baselines.policy.classic import CMu
+from baselines.policy.field_policy import FieldPolicy
+from baselines.reports.results import FORMAT
+from baselines.reports.tables import Table, print_table
+from crw_gym.controls.table import MAX_CONTROLS
+from crw_gym.network.catalogue import CATALOGUE
+from crw_gym.render.viewer import routes
 
 
 def list_all(args: Namespace) -> None:
@@ -123,8 +123,8 @@ def _shown_at(state: list[float] | None) -> str:
 
 
 def regions(args: Namespace) -> None:
-    from baselines.output import plots
-    from baselines.output.regions import plot_decisions
+    from baselines.reports import plots
+    from baselines.reports.regions import plot_decisions
 
     plots.check_picture_path(args.out)
     _, model = inputs.one_model(args)

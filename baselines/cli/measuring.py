@@ -8,15 +8,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from baselines.agents import PAPER, REFERENCE, load_agent, parse_value
+from baselines.agents.loading import PAPER, REFERENCE, load_agent, parse_value
+from baselines.benchmark.comparison import run_comparison
 from baselines.cli import inputs
-from baselines.comparison import run_comparison
-from baselines.evaluation import Protocol
-from baselines.files import to_json
+from baselines.evaluation.replications import Protocol
 from baselines.optimum import solver
-from baselines.output import results
-from baselines.output.results import Record
-from baselines.output.tables import Table, comparisons, print_table
+from baselines.plumbing.files import to_json
+from baselines.reports import results
+from baselines.reports.results import Record
+from baselines.reports.tables import Table, comparisons, print_table
 
 
 def _given(args: Namespace) -> dict[str, Any]:
@@ -30,14 +30,14 @@ def _given(args: Namespace) -> dict[str, Any]:
 
 def _check_plot(args: Namespace) -> None:
     if args.plot:
-        from baselines.output.plots import check_picture_path
+        from baselines.reports.plots import check_picture_path
 
         check_picture_path(args.plot)
 
 
 def _plot(args: Namespace, records: Sequence[Record]) -> None:
     if args.plot:
-        from baselines.output import plots
+        from baselines.reports import plots
 
         envs = dict.fromkeys(record["env"] for record in records)
         plots.save(plots.cost_curves({env: [r for r in records if r["env"] == env] for env in envs}), args.plot)
@@ -127,7 +127,7 @@ def benchmark(args: Namespace) -> int:
 
 
 def reproduce(args: Namespace) -> None:
-    from baselines.reproduce import reproduce
+    from baselines.benchmark.paper import reproduce
 
     for path in reproduce(args.out):
         print(path, flush=True)

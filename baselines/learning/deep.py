@@ -11,16 +11,16 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
+from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.neural import WIDTH, NeuralPolicy
+from baselines.learning.sb3_env import NativeVecEnv
 from baselines.learning.shaping import Shaping
 from baselines.learning.wrappers import log_space
-from baselines.maxweight import MuMaxWeight
-from baselines.sb3_env import NativeVecEnv
-from baselines.seeds import Purpose, spread
+from baselines.policy.maxweight import MuMaxWeight
 from crw_gym.checks import Array
-from crw_gym.engine import Engine
-from crw_gym.model import Model
-from crw_gym.vector import CRWVectorEnv
+from crw_gym.env.engine import Engine
+from crw_gym.env.model import Model
+from crw_gym.env.vector import CRWVectorEnv
 
 _ENVS, _HORIZON = 256, 64
 _RATE, _ENTROPY = 3e-3, 0.02  # at the start; both fall as the budget is spent

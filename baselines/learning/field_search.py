@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from baselines import parallel
-from baselines.classic import CMu, Priority
-from baselines.evaluation import Protocol
+from baselines.evaluation.replications import Protocol
+from baselines.evaluation.seeds import Purpose
 from baselines.learning.field_space import FieldSpace
 from baselines.learning.learned_field import LearnedField
-from baselines.maxweight import MaxWeight
-from baselines.seeds import Purpose
+from baselines.plumbing import parallel
+from baselines.policy.classic import CMu, Priority
+from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
-from crw_gym.model import Model
+from crw_gym.env.model import Model
 
 MAX_QUEUES, MAX_ACTIVITIES = 200, 1_000
 _GENERATIONS = 300

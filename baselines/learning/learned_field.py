@@ -12,8 +12,8 @@ large backlogs, so both of its conditions hold for all parameters.
 from typing import Any, NamedTuple
 
 from baselines.environments import model_of
-from baselines.field_policy import FieldPolicy
 from baselines.learning.saved import Saveable
+from baselines.policy.field_policy import FieldPolicy
 from crw_gym.checks import Array
 from crw_gym.jit import method
 

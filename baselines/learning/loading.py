@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from baselines.archive import read_archive
-from baselines.files import DATA, PathLike
 from baselines.learning.learned_field import LearnedField
 from baselines.learning.neural import NeuralPolicy
-from baselines.policy import NotApplicable
+from baselines.plumbing.archive import read_archive
+from baselines.plumbing.files import DATA, PathLike
+from baselines.policy.base import NotApplicable
 from crw_gym import checks
-from crw_gym.catalogue import CATALOGUE
 from crw_gym.checks import Array
-from crw_gym.model import Model
+from crw_gym.env.model import Model
+from crw_gym.network.catalogue import CATALOGUE
 
 _PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
 

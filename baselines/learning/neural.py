@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.learning.saved import Saveable
-from baselines.policy import Policy
-from crw_gym.actions import Actions
+from baselines.policy.base import Policy
 from crw_gym.checks import Array
+from crw_gym.env.actions import Actions
+from crw_gym.env.model import Model
 from crw_gym.jit import Scratch, inline, method, scratch
-from crw_gym.law import Law
-from crw_gym.model import Model
+from crw_gym.law.slot import Law
 
 WIDTH = 64
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from baselines.archive import write_archive
-from baselines.files import PathLike
+from baselines.plumbing.archive import write_archive
+from baselines.plumbing.files import PathLike
 from crw_gym.checks import Array
-from crw_gym.model import Model
+from crw_gym.env.model import Model
 
 
 class Saveable:

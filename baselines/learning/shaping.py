@@ -9,13 +9,13 @@ expectation it adds no noise.
 
 import numpy as np
 
-from baselines.evaluation import Protocol
-from baselines.maxweight import MuMaxWeight
-from baselines.seeds import Purpose
+from baselines.evaluation.replications import Protocol
+from baselines.evaluation.seeds import Purpose
+from baselines.policy.maxweight import MuMaxWeight
 from crw_gym.checks import Array
-from crw_gym.engine import Engine
-from crw_gym.luck import key_of
-from crw_gym.model import Model
+from crw_gym.env.engine import Engine
+from crw_gym.env.model import Model
+from crw_gym.law.dice import key_of
 
 _ALL_PAIRS = 24  # with more queues than this, Φ has no cross terms
 _SAMPLE_ENTRIES = 10**7

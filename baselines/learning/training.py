@@ -7,22 +7,22 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from baselines.archive import read_archive, write_archive
 from baselines.environments import bare_model
-from baselines.evaluation import Protocol
-from baselines.extras import require
-from baselines.files import PathLike, check_writable, write_atomically
+from baselines.evaluation.replications import Protocol
+from baselines.evaluation.seeds import Purpose
 from baselines.learning.field_search import FieldSearch
 from baselines.learning.loading import rebuild
-from baselines.maxweight import MuMaxWeight
 from baselines.optimum.store import known_optimum
-from baselines.output.progress import progress_bar
-from baselines.output.results import to_csv
+from baselines.plumbing.archive import read_archive, write_archive
+from baselines.plumbing.extras import require
+from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from baselines.plumbing.progress import progress_bar
+from baselines.policy.maxweight import MuMaxWeight
 from baselines.problems import problem_key
-from baselines.seeds import Purpose
+from baselines.reports.results import to_csv
 from crw_gym import checks
 from crw_gym.checks import Array
-from crw_gym.model import Model
+from crw_gym.env.model import Model
 
 ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
 _VALIDATIONS = 12
@@ -143,7 +143,7 @@ class Training:
                     best, saved = self._validate(run, learner, best, command), -math.inf
         self._save(run, learner, best)
         if self.folder:
-            from baselines.output import plots
+            from baselines.reports import plots
 
             plots.save(plots.learning_curve(run.curve, run.reference, known_optimum(model)), self.folder / "curve.png")
         return best

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from baselines import parallel
 from baselines.optimum.truncation import Chain
+from baselines.plumbing import parallel
 from crw_gym.checks import Array
 from crw_gym.jit import Index, inline, kernel
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from baselines.environments import bare_model
-from baselines.evaluation import Protocol
-from baselines.maxweight import MaxWeight
+from baselines.evaluation.replications import Protocol
+from baselines.evaluation.seeds import Purpose
 from baselines.optimum import store
 from baselines.optimum.iteration import iterate, settle
 from baselines.optimum.table_policy import TablePolicy
 from baselines.optimum.truncation import MAX_STATES, check_size, rises, truncate
-from baselines.output.progress import progress_bar
-from baselines.policy import NotApplicable
-from baselines.seeds import Purpose
+from baselines.plumbing.progress import progress_bar
+from baselines.policy.base import NotApplicable
+from baselines.policy.maxweight import MaxWeight
 from crw_gym import checks
 from crw_gym.checks import Array
-from crw_gym.model import Model
+from crw_gym.env.model import Model
 
 _TOLERANCE = 1e-4  # the relative width of the bounds
 _SETTLED = 5e-4  # the relative change of the cost that larger caps may still be expected to bring

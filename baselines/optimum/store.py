@@ -5,13 +5,13 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from baselines.archive import read_archive, write_archive
-from baselines.files import DATA, read_json
+from baselines.plumbing.archive import read_archive, write_archive
+from baselines.plumbing.files import DATA, read_json
 from baselines.problems import problem_key
 from crw_gym.checks import Array
+from crw_gym.env.model import Model
 from crw_gym.jit import cache_folder
-from crw_gym.model import Model
-from crw_gym.network import digest
+from crw_gym.network.description import digest
 
 SHIPPED = DATA / "optima.json"
 _METHOD = 1  # raise this when the solver's answers change, to retire what is cached

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.field_policy import FieldRule
-from baselines.maxweight import MaxWeight
-from baselines.policy import Policy
+from baselines.policy.base import Policy
+from baselines.policy.field_policy import FieldRule
+from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
 from crw_gym.jit import method
-from crw_gym.law import Law
+from crw_gym.law.slot import Law
 
 
 class TableRule(NamedTuple):

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policy import NotApplicable
+from baselines.policy.base import NotApplicable
 from crw_gym.checks import Array
+from crw_gym.env.model import Model
 from crw_gym.jit import kernel
-from crw_gym.law import Law, admit, advance, distributions
-from crw_gym.luck import make_dice
-from crw_gym.model import Model
+from crw_gym.law.dice import make_dice
+from crw_gym.law.slot import Law, admit, advance, distributions
 
 MAX_STATES = 10_000_000
 MAX_TRANSITIONS = 20_000_000  # kinds of state × controls × outcomes of a slot

@@ -1,0 +1,1 @@
+"""Agents by name, by file and from other libraries."""

@@ -1,0 +1,66 @@
+"""The paper's experiments, run again. docs/paper.md discusses the outcome."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from baselines.agents.loading import load_agent
+from baselines.benchmark.comparison import run_comparison
+from baselines.environments import model_for
+from baselines.evaluation.replications import Protocol
+from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from baselines.reports import plots
+from baselines.reports.results import Record, results_csv
+
+RATES = [k / 10 for k in range(1, 10)]
+THETAS = [0.1, 0.3, 1, 3, 10, 30, 100]
+
+_AS_IN_THE_PAPER = Protocol(slots=10_000, replications=100)
+_STEADY = Protocol(slots=400_000, replications=20, warmup=100_000)
+
+
+def _run(env: str, specs: Sequence[str], protocol: Protocol, load: float) -> list[Record]:
+    model = model_for(env, load=load)
+    return run_comparison(env, model, {spec: load_agent(spec, model) for spec in specs}, protocol)
+
+
+def _against_rate(env: str, specs: Sequence[str]) -> list[Record]:
+    """On Fig. 1.1 the load is the arrival rate."""
+    return [record for rate in RATES for record in _run(env, specs, _AS_IN_THE_PAPER, rate)]
+
+
+def _against_theta(env: str, h0: str) -> list[Record]:
+    runs = [(family, theta) for family in ("h-maxweight-exp", "h-maxweight-log", "mu-maxweight") for theta in THETAS]
+    records = _run(env, [f"{family}:theta={theta},h0={h0}" for family, theta in runs], _STEADY, 0.9)
+    return [r | {"agent": family, "theta": theta, "h0": h0} for r, (family, theta) in zip(records, runs, strict=True)]
+
+
+def reproduce(out: PathLike) -> Iterator[Path]:
+    """Write each experiment as PNG and CSV, and yield the files as they appear."""
+    check_writable(Path(out, "fig5_1a.png"))
+    paper = [
+        "maxweight",
+        "h-maxweight-exp:theta=1",
+        "h-maxweight-exp:theta=10",
+        "h-maxweight-log:theta=10",
+        "mu-maxweight",
+    ]
+    ties = [f"maxweight:ties={rule}" for rule in ("idle", "serve", "random")]
+    for name, title, env, specs in [
+        ("fig5_1a", "Fig. 5.1(a): equal weights", "CRW-Fig11-v0", paper),
+        ("fig5_1b", "Fig. 5.1(b): Q5 costs five times as much", "CRW-Fig11Weighted-v0", paper),
+        ("ties", "The tie rule, on Fig. 1.1 with equal weights", "CRW-Fig11-v0", ties),
+    ]:
+        yield from _write(Path(out, name), {title: _against_rate(env, specs)}, "load", "arrival rate")
+    panels = {
+        "Weighted Fig. 1.1 at load 0.9, linear h0": _against_theta("CRW-Fig11Weighted-v0", "linear"),
+        "Tandem at load 0.9, fluid h0": _against_theta("CRW-Tandem-v0", "fluid"),
+    }
+    yield from _write(Path(out, "theta"), panels, "theta", "θ", extra=["theta", "h0"])
+
+
+def _write(
+    stem: Path, panels: dict[str, list[Record]], across: str, xlabel: str, extra: Sequence[str] = ()
+) -> Iterator[Path]:
+    plots.save(plots.cost_curves(dict(panels), across, xlabel), stem.with_suffix(".png"))
+    write_atomically(stem.with_suffix(".csv"), results_csv([r for records in panels.values() for r in records], extra))
+    yield from (stem.with_suffix(".png"), stem.with_suffix(".csv"))

@@ -1,0 +1,1 @@
+"""Running any agent, and the statistics of its cost."""

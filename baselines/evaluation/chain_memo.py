@@ -1,0 +1,100 @@
+"""The Markov chain of a policy, remembered as a rollout meets it.
+
+Under a deterministic policy the next state depends only on the state and on how the slot's dice fall. A
+small network revisits few states, so nearly every slot is a lookup of what the policy and the law answered
+before, which is several times faster than asking them again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crw_gym.checks import Array
+from crw_gym.jit import inline, scratch, signed, subroutine
+from crw_gym.law.dice import count_outcomes
+from crw_gym.law.slot import Law
+
+COST, BACKLOG, VISITS = range(3)
+_SIZE, _LIMIT, _AGE = range(3)
+_MAX_QUEUES, _MAX_OUTCOMES, _BYTES = 8, 64, 2**24
+
+
+class Memo(NamedTuple):
+    """States are numbered from 1, so that 0 can mean unknown."""
+
+    states: Array  # (capacity, m)
+    facts: Array  # (capacity, 3) a state's COST, BACKLOG and measured VISITS
+    successor: Array  # (capacity, outcomes) int32
+    arrivals: Array  # (outcomes,)
+    hashed: Array  # (a power of two,) int32, a hash table of the states
+    status: Array  # the states known, their limit (0 once the memo has given up), and the slots walked with them
+
+
+def make_memo(law: Law, slots: int, usable: bool) -> Memo:
+    m, outcomes = len(law.left), count_outcomes(law.dice)
+    if not usable or m > _MAX_QUEUES or outcomes > _MAX_OUTCOMES:
+        outcomes = slots = 0
+    capacity = min(slots // 2, _BYTES // (8 * m + 4 * outcomes + 40))
+    status = scratch(3)
+    status[_LIMIT] = max(capacity - 1, 0)
+    return Memo(
+        states=np.zeros((capacity, m), np.int64),
+        facts=np.zeros((capacity, 3)),
+        successor=np.zeros((capacity, outcomes), np.int32),
+        arrivals=scratch(outcomes),
+        hashed=np.zeros(1 << (2 * capacity).bit_length(), np.int32),
+        status=status,
+    )
+
+
+@inline
+def in_use(memo: Memo) -> bool:
+    return memo.status[_LIMIT] > 0
+
+
+@inline
+def age(memo: Memo, slots: int) -> None:
+    memo.status[_AGE] += slots
+
+
+@subroutine
+def number(memo: Memo, x: Array, cost: float, areas: Array) -> int:
+    """The number of state x. It is 0 if the memo is full, which is then emptied into `areas`."""
+    code = np.uint64(0)
+    for i in range(len(x)):
+        code = (code + np.uint64(x[i])) * np.uint64(0x9E3779B97F4A7C15)
+    place = signed(code >> np.uint64(40)) & (len(memo.hashed) - 1)
+    while memo.hashed[place]:
+        state, same = memo.hashed[place], True
+        for i in range(len(x)):
+            same &= memo.states[state, i] == x[i]
+        if same:
+            return state
+        place = (place + 1) & (len(memo.hashed) - 1)
+    if memo.status[_SIZE] == memo.status[_LIMIT]:
+        if memo.status[_AGE] < 4 * memo.status[_LIMIT]:
+            memo.status[_LIMIT] = 0  # states hardly recur, so remembering them only costs time
+        flush(memo, areas)
+        for place in range(len(memo.hashed)):
+            memo.hashed[place] = 0
+        return 0
+    memo.status[_SIZE] += 1
+    state = memo.status[_SIZE]
+    memo.hashed[place] = state
+    backlog = 0.0
+    for i in range(len(x)):
+        memo.states[state, i] = x[i]
+        backlog += x[i]
+    memo.facts[state, COST], memo.facts[state, BACKLOG], memo.facts[state, VISITS] = cost, backlog, 0.0
+    for k in range(memo.successor.shape[1]):
+        memo.successor[state, k] = 0
+    return state
+
+
+@subroutine
+def flush(memo: Memo, areas: Array) -> None:
+    """Add the visits to each queue's area, and forget the states."""
+    for state in range(1, memo.status[_SIZE] + 1):
+        for i in range(len(areas)):
+            areas[i] += memo.facts[state, VISITS] * memo.states[state, i]
+    memo.status[_SIZE] = memo.status[_AGE] = 0

@@ -1,0 +1,69 @@
+"""The native vector environment as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from crw_gym.checks import Array
+from crw_gym.env.vector import CRWVectorEnv
+
+
+class NativeVecEnv(VecEnv):
+    def __init__(self, envs: CRWVectorEnv) -> None:
+        self.envs, self._model = envs, envs._model
+        self._attributes: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self.metadata = dict(envs.metadata)
+
+    def reset(self) -> Array:
+        starts = [self.envs._engine.initial_state(options) for options in self._options]
+        x = [np.broadcast_to(start, self.envs._engine.num_queues) for start in starts]
+        obs, infos = self.envs.reset(seed=self._seeds, options={"initial_state": x})
+        self.reset_infos = [{"action_mask": mask} for mask in infos["action_mask"]] if infos else [{} for _ in obs]
+        self._reset_seeds()
+        self._reset_options()
+        return obs
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        obs, rewards, _, truncated, batch = self.envs.step(self._actions)
+        infos: list[dict[str, Any]]
+        if "action_mask" in batch:
+            infos = [{"action_mask": mask, "TimeLimit.truncated": False} for mask in batch["action_mask"]]
+        else:
+            infos = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
+        for row in np.flatnonzero(truncated) if "final_obs" in batch else ():
+            if "action_mask" in batch:
+                self.reset_infos[row] = {"action_mask": batch["action_mask"][row]}
+                infos[row]["action_mask"] = batch["final_info"]["action_mask"][row]
+            infos[row] |= {"TimeLimit.truncated": True, "terminal_observation": batch["final_obs"][row]}
+        return obs, rewards.astype(np.float32), truncated, infos
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        shared = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
+        rows = [self._attributes[row] for row in self._get_indices(indices)]
+        return [own[attr_name] if attr_name in own else getattr(self.envs, shared) for own in rows]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        for row in self._get_indices(indices):
+            self._attributes[row][attr_name] = value
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"env_method offers 'action_masks' and 'render', not {method_name!r}.")
+        results = getattr(self.envs, method_name)()
+        return list(results) if indices is None else [results[row] for row in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self.envs.render()
+
+    def close(self) -> None:
+        self.envs.close()

@@ -1,0 +1,1 @@
+"""What knows nothing of queues: files, threads, figures and progress bars."""

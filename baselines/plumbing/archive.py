@@ -1,0 +1,58 @@
+"""Plain data in one file: a zip of a JSON header and `.npy` arrays, read without pickle."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import crw_gym
+from baselines.plumbing.files import PathLike, to_json, write_atomically
+from crw_gym.checks import Array
+
+FORMAT = 1
+HEADER = "header.json"
+MAX_BYTES = 2**28
+
+
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        members = {HEADER: to_json({"format": FORMAT, "version": crw_gym.__version__, **header}).encode()}
+        for name, array in arrays.items():
+            np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+            members[f"{name}.npy"] = buffer.getvalue()
+        for name, data in members.items():
+            archive.writestr(
+                zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED
+            )  # undated, so equal policies are equal files
+    write_atomically(path, content.getvalue())
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (size := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
+                raise ValueError(f"it unpacks to {size:,} bytes, and the limit is {MAX_BYTES:,}")
+            header = json.loads(archive.read(HEADER))
+            if (found := header["format"]) == FORMAT:
+                names = [name for name in archive.namelist() if name.endswith(".npy")]
+                return header, {name.removesuffix(".npy"): _read_array(archive.read(name)) for name in names}
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is not a saved policy, or is damaged ({error}). Use a file made by `train`."
+        ) from None
+    raise ValueError(f"{path} has format {found!r}, and this release reads format {FORMAT}. Upgrade crw-gym.")
+
+
+def _read_array(data: bytes) -> Array:
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind not in "iuf" or math.prod(shape) > len(data):
+        raise ValueError(f"an array of {dtype} and shape {shape} is not plain numbers that fit in the file")
+    return np.load(io.BytesIO(data), allow_pickle=False)

@@ -1,0 +1,164 @@
+"""Numerical evidence, not proof, on the paper's stability conditions."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.policy.field_policy import FieldPolicy
+from crw_gym import Network, checks
+from crw_gym.checks import Array, show
+from crw_gym.network.description import MAX_QUEUES
+
+_SHORT = 10  # "bounded", for a queue
+# Close together at first, so that a field which overflows soon still shows a trend. A step of 1 is exact up to 9e15.
+_SCALES = np.round(np.concatenate([30 * 1.5 ** np.arange(8), 10.0 ** np.arange(3, 16)]))
+
+
+class Finding(NamedTuple):
+    holds: bool
+    evidence: str
+    state: Array | None = None  # one that shows the failure
+
+
+@dataclass(frozen=True)
+class FieldCheck:
+    """The two conditions of Theorem 4.1, on the normalised field μ̄ = μ / ‖μ‖₁."""
+
+    varies_slowly: bool  # 1: a bounded step changes μ̄ ever less as the backlog grows
+    vanishes: bool  # 2: μ̄_i of a short queue tends to zero as the backlog grows
+    states: dict[str, Array]  # for each of those two names that fails, a state that shows it
+    evidence: dict[str, str]  # for each of the two, what was measured
+
+
+def check_field(field: Any, num_queues: int) -> FieldCheck:
+    """Probe a function x → μ, or a field policy, at backlogs from 30 up to 1e15 or until it overflows.
+
+    A condition passes if its worst value vanishes, or keeps falling at least about like 1 / log‖x‖.
+    """
+    found = probe_limits(field, num_queues)
+    del found["gradient"]
+    return FieldCheck(
+        found["varies_slowly"].holds,
+        found["vanishes"].holds,
+        {name: finding.state for name, finding in found.items() if finding.state is not None},
+        {name: finding.evidence for name, finding in found.items()},
+    )
+
+
+def probe_limits(field: Any, num_queues: int) -> dict[str, Finding]:
+    """The two conditions, and the gradient condition of Remark 3: ‖∇μ_i‖ / ‖μ‖ tends to zero."""
+    m = checks.whole("num_queues", num_queues, 1, MAX_QUEUES)
+    function = field if callable(field) else getattr(field, "field", None)
+    if not callable(function):
+        raise ValueError(
+            f"field must be a function from queue lengths to weights, or a field policy, got {show(field)}."
+        )
+    worst = []
+    for scale in _SCALES:
+        try:
+            with np.errstate(all="ignore"):
+                worst.append(_worst_at(function, m, scale))
+        except OverflowError:
+            break
+    if len(worst) < 3:
+        raise ValueError(
+            f"The field is not finite at backlogs near {_SCALES[len(worst)]:g}, too early to judge. Scale it down."
+        )
+    names = ["varies_slowly", "vanishes", "gradient"]
+    return {name: _verdict(series) for name, series in zip(names, zip(*worst, strict=True), strict=True)}
+
+
+def _probes(m: int, scale: float) -> Iterator[tuple[Array, int]]:
+    """States of about this size, each with a queue to move. The shapes are the same at every scale."""
+    random = np.random.default_rng(0)
+    for i in range(m) if m <= 64 else random.choice(m, 64, replace=False):
+        for length in (0, 1, _SHORT, scale, scale + random.integers(1, 8)) if m > 1 else (scale,):
+            for others in (np.full(m, scale), scale * (np.arange(m) == (i + 1) % m)):
+                others[i] = length
+                yield others, i
+    for _ in range(40):
+        sizes = np.array(
+            [random.integers(_SHORT + 1, size=m), np.full(m, scale**0.5), scale * random.uniform(0.2, 1, m)]
+        )
+        x = np.round(sizes[random.choice(3, m, p=[0.4, 0.1, 0.5]), np.arange(m)])
+        x[random.integers(m)] = scale
+        yield x, int(random.integers(m))
+
+
+def _worst_at(function: Callable[[Array], Any], m: int, scale: float) -> list[tuple[float, Array]]:
+    def weights(x: Array) -> Array:
+        mu = checks.floats("The field's result", function(x.copy()))
+        if mu.shape != (m,):
+            raise ValueError(f"The field must return {m} weights, got {show(mu)} at x={show(x)}.")
+        if not np.isfinite(np.abs(mu).sum()):
+            raise OverflowError
+        return mu
+
+    worst = [(0.0, np.zeros(m))] * 3
+    for x, i in _probes(m, scale):
+        here, there = weights(x), weights(x + (np.arange(m) == i))
+        norm, next_norm = np.abs(here).sum(), np.abs(there).sum()
+        values = [1.0] * 3  # a field that is zero at a large backlog idles, which the theorem excludes
+        if norm and next_norm:
+            short = (
+                np.abs(here[x <= _SHORT]).max(initial=0) if scale**0.5 > _SHORT else np.abs(here[i]) * (x[i] <= _SHORT)
+            )
+            values = [
+                np.abs(there / next_norm - here / norm).max(),
+                short / norm,
+                np.abs(there - here).max() / norm,
+            ]
+        worst = [(float(value), x) if value > old[0] else old for value, old in zip(values, worst, strict=True)]
+    return worst
+
+
+def _verdict(series: tuple[tuple[float, Array], ...]) -> Finding:
+    values, logs = np.array([value for value, _ in series]), np.log(_SCALES[: len(series)])
+    # 1 / log falls to 0.5 and to 0.75 of its values at these two points. Each limit leaves a margin.
+    half, late = (values[np.abs(logs - share * logs[-1]).argmin() :].max() for share in (0.5, 0.75))
+    end = values[-2:].max()  # an oscillating field can be low once by chance
+    holds = bool(end < 1e-10 or (end <= 0.75 * half and end <= 0.9 * late))
+    evidence = f"{values[0]:.2g} at a backlog of {_SCALES[0]:g}, {values[-1]:.2g} at {_SCALES[len(series) - 1]:g}"
+    if holds and values[-1] > 1e-3:
+        evidence += ", falling slowly"
+    if len(series) < len(_SCALES):
+        evidence += ", beyond which the field overflows"
+    return Finding(holds, evidence, None if holds else series[-1][1])
+
+
+def topology(network: Network) -> Finding:
+    """Condition 2 of Theorem 3.2: each activity takes at most one packet, from one queue."""
+    for j, taken in enumerate(network._takes.sum(axis=0) * network._largest_batches):
+        if taken > 1:
+            return Finding(False, f"{network.activity_names[j]!r} takes more than one packet at once")
+    return Finding(True, "every activity takes one packet from one queue")
+
+
+def _states(m: int, scales: list[int]) -> Array:
+    return np.array([x for scale in scales for x, _ in _probes(m, float(scale))])
+
+
+def derivative_condition(policy: FieldPolicy) -> Finding:
+    """(3.4): an empty queue has weight zero."""
+    states = _states(policy._model.network.num_queues, [0, 2, 10, 100])
+    weights = np.abs(policy.field(states)) * (states == 0)
+    if (failures := np.flatnonzero(weights.max(axis=1) > 1e-12)).size:
+        return Finding(False, f"an empty queue has weight {weights[failures[0]].max():.3g}", states[failures[0]])
+    return Finding(True, f"at all {len(states)} states probed")
+
+
+def dynamic_programming(policy: FieldPolicy) -> Finding:
+    """(3.5): min ⟨μ(x), B̄u + α⟩ <= -c(x), with u over the admissible controls."""
+    model, network = policy._model, policy._model.network
+    states = _states(network.num_queues, [2, 10, 100, 10_000])
+    velocities = policy.control(states) @ network._mean_B.T + network._mean_arrivals
+    drifts, costs = (policy.field(states) * velocities).sum(axis=1), model.costs_of(states)
+    if not (failures := np.flatnonzero(drifts > -costs * (1 - 1e-9))).size:
+        return Finding(True, f"at all {len(states)} states probed")
+    k = failures[0]
+    evidence = f"the least drift is {drifts[k]:.3g} where the cost is {costs[k]:.3g}"
+    if (drifts[large := states.max(axis=1) == 10_000] < 0).all():
+        evidence += f"; at a backlog of 10,000 it holds for μ times {(costs[large] / -drifts[large]).max():.3g}"
+    return Finding(False, evidence, states[k])

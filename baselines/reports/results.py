@@ -1,0 +1,108 @@
+"""Results as plain records, and as JSON and CSV. docs/benchmarking.md lists the fields."""
+
+import csv
+import io
+import math
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import crw_gym
+from baselines.evaluation.replications import Evaluation, Protocol, half_width
+from baselines.plumbing.files import PathLike, check_writable, to_json, write_atomically
+from crw_gym.env.model import Model
+
+FORMAT = 1
+Record = dict[str, Any]
+
+_MEASURES = ["mean_cost", "ci95", "diverging", "settled", "mean_delay", "throughput"]
+_COMPARISONS = ["difference", "difference_ci95", "gap_to_mu_maxweight", "optimum", "gap_to_optimum"]
+_RUN = ["slots", "replications", "warmup", "seed"]
+_COLUMNS = ["env", "agent", "load", *_MEASURES, *_COMPARISONS, *_RUN, "status", "note"]
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it: what is not finite becomes None."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def measured(result: Evaluation, protocol: Protocol, agent: Any) -> Record:
+    """What one run found, without its labels."""
+    tuning = ", ".join(f"{key}={value}" for key, value in getattr(agent, "tuning", {}).items())
+    figures = {name: _plain(getattr(result, name)) for name in [*_MEASURES, "mean_queues", "costs", "seeds"]}
+    return figures | {name: getattr(protocol, name) for name in _RUN} | {"status": "ok", "note": tuning}
+
+
+def label(env: str, agent: str, model: Model, outcome: Record) -> Record:
+    """A full record, from what `measured` gave or from a status and a note."""
+    names = {"env": env, "agent": agent, "load": _plain(model.load)}
+    setting = {"law": model.law_name, "actions": model.encoding, "queues": list(model.network.queue_names)}
+    return dict.fromkeys(_COLUMNS) | names | outcome | setting
+
+
+def stable(record: Record) -> bool:
+    return record["status"] == "ok" and not record["diverging"]
+
+
+def compare(record: Record, reference: Record, optimum: float | None) -> Record:
+    """Add the gaps to the optimum and to μ-MaxWeight's `reference` run, which had the same seeds."""
+    record = record | {"optimum": optimum}
+    if stable(record) and optimum:
+        record["gap_to_optimum"] = record["mean_cost"] / optimum - 1
+    if stable(record) and stable(reference):
+        paired = np.subtract(record["costs"], reference["costs"])
+        record |= {"difference": float(paired.mean()), "difference_ci95": _plain(half_width(paired))}
+        record["gap_to_mu_maxweight"] = (
+            float(paired.mean()) / reference["mean_cost"] if reference["mean_cost"] else None
+        )
+    return record
+
+
+def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
+    """The records of each network and load, with a title."""
+    for env, load in dict.fromkeys((record["env"], record["load"]) for record in records):
+        title = env if load is None else f"{env} at load {load:.4g}"
+        yield title, [record for record in records if (record["env"], record["load"]) == (env, load)]
+
+
+def results_json(records: Sequence[Record], settings: Mapping[str, Any]) -> str:
+    versions = {"crw-gym": crw_gym.__version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy")}
+    return to_json({"format": FORMAT, "versions": versions, "settings": dict(settings), "results": list(records)})
+
+
+def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
+    """A diverging run has the cost `inf`, so that no sheet takes it for an ordinary number."""
+    unbounded = {"mean_cost": math.inf, "mean_delay": math.inf, "ci95": None}
+    rows = [record | unbounded if record["diverging"] else record for record in records]
+    return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows])
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    """With a `format` column. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow([*rows[0], "format"])
+    writer.writerows([*map(cell, row.values()), FORMAT] for row in rows)
+    return text.getvalue()
+
+
+def check_results_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".csv", ".json"):
+        raise ValueError(f"Cannot tell the format of {path}. End the name in .csv or .json.")
+    check_writable(path)
+
+
+def write_results(path: PathLike, records: Sequence[Record], settings: Mapping[str, Any]) -> None:
+    write_atomically(
+        path, results_csv(records) if Path(path).suffix.lower() == ".csv" else results_json(records, settings)
+    )

@@ -1,0 +1,1 @@
+"""The control set, its best control, and the load that it can carry."""

@@ -1,0 +1,135 @@
+"""The control set {u in {0,1}^l : Cu <= 1}: its independent parts, and a list where it is small."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from crw_gym.checks import Array
+from crw_gym.jit import column, inline
+from crw_gym.law.slot import Law, add
+
+MAX_CONTROLS = 65_536
+
+
+class Table(NamedTuple):
+    """Controls, sorted by the integer whose bit j is u_j.
+
+    They form a tree: control k is control `parent[k]` plus one lower activity, and the controls that extend
+    it follow it directly, up to `end[k]`. So a sum over a control costs one addition, and an activity that
+    cannot run rules out a whole stretch.
+    """
+
+    parent: Array
+    activity: Array  # -1 for the idle control
+    end: Array
+
+
+def list_controls(C: Any, activities: Sequence[int], limit: int) -> Table | None:
+    """The controls of these activities (ascending), or None if there are more than `limit`."""
+    if len(activities) >= limit:
+        return None
+    rows = [C.indices[C.indptr[j] : C.indptr[j + 1]].tolist() for j in activities]
+    members: dict[int, int] = {}  # sets of activities are integers here, with one bit each
+    for bit, resources in enumerate(rows):
+        for r in resources:
+            members[r] = members.get(r, 0) | 1 << bit
+    rivals = [0] * len(rows)
+    for bit, resources in enumerate(rows):
+        for r in resources:
+            rivals[bit] |= members[r]
+    nodes = [[0, -1, 0]]
+
+    def extend(k: int, free: int) -> None:
+        lower = 0
+        while free and len(nodes) <= limit:
+            low = free & -free
+            bit = low.bit_length() - 1
+            nodes.append([k, activities[bit], 0])
+            extend(len(nodes) - 1, lower & ~rivals[bit])
+            lower, free = lower | low, free ^ low
+        nodes[k][2] = len(nodes)
+
+    extend(0, (1 << len(rows)) - 1)
+    return Table(*np.array(nodes, np.int64).T.copy()) if len(nodes) <= limit else None
+
+
+def as_matrix(table: Table, num_activities: int) -> Array:
+    """(controls, l) int8: one control per row."""
+    matrix = np.zeros((len(table.parent), num_activities), np.int8)
+    rows = nodes = np.arange(len(matrix))
+    while (inner := nodes > 0).any():
+        rows, nodes = rows[inner], nodes[inner]
+        matrix[rows, table.activity[nodes]] = 1
+        nodes = table.parent[nodes]
+    return matrix
+
+
+def split(constraints: Any) -> list[Array]:
+    """Groups of activities that share no row of the sparse `constraints`, each ascending."""
+    size = constraints.shape[1]
+    labels = csgraph.connected_components(incidence_graph(constraints), directed=False)[1][:size]
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def incidence_graph(constraints: Any) -> Any:
+    """The graph whose nodes are the activities and then the rows, with an edge per entry."""
+    entries = (constraints != 0).astype(np.int8)
+    return sparse.block_array([[None, entries.T], [entries, None]], format="csr")
+
+
+def two_sides(C: Any, activities: Sequence[int]) -> dict[int, int] | None:
+    """A side, 0 or 1, for each resource such that no activity uses two on one side; None if there is none.
+
+    With such sides the controls are the matchings of a bipartite graph, as in a switch.
+    """
+    neighbours: dict[int, list[int]] = {}
+    for j in activities:
+        rows = C.indices[C.indptr[j] : C.indptr[j + 1]].tolist()
+        if not 1 <= len(rows) <= 2:
+            return None
+        for r in rows:
+            neighbours.setdefault(r, []).extend(other for other in rows if other != r)
+    side: dict[int, int] = {}
+    for root in neighbours:
+        stack = [] if root in side else [(root, 0)]
+        while stack:
+            r, colour = stack.pop()
+            if r not in side:
+                side[r] = colour
+                stack.extend((other, 1 - colour) for other in neighbours[r])
+            elif side[r] != colour:
+                return None
+    return side
+
+
+@inline
+def fits(law: Law, table: Table, k: int) -> bool:
+    """Whether the packets in `law.left`, which stay as they are, meet all claims of control k together."""
+    claims = law.claims
+    node = k
+    while table.activity[node] >= 0:
+        add(law.left, claims, table.activity[node], -1)
+        node = table.parent[node]
+    enough = True
+    node = k
+    while table.activity[node] >= 0:
+        for entry in column(claims, table.activity[node]):
+            enough &= law.left[claims.row[entry]] >= 0
+        node = table.parent[node]
+    node = k
+    while table.activity[node] >= 0:
+        add(law.left, claims, table.activity[node], 1)
+        node = table.parent[node]
+    return enough
+
+
+@inline
+def switch_on(table: Table, k: int, u: Array) -> None:
+    """Set the activities of control k in u."""
+    while table.activity[k] >= 0:
+        u[table.activity[k]] = 1
+        k = table.parent[k]

@@ -1,0 +1,1 @@
+"""The two Gymnasium environments, their action encodings, and the engine under both."""

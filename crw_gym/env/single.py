@@ -1,0 +1,112 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from crw_gym import checks
+from crw_gym.checks import Array
+from crw_gym.env.engine import Engine
+from crw_gym.env.model import Model
+from crw_gym.env.steps import SLOT
+from crw_gym.law.dice import draw_key
+from crw_gym.network.description import Network
+from crw_gym.render.viewer import METADATA, Viewer
+
+
+class CRWEnv(gym.Env[Array, Any]):
+    """A Controlled Random Walk queueing network.
+
+    ## Description
+
+    In each slot the agent picks a control u, the set of activities to run. Running activities may complete
+    and move packets between queues, and new packets arrive: Q(t+1) = [Q(t) + B(t+1)u]⁺ + A(t+1). The luck
+    of a slot depends on the seed alone, never on the actions.
+
+    ## Action space
+
+    - `actions="index"`: `Discrete`, a row of `controls`. Action 0 is idle.
+    - `actions="resource"`: `MultiDiscrete`, per resource 0 to idle or k to run its k-th activity.
+    - `actions="scores"`: `Box(-1, 1, (l,))`; the admissible control with the highest total score runs.
+
+    Activities that find too few packets stay idle. Masks are in `info["action_mask"]` and `action_masks()`.
+
+    ## Observation space
+
+    The queue lengths, as `float32` of shape (m,).
+
+    ## Rewards
+
+    Minus the cost of the new state, which is `costs · Q(t+1)` by default.
+
+    ## Starting state
+
+    Empty, or `reset(options={"initial_state": x})`.
+
+    ## Episode end
+
+    It never terminates. `gym.make` truncates it after 10,000 slots.
+
+    ## Arguments
+
+    - `network`: a `Network`, or the path of a network file.
+    - `load` scales all arrivals to that load. `arrival_rates`, `arrivals` and `costs` replace the network's.
+    - `cost_function`: "linear", "quadratic" (Σ c_i x_i²), or a function of the queue lengths.
+    - `law`: "buffered", "reflected" or "constrained".
+    - `actions`: an encoding above, or "auto" for the first that fits.
+    - `render_mode`: "ansi", "rgb_array" or "human".
+    """
+
+    metadata = METADATA
+
+    def __init__(self, network: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
+        self._model = Model(network, **keywords)
+        self._model.warn_if_overloaded()
+        self._viewer = Viewer(self._model.network, render_mode)
+        self._engine = Engine(self._model, 1, keep_controls=render_mode is not None)
+        self._indexed = self._model.encoding == "index"
+        self.render_mode = render_mode
+        self.observation_space = self._model.observation_space()
+        self.action_space = self._model.action_space()
+
+    @property
+    def network(self) -> Network:
+        """The network, with the keywords applied."""
+        return self._model.network
+
+    @property
+    def controls(self) -> Array:
+        """(n, l): the controls with Cu <= 1, sorted by the integer whose bit j is u_j. At most 65,536."""
+        return self._model.controls
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        x = self._engine.initial_state(options)
+        super().reset(seed=None if seed is None else checks.whole("seed", seed, most=2**128))
+        self._engine.restart(0, draw_key(self.np_random), x)
+        obs, masks = self._engine.observe()
+        if self.render_mode == "human":
+            self.render()
+        return obs[0], {"action_mask": masks[0]} if masks.size else {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        engine = self._engine
+        if self._indexed and (type(action) is np.int64 or (type(action) is int and 0 <= action < 2**62)):
+            engine.actions[0] = action
+        else:
+            engine.load(action, batched=False)
+        obs, mask = engine.step()
+        if self.render_mode == "human":
+            self.render()
+        return obs, engine.rewards.item(), False, False, {"action_mask": mask} if engine.mask_size else {}
+
+    def action_masks(self) -> Array:
+        """The mask as booleans, for MaskablePPO. Under `scores`, which needs none, it is empty."""
+        return self._engine.observe()[1][0].view(np.bool_)
+
+    def render(self) -> Any:
+        rows = self._engine.rows
+        return self._viewer.render(rows.x[0], rows.u[0], int(rows.clock[0, SLOT]))
+
+    def close(self) -> None:
+        self._viewer.close()

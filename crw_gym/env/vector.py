@@ -1,0 +1,168 @@
+"""The native Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from crw_gym import checks
+from crw_gym.checks import Array, show
+from crw_gym.env.engine import Engine
+from crw_gym.env.model import Model
+from crw_gym.env.steps import SLOT
+from crw_gym.law.dice import draw_key
+from crw_gym.network.description import Network
+from crw_gym.render.viewer import METADATA, Viewer
+
+EPISODE_SLOTS = 10_000
+MAX_ENTRIES = 10**8  # of one step's observations, controls and masks together
+
+_NEVER = 2**62
+
+
+class CRWVectorEnv(VectorEnv):
+    """`num_envs` copies of `CRWEnv`, stepped by one compiled call. It equals `SyncVectorEnv` step for step.
+
+    It takes `CRWEnv`'s keywords. With `max_episode_steps=-1` it never truncates.
+    """
+
+    metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        network: Any = None,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._model = model = Model(network, **keywords)
+        model.warn_if_overloaded()
+        per_row = model.network.num_queues + model.network.num_activities + model.mask_size
+        self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENTRIES // per_row)
+        limit = EPISODE_SLOTS if max_episode_steps is None else max_episode_steps
+        self._limit = _NEVER if limit == -1 else checks.whole("max_episode_steps", limit, 1)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            checks.one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        self.render_mode = render_mode
+        self.single_observation_space = model.observation_space()
+        self.single_action_space = model.action_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._viewer = Viewer(model.network, render_mode)
+        self._engine = Engine(model, self.num_envs, keep_controls=render_mode is not None)
+        self._generators: list[np.random.Generator | None] = [None] * self.num_envs
+        self._all = np.ones(self.num_envs, np.bool_)
+        self._none = ~self._all
+        self._ended = self._all.copy()  # rows that wait for a reset
+        self._calm = 0  # steps to go in which no row ends or waits, so that no bookkeeping is needed
+
+    @property
+    def network(self) -> Network:
+        """The network, with the keywords applied."""
+        return self._model.network
+
+    @property
+    def controls(self) -> Array:
+        """As `CRWEnv.controls`."""
+        return self._model.controls
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        options = dict(options or {})
+        chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
+        x = np.broadcast_to(self._engine.initial_state(options, batched=True), self._engine.rows.x.shape)
+        seeds = self._check_seeds(seed)
+        for row in np.flatnonzero(chosen):
+            if seeds[row] is not None or self._generators[row] is None:
+                self._generators[row] = np.random.default_rng(seeds[row])
+        super().reset(seed=seeds[0])
+        self._restart(chosen, x[chosen])
+        self._calm = 0
+        obs, masks = self._engine.observe()
+        if self.render_mode == "human":
+            self.render()
+        return obs, _infos(masks, chosen)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        engine = self._engine
+        engine.load(actions)
+        if self._calm <= 0:
+            return self._eventful_step()
+        obs, masks = engine.step()
+        self._calm -= 1
+        n = self.num_envs
+        infos = {"action_mask": masks.reshape(n, -1), "_action_mask": self._all.copy()} if engine.mask_size else {}
+        return obs.reshape(n, -1), engine.rewards.copy(), self._none.copy(), self._none.copy(), infos
+
+    def _eventful_step(self) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        engine, waiting = self._engine, self._ended.copy()
+        if waiting.any() and (self.autoreset_mode != AutoresetMode.NEXT_STEP or None in self._generators):
+            raise ValueError(f"Rows {show(np.flatnonzero(waiting))} need a reset before they can step.")
+        obs, masks = (array.reshape(self.num_envs, -1) for array in engine.step(waiting))
+        rewards = np.where(waiting, 0.0, engine.rewards)
+        truncated = ~waiting & (engine.rows.clock[:, SLOT] >= self._limit)
+        self._ended |= truncated
+        infos: dict[str, Any] = {}
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
+            waiting = truncated
+            infos["final_obs"] = np.full(self.num_envs, None, object)
+            for row in np.flatnonzero(truncated):
+                infos["final_obs"][row] = obs[row]
+            infos |= {"_final_obs": truncated.copy(), "final_info": _infos(masks, truncated)}
+            infos["_final_info"] = truncated.copy()
+        if waiting.any():
+            self._restart(waiting)
+            obs, masks = engine.observe()
+        if self.render_mode == "human":
+            self.render()
+        elif not self._ended.any():
+            self._calm = self._limit - 1 - int(engine.rows.clock[:, SLOT].max())
+        return obs, rewards, self._none.copy(), truncated, infos | _infos(masks, self._all)
+
+    def _restart(self, chosen: Array, x: Array | int = 0) -> None:
+        generators: list[Any] = self._generators
+        self._engine.restart(chosen, [draw_key(generators[row]) for row in np.flatnonzero(chosen)], x)
+        self._ended[chosen] = False
+
+    def _check_reset_mask(self, mask: Any) -> Array:
+        if not isinstance(mask, np.ndarray) or mask.dtype != np.bool_:
+            raise TypeError(f"reset_mask must be a NumPy array of booleans, got {show(mask)}.")
+        if mask.shape != self._all.shape or not mask.any():
+            raise ValueError(f"reset_mask needs shape {self._all.shape} and a true entry, got {show(mask)}.")
+        return mask
+
+    def _check_seeds(self, seed: Any) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if np.ndim(seed) == 0:
+            first = checks.whole("seed", seed, most=2**128)
+            return list(range(first, first + self.num_envs))
+        if len(seed) != self.num_envs:
+            raise ValueError(f"A list of seeds needs one per environment, {self.num_envs}, got {show(seed)}.")
+        return [None if one is None else checks.whole("seed", one, most=2**128) for one in seed]
+
+    def action_masks(self) -> Array:
+        """(num_envs, mask size) booleans."""
+        return self._engine.observe()[1].view(np.bool_)
+
+    def render(self) -> tuple[Any, ...]:
+        """One frame per row. The "human" window shows the first row."""
+        x, u, clock, _ = self._engine.rows
+        shown = range(1 if self.render_mode == "human" else self.num_envs)
+        return tuple(self._viewer.render(x[row], u[row], int(clock[row, SLOT])) for row in shown)
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._viewer.close()
+
+
+def _infos(masks: Array, present: Array) -> dict[str, Any]:
+    """Gymnasium's batched infos: zeros where a row has no entry, and a `_key` that tells which rows have."""
+    return {"action_mask": masks * present[:, None], "_action_mask": present.copy()} if masks.size else {}

@@ -1,0 +1,1 @@
+"""Network files: as text, as checked records, and as a `Network`."""

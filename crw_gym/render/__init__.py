@@ -1,0 +1,1 @@
+"""A network as text and as a picture."""

@@ -1,0 +1,168 @@
+import io
+import json
+import subprocess
+import sys
+import zipfile
+
+import gymnasium as gym
+import numpy as np
+import plain
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from baselines import LogObservation, MuMaxWeight, Priority, ShapedReward, check_field, evaluate, load_agent, train
+from baselines.learning.field_search import FieldSearch
+from baselines.learning.learned_field import LearnedField
+from baselines.plumbing.archive import read_archive, write_archive
+from baselines.plumbing.files import DATA
+
+STORED = plain.ROOT / "tests/stored"
+
+
+def cost(agent, env_id):
+    return evaluate(agent, env_id, slots=100_000, warmup=10_000, replications=20).mean_cost
+
+
+def test_a_field_is_learned_saved_and_played_by_a_fresh_process(cli, tmp_path):
+    status, out, _ = cli("train", "CRW-Tandem-v0", "--steps", "3e7", "--out", tmp_path)
+    header, _ = read_archive(tmp_path / "policy.zip")
+    assert (status, header["format"], "mu-maxweight" in out) == (0, 1, True)
+    assert header["origin"]["command"].startswith("crw-gym train CRW-Tandem-v0 --steps 3e7")
+    assert {path.name for path in tmp_path.iterdir()} == {"policy.zip", "checkpoint.zip", "curve.csv", "curve.png"}
+    curve = np.genfromtxt(tmp_path / "curve.csv", delimiter=",", names=True)
+    assert curve["cost"].min() < 0.99 * curve["cost"][0]
+    agent = load_agent(tmp_path, "CRW-Tandem-v0")
+    assert cost(agent, "CRW-Tandem-v0") < 0.8 * cost(MuMaxWeight("CRW-Tandem-v0"), "CRW-Tandem-v0")
+    code = "import sys, numpy; from baselines import load_agent; a = load_agent(sys.argv[1], 'CRW-Tandem-v0');"
+    code += "print(a.predict(list(numpy.ndindex(20, 20)))[0].tolist(), 'torch' in sys.modules)"
+    played = subprocess.check_output([sys.executable, "-c", code, tmp_path / "policy.zip"], text=True)
+    assert played == f"{agent.predict(list(np.ndindex(20, 20)))[0].tolist()} False\n"
+
+
+def test_a_budget_in_steps_repeats_exactly(monkeypatch):
+    first = train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3)
+    monkeypatch.setenv("CRW_GYM_THREADS", "1")
+    np.testing.assert_equal(first._arrays, train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3)._arrays)
+
+
+def test_training_resumes_where_it_was_interrupted(tmp_path, monkeypatch):
+    learn, seen = FieldSearch.learn, []
+
+    def interrupted(self, progress):
+        seen.append(progress)
+        if len(seen) == 60:
+            raise KeyboardInterrupt
+        return learn(self, progress)
+
+    monkeypatch.setattr(FieldSearch, "learn", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path)
+    early = read_archive(tmp_path / "checkpoint.zip")[0]["run"]["curve"]
+    train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path)
+    run = read_archive(tmp_path / "checkpoint.zip")[0]["run"]
+    assert seen[59] - 0.1 < seen[60] <= seen[59]
+    assert (run["curve"][: len(early)], run["steps"] >= 2_000_000) == (early, True)
+    with pytest.raises(ValueError, match="another problem"):
+        train("CRW-NModel-v0", "field", steps=1, out=tmp_path)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32), st.floats(1e-3, 1e3), st.floats(1, 1e5))
+def test_any_parameters_meet_the_theorem(seed, size, radius):
+    bias, near, far = np.split(np.random.default_rng(seed).normal(0, size, (7, 3)), [1, 4])
+    verdict = check_field(
+        LearnedField("CRW-CrissCrossBM-v0", {"bias": bias[0], "near": near, "far": far, "radius": radius}), 3
+    )
+    assert (verdict.varies_slowly, verdict.vanishes) == (True, True)
+
+
+def test_maskable_ppo_lowers_the_cost_and_resumes(sb3, tmp_path):
+    train("CRW-CrissCrossBM-v0", "maskable-ppo", steps=150_000, out=tmp_path)
+    agent = train("CRW-CrissCrossBM-v0", "maskable-ppo", steps=400_000, out=tmp_path)
+    assert cost(agent, "CRW-CrissCrossBM-v0") < 0.95 * cost(MuMaxWeight("CRW-CrissCrossBM-v0"), "CRW-CrissCrossBM-v0")
+
+
+@pytest.mark.parametrize(
+    ("algo", "actions"), [("maskable-ppo", "resource"), ("ppo", "scores"), ("ppo", "index"), ("dqn", "index")]
+)
+def test_an_exported_network_plays_what_sb3_would(sb3, algo, actions, tmp_path):
+    from baselines.learning.deep import DeepLearner
+
+    envs = gym.make_vec("CRW-CrissCrossBM-v0", 200, actions=actions)
+    learner = DeepLearner(envs._model, algo, 0, None)
+    learner.learn(0)
+    learner.policy().save(tmp_path / "p.zip")
+    start = {"initial_state": np.random.default_rng(0).integers(0, 6, (200, 3))}
+    obs, _ = envs.reset(seed=0, options=start)
+    masks = {"action_masks": envs.action_masks()} if algo == "maskable-ppo" else {}
+    expected = envs.step(learner.sb3.predict(np.log1p(obs), deterministic=True, **masks)[0])[0]
+    envs.reset(seed=0, options=start)
+    assert np.array_equal(envs.step(load_agent(tmp_path / "p.zip", envs).predict(obs)[0])[0], expected)
+
+
+def test_without_the_extra_the_error_names_the_command(cli, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    status, _, err = cli("train", "CRW-Tandem-v0", "--algo", "ppo", "--out", tmp_path)
+    assert (status, 'pip install ".[rl]"' in err) == (2, True)
+
+
+@pytest.mark.parametrize("path", ["examples/repair_shop.yaml", "CRW-Fig11-v0"])
+def test_shaping_leaves_the_average_cost_as_it_is(path):
+    env = LogObservation(ShapedReward(gym.make("CRW-v0", network=plain.ROOT / path if "/" in path else path, load=0.5)))
+    agent, shaping, (obs, _) = Priority(env, [0, 1, 2]), env.env._shaping, env.reset(seed=0)
+    rewards, costs = [], []
+    for _ in range(30_000):
+        obs, reward, _, _, info = env.step(agent.predict(np.expm1(obs).round())[0])
+        rewards.append(reward)
+        costs.append(info["cost"])
+    unscaled = shaping._centre - np.array(rewards) / shaping._scale
+    assert unscaled.mean() == pytest.approx(np.mean(costs), rel=0.1)
+    assert np.abs(unscaled - costs).mean() > 0.2
+
+
+@pytest.mark.parametrize(("name", "actions"), json.loads((STORED / "actions.json").read_text()).items())
+def test_policies_saved_in_format_1_still_play_alike(name, actions):
+    assert load_agent(STORED / name, "CRW-Tandem-v0").predict(list(np.ndindex(8, 8)))[0].tolist() == actions
+
+
+def test_a_policy_fits_other_loads_and_encodings_but_no_other_network():
+    for name in "field.zip", "neural.zip":
+        agents = [
+            load_agent(STORED / name, gym.make("CRW-Tandem-v0", load=0.5, actions=a)) for a in ("index", "scores")
+        ]
+        assert np.array_equal(*(agent.control(list(np.ndindex(8, 8))) for agent in agents))
+        with pytest.raises(ValueError, match="does not fit"):
+            load_agent(STORED / name, "CRW-NModel-v0")
+
+
+def test_damaged_or_newer_files_are_refused_and_pickles_never_run(tmp_path):
+    header, arrays = read_archive(STORED / "field.zip")
+    path = tmp_path / "p.zip"
+
+    def refused(words):
+        with pytest.raises(ValueError, match=words):
+            load_agent(path, "CRW-Tandem-v0")
+
+    path.write_bytes((STORED / "field.zip").read_bytes()[:300])
+    refused("damaged")
+    write_archive(path, header | {"format": 2}, arrays)
+    refused("format 2.*Upgrade")
+    write_archive(path, header, arrays | {"near": np.zeros(1)})
+    refused("'near'")
+    write_archive(path, header, arrays)
+    np.save(pickled := io.BytesIO(), np.array([print], object))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("extra.npy", pickled.getvalue())
+    refused("not plain numbers")
+
+
+@pytest.mark.parametrize("name", ["Fig11", "Fig11Weighted", "Tandem", "CrissCrossBM", "CrissCrossBH", "Reentrant6"])
+@pytest.mark.parametrize("agent", ["trained-field", "trained-ppo"])
+def test_the_shipped_agents_beat_mu_maxweight(name, agent):
+    env_id = f"CRW-{name}-v0"
+    assert cost(load_agent(agent, env_id), env_id) < 0.9 * cost(MuMaxWeight(env_id), env_id)
+
+
+def test_the_shipped_data_is_small():
+    assert sum(path.stat().st_size for path in DATA.rglob("*")) < 2_000_000
