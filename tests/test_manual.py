@@ -25,7 +25,7 @@ def test_a_page(page, tmp_path, monkeypatch):
         (tmp_path / "net.yaml").write_text(text)
         assert crw_gym.load_network("net.yaml").load < 1
     for command in re.findall(r"^crw-gym (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
-        assert build_parser().parse_args(shlex.split(command, comments=True)).run
+        assert build_parser().parse_args(shlex.split(command, comments=True)).command
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / target if target else page).exists()
         assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", path.read_text(), re.I | re.M)

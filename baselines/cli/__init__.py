@@ -15,16 +15,15 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, 1 if an agent failed in a benchmark, 2 for bad input, or 130 after Ctrl-C."""
-    argv = list(sys.argv[1:] if argv is None else argv)
+    argv = sys.argv[1:] if argv is None else argv
     args = build_parser().parse_args(argv)
     args.command_line = shlex.join(["crw-gym", *argv])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # for consoles without Greek letters
-    module, function = args.run.split(".")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            return getattr(importlib.import_module(f"baselines.cli.{module}"), function)(args) or 0
+            return importlib.import_module(f"baselines.cli.{args.command}").run(args) or 0
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0

@@ -40,3 +40,12 @@ def one_model(args: Namespace) -> tuple[str, Model]:
 
 def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, Any]:
     return {spec: load_agent(spec, model, allow_pickle=args.allow_pickle) for spec in args.agent or default}
+
+
+def run_options(args: Namespace) -> dict[str, Any]:
+    """The options of the protocol that the user set."""
+    return {
+        name: value
+        for name in ("slots", "replications", "warmup", "seed")
+        if (value := getattr(args, name)) is not None
+    }

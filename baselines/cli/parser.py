@@ -42,12 +42,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"crw-gym {metadata.version('crw-gym')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, run: str, summary: str, envs: Any = 1) -> Any:
+    def command(name: str, summary: str, envs: Any = 1) -> Any:
         _Parser.names.append(name)
         sub = commands.add_parser(
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
         )
-        sub.set_defaults(run=run)
         if envs:
             sub.add_argument(
                 "env",
@@ -89,15 +88,15 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", help="print JSON instead of tables")
         sub.add_argument("--plot", metavar="FILE", help="draw cost against load, as .png, .svg or .pdf")
 
-    command("list", "looking.list_all", "list the ids and the agents", envs=0)
-    command("describe", "looking.describe", "show a network's queues, activities, load and bottleneck")
+    command("list", "list the ids and the agents", envs=0)
+    command("describe", "show a network's queues, activities, load and bottleneck")
 
-    sub = command("evaluate", "measuring.evaluate", "compare agents, with error bars", envs="+")
+    sub = command("evaluate", "compare agents, with error bars", envs="+")
     agents(sub, "Default: the paper's four")
     simulation(sub, "10000", 100, "0")
     sub.add_argument("--out", metavar="FILE", help="also write the results, as .csv or .json")
 
-    sub = command("solve", "measuring.solve", "compute the optimal average cost")
+    sub = command("solve", "compute the optimal average cost")
     sub.add_argument(
         "--max-queue",
         metavar="N[,N...]",
@@ -105,30 +104,30 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
-    sub = command("train", "measuring.train", "train an agent, and compare it with μ-MaxWeight")
+    sub = command("train", "train an agent, and compare it with μ-MaxWeight")
     sub.add_argument("--algo", default="field", metavar="A", help="field (the default), maskable-ppo, ppo or dqn")
     sub.add_argument("--out", required=True, metavar="DIR", help="the run's folder; the same command resumes")
     sub.add_argument("--minutes", type=float, help="the time budget (default: 1 for field, otherwise 3)")
     sub.add_argument("--steps", type=count, metavar="N", help="the budget in slots, which makes a run repeatable")
     sub.add_argument("--seed", type=count, default=0, metavar="N")
 
-    sub = command("benchmark", "measuring.benchmark", "build a leaderboard under the steady-state protocol", envs="*")
+    sub = command("benchmark", "build a leaderboard under the steady-state protocol", envs="*")
     agents(sub, "Your own join all baselines, unless you name baselines too")
     simulation(sub, "enough for 1%% intervals", 40, "a tenth of the slots")
     sub.add_argument("--out", required=True, metavar="DIR", help="the results' folder; the same command resumes")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
-    sub = command("check", "looking.check", "probe a field for the paper's stability conditions")
+    sub = command("check", "probe a field for the paper's stability conditions")
     agents(sub, "Default: mu-maxweight")
     sub.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
-    sub = command("regions", "looking.regions", "draw agents' decisions over two queues, side by side")
+    sub = command("regions", "draw agents' decisions over two queues, side by side")
     agents(sub, "Default: maxweight and mu-maxweight")
     sub.add_argument("--queues", metavar="A,B", help="the names of two queues (default: the first two)")
     sub.add_argument("--max-queue", type=count, default=20, metavar="N", help="the longest length shown (default: 20)")
     sub.add_argument("--others", default="0", metavar="N[,N...]", help="the other queues' length, or a whole state")
     sub.add_argument("--out", required=True, metavar="FILE", help="the picture, as .png, .svg or .pdf")
 
-    sub = command("reproduce", "measuring.reproduce", "run the paper's experiments again", envs=0)
+    sub = command("reproduce", "run the paper's experiments again", envs=0)
     sub.add_argument("--out", required=True, metavar="DIR", help="the folder for the plots and their CSV")
     return parser

@@ -1,0 +1,67 @@
+"""`crw-gym check`: the paper's stability conditions."""
+
+from argparse import Namespace
+
+from baselines.agents.loading import REFERENCE
+from baselines.cli import inputs
+from baselines.plumbing.files import to_json
+from baselines.policy import conditions
+from baselines.policy.classic import CMu
+from baselines.policy.field_policy import FieldPolicy
+from baselines.reports.results import FORMAT
+from baselines.reports.tables import Table, print_table
+
+_CONDITIONS = {
+    "varies_slowly": "Theorem 4.1 (1): varies slowly",
+    "vanishes": "Theorem 4.1 (2): vanishes at short queues",
+    "gradient": "Corollary 4.2, as in Remark 3: gradient",
+    "topology": "Theorem 3.2: topology",
+    "derivative": "(3.4): derivative condition",
+    "dynamic_programming": "(3.5): dynamic programming inequality",
+}
+
+
+def run(args: Namespace) -> None:
+    env, model = inputs.one_model(args)
+    network, results = model.network, []
+    for spec, agent in inputs.agents(args, model, [REFERENCE]).items():
+        notes = ["This is numerical evidence, not proof. The conditions are sufficient for stability, not necessary."]
+        if isinstance(agent, CMu):
+            agent = FieldPolicy(model, lambda x: network.costs)
+            notes.append("The cμ rule is checked as the constant field μ = c.")
+        if not isinstance(agent, FieldPolicy):
+            raise ValueError(
+                f"{spec} has no scheduling field to check. Use a MaxWeight policy, a learned field or a FieldPolicy."
+            )
+        found = conditions.probe_limits(agent, network.num_queues) | {
+            "topology": conditions.topology(network),
+            "derivative": conditions.derivative_condition(agent),
+            "dynamic_programming": conditions.dynamic_programming(agent),
+        }
+        states = {name: f.state.tolist() for name, f in found.items() if f.state is not None}
+        verdicts = {name: finding.holds for name, finding in found.items()}
+        results.append(
+            {
+                "env": env,
+                "agent": spec,
+                **verdicts,
+                "states": states,
+                "evidence": {n: f.evidence for n, f in found.items()},
+            }
+        )
+        rows = [
+            [_CONDITIONS[n], "yes" if f.holds else "no", f.evidence + _shown_at(states.get(n))]
+            for n, f in found.items()
+        ]
+        if not args.json:
+            print_table(Table(f"{spec} on {env}", ["condition", "holds", "evidence"], rows, notes, text_columns=3))
+    if args.json:
+        print(to_json({"format": FORMAT, "results": results}), end="")
+
+
+def _shown_at(state: list[float] | None) -> str:
+    return (
+        ""
+        if state is None
+        else f"; see x = ({', '.join(f'{length:g}' for length in state[:24])}{', ...' * (len(state) > 24)})"
+    )

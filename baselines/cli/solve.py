@@ -1,0 +1,29 @@
+"""`crw-gym solve`: the optimal average cost."""
+
+from argparse import Namespace
+
+from baselines.agents.loading import parse_value
+from baselines.cli import inputs
+from baselines.optimum import solver
+from baselines.plumbing.files import to_json
+from baselines.reports import results
+from baselines.reports.tables import Table, print_table
+
+
+def run(args: Namespace) -> None:
+    env, model = inputs.one_model(args)
+    solution = solver.solve(model, args.max_queue and parse_value(args.max_queue.strip()))
+    if args.json:
+        figures = {name: getattr(solution, name) for name in ("cost", "bounds", "boundary_mass", "caps")}
+        print(to_json({"format": results.FORMAT, "env": env, **figures}), end="")
+        return
+    rows = [
+        ["optimal cost", f"{solution.cost:.5g}"],
+        ["bounds", "{:.6g} to {:.6g}".format(*solution.bounds)],
+        ["caps", ", ".join(map(str, solution.caps))],
+        ["boundary mass", f"{solution.boundary_mass:.2g}"],
+    ]
+    notes = ["The bounds are for the truncated problem. The boundary mass is the share of time spent at a cap."]
+    if solution.boundary_mass > 1e-4:
+        notes.append("That is enough to make the cost too low. Raise --max-queue, or leave it out.")
+    print_table(Table(f"{env} at load {model.load:.4g}", ["", ""], rows, notes, text_columns=2))
