@@ -1,18 +1,24 @@
 """From what users call an environment (an object, an id, a file) to an environment and its model."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from baselines.plumbing.extras import require
-from crw_gym import CRWVectorEnv, Network, checks
+from crw_gym import Network, checks
 from crw_gym.env.model import KEYWORDS, Model
 from crw_gym.network.catalogue import CATALOGUE
+from crw_gym.network.description import digest
+
+# An environment, wrapped or not; an id; a network or its file; or a model.
+EnvLike = gym.Env | gym.vector.VectorEnv | str | os.PathLike | Network | Model
 
 
-def model_for(name: Any, /, **keywords: Any) -> Model:
+def model_for(name: EnvLike, /, **keywords: Any) -> Model:
     """The model of an id, a network file or a `Network`. The last two get the action encoding that fits."""
     for keyword in keywords.keys() - KEYWORDS:
         raise ValueError(checks.unknown("keyword", keyword, KEYWORDS))
@@ -27,11 +33,11 @@ def model_for(name: Any, /, **keywords: Any) -> Model:
     return Model(**defaults | keywords)
 
 
-def model_of(env: Any) -> Model:
+def model_of(env: EnvLike) -> Model:
     """The model behind an environment of any kind, wrapped or not, or behind a name."""
     if isinstance(env, Model):
         return env
-    model = getattr(getattr(env, "unwrapped", None), "_model", None)
+    model = getattr(getattr(env, "unwrapped", None), "model", None)
     return model if isinstance(model, Model) else model_for(env)
 
 
@@ -40,32 +46,40 @@ def env_of(model: Model) -> gym.Env[Any, Any]:
     return gym.make("CRW-v0", **model.keywords())
 
 
-def has_own_wrappers(env: Any) -> bool:
+def has_own_wrappers(env: object) -> bool:
     """Whether `env` is wrapped in more than `gym.make` adds."""
-    usual: list[Any] = [gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker]
-    for kind in usual:
-        env = env.env if type(env) is kind else env
+    for kind in (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+        env = env.env if isinstance(env, gym.Wrapper) and type(env) is kind else env
     return env is not getattr(env, "unwrapped", env)
 
 
-def bare_model(env: Any, caller: str) -> Model:
+@contextlib.contextmanager
+def without_usual_limit(env: EnvLike) -> Iterator[None]:
+    """Lift the time limit that `gym.make` set, which `slots` overrides, so that no wrapper sees it end."""
+    while isinstance(env, gym.Wrapper) and has_own_wrappers(env):
+        env = env.env
+    with contextlib.ExitStack() as restore:
+        if isinstance(env, gym.wrappers.TimeLimit):
+            restore.callback(setattr, env, "_max_episode_steps", env._max_episode_steps)
+            env._max_episode_steps = 2**62
+        yield
+
+
+def bare_model(env: EnvLike, caller: str) -> Model:
     """As `model_of`, for callers that cannot honour a wrapper and must not drop it."""
     if has_own_wrappers(env):
         raise ValueError(f"{caller} cannot apply the wrappers of {env}. Pass the environment as gym.make gives it.")
     return model_of(env)
 
 
-def make_sb3_vec_env(env_id: Any, n_envs: int, seed: int | None = None, **keywords: Any) -> Any:
-    """`n_envs` copies of an id or a network file, as a `VecEnv` that equals SB3's `DummyVecEnv` but is native.
+def problem_key(model: Model) -> str:
+    """A key of the network, the law and the cost, and not of any name or of the action encoding.
 
-    The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
+    A user's cost function is known only by its values at a few states. That tells training runs apart, but
+    is too little to cache an optimum by.
     """
-    require("stable_baselines3", "rl")
-    from baselines.learning.sb3_env import NativeVecEnv
-
-    own = {name: keywords.pop(name) for name in ("render_mode", "max_episode_steps") if name in keywords}
-    model = model_for(env_id, **keywords)
-    envs = NativeVecEnv(CRWVectorEnv(n_envs, autoreset_mode="SameStep", **own, **model.keywords()))
-    if seed is not None:
-        envs.seed(seed)
-    return envs
+    cost: object = model.cost_function
+    if callable(cost):
+        probes = np.random.default_rng(0).geometric(0.2, (32, model.network.num_queues)) - 1
+        cost = [model.custom_cost(x) for x in probes]
+    return digest([model.network.description, model.law_name, cost])

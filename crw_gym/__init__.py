@@ -1,31 +1,18 @@
-"""Controlled Random Walk queueing networks for Gymnasium. Importing this registers the ids."""
+"""Controlled Random Walk queueing networks for Gymnasium. Importing this registers the ids.
 
-import importlib
-from typing import TYPE_CHECKING, Any
+`__init__.pyi` lists the public names. Each is imported on first use.
+"""
 
 import gymnasium as gym
+import lazy_loader
 
 from crw_gym.network.catalogue import CATALOGUE as _CATALOGUE
-from crw_gym.network.description import Network
 
-if TYPE_CHECKING:
-    from crw_gym.env.single import CRWEnv
-    from crw_gym.env.vector import CRWVectorEnv
-    from crw_gym.network.files.reading import load_network
-
-__all__ = ["CRWEnv", "CRWVectorEnv", "Network", "load_network"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __version__ = "0.1.0"
 
-_LATE = {"CRWEnv": "env.single", "CRWVectorEnv": "env.vector", "load_network": "network.files.reading"}
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _LATE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"crw_gym.{_LATE[name]}"), name)
-
-
-def _register(env_id: str, **keywords: Any) -> None:
+def _register(env_id: str, **keywords: str) -> None:
     gym.register(
         env_id,
         entry_point="crw_gym:CRWEnv",

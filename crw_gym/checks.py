@@ -4,17 +4,25 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 Array = NDArray[Any]
+Matrix: TypeAlias = "csc_array"
 
 _repr = reprlib.Repr()
 _repr.maxstring = _repr.maxother = 120
 _repr.maxlist = _repr.maxtuple = 12
+
+
+class NotFinite(ValueError, OverflowError):
+    """A user's function gave an infinity or a NaN."""
 
 
 def show(value: Any) -> str:
@@ -95,3 +103,13 @@ def states(name: str, value: Any, num_queues: int) -> Array:
     if not ((array >= 0) & (array <= 2.0**53) & (array == np.floor(array))).all():
         raise ValueError(f"{name} must be queue lengths, whole numbers from 0 to 2**53, got {show(value)}.")
     return array.astype(np.int64)
+
+
+def answer(name: str, function: Callable[[Array], Any], x: Array, size: int) -> Array:
+    """The `size` finite numbers that a user's function gives at x."""
+    value = floats(f"The result of {name}", function(x.astype(np.float64)))
+    if value.size != size or not np.isfinite(value).all():
+        wanted = "one finite number" if size == 1 else f"{size} finite numbers"
+        error = NotFinite if value.size == size else ValueError
+        raise error(f"{name} must return {wanted}, got {show(value)} at x={show(x)}.")
+    return value.ravel()

@@ -20,7 +20,7 @@ import platformdirs
 from numba.core import cgutils
 from numba.extending import intrinsic, overload_method
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 
 Scratch = Annotated[Array, "kernels write here"]
 Index: Any = np.uint32  # an unsigned index spares every lookup the test for counting from the end
@@ -153,7 +153,7 @@ class Sparse(NamedTuple):
     value: Array
 
     @classmethod
-    def of(cls, matrix: Any, dtype: Any = np.int64) -> "Sparse":
+    def of(cls, matrix: Matrix, dtype: Any = np.int64) -> "Sparse":
         columns = matrix.tocsc(copy=True)
         columns.eliminate_zeros()
         columns.sort_indices()

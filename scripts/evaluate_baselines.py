@@ -14,7 +14,7 @@ def my_agent(obs: np.ndarray) -> int:
     return FORWARD
 
 
-agents = {
+agents: dict = {
     "MaxWeight": MaxWeight(env),
     "h-MaxWeight, exp": HMaxWeight(env, "exp"),
     "h-MaxWeight, log": HMaxWeight(env, "log"),

@@ -7,10 +7,9 @@ import time
 
 from baselines import solve
 from baselines.benchmark.paper import RATES
-from baselines.environments import model_for
+from baselines.environments import model_for, problem_key
 from baselines.optimum.store import SHIPPED
 from baselines.plumbing.files import to_json, write_atomically
-from baselines.problems import problem_key
 
 CRISS_CROSS = [f"CrissCross{balance}{traffic}" for traffic in "LMH" for balance in "IB"]
 PROBLEMS = [

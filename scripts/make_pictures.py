@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from baselines import load_agent
 from baselines.cli import main
+from baselines.evaluation.agent import actor
 from baselines.plumbing.files import write_atomically
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
@@ -17,9 +18,9 @@ IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 
 def film(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
     env: Any = gym.make("crw_gym:CRW-Fig11-v0", load=0.3, render_mode="rgb_array")
-    agent, (obs, _), frames = load_agent(spec, env), env.reset(seed=0), []
+    act, (obs, _), frames = actor(load_agent(spec, env), None), env.reset(seed=0), []
     for _ in range(slots):
-        obs = env.step(agent.predict(obs)[0])[0]
+        obs = env.step(act(obs, None))[0]
         frame = Image.fromarray(env.render())
         ImageDraw.Draw(frame).text((8, frame.height - 28), caption, "black", ImageFont.load_default(18))
         frames.append(np.array(frame))

@@ -48,4 +48,4 @@ if __name__ == "__main__":
             if all(word in f"{algo} {env_id}" for word in sys.argv[1:]):
                 policy = train(env_id, algo, steps=int(steps), out=Path("runs/shipped", agent, env_id))
                 policy.save(shipped_path(agent, env_id))
-                print(agent, env_id, policy._origin, flush=True)
+                print(agent, env_id, policy.origin, flush=True)

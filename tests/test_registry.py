@@ -9,7 +9,7 @@ from scipy import linalg
 
 from baselines import check_field, evaluate, load_agent
 from baselines.agents.loading import PAPER
-from baselines.evaluation.replications import Protocol
+from baselines.evaluation.replications import RunPlan
 
 
 @pytest.mark.parametrize("env_id", plain.IDS)
@@ -26,7 +26,7 @@ def test_the_checker_passes_and_every_baseline_conserves_packets(env_id):
             assert (network.C @ u <= 1).all()
             assert (np.maximum(-network.B, 0) @ u <= x).all()
             arrivals = -arrived + (arrived := idle.step(np.zeros_like(idle.action_space.sample()))[0])
-            moved = -x + (x := env.step(env.unwrapped._model.encode(u[None])[0])[0]) - arrivals
+            moved = -x + (x := env.step(env.unwrapped.model.encode(u[None])[0])[0]) - arrivals
             done = linalg.lstsq(network.B * u, moved)[0]  # every change is made of running activities, once each
             assert np.allclose(network.B * u @ done, moved)
             assert np.abs(done).max() < 1 + 1e-9
@@ -43,5 +43,5 @@ def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     assert verdict.varies_slowly
     assert verdict.vanishes
     if network.num_queues <= 6:  # the larger ones take minutes, in scripts/check_trained.py
-        result = Protocol(10_000, 2, 3_000_000).run(agent, env, start=1_000)
+        result = RunPlan(10_000, 2, 3_000_000).run(agent, env, start=1_000)
         assert result.mean_queues.sum() < 100

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.evaluation.stepping import actor
+from baselines.evaluation.agent import Agent, actor
 from crw_gym import checks
 
 
@@ -15,7 +15,7 @@ class Guarded:
     `handovers` counts the decisions left to the fallback, out of `decisions`.
     """
 
-    def __init__(self, agent: Any, fallback: Any, limit: float) -> None:
+    def __init__(self, agent: Agent, fallback: Agent, limit: float) -> None:
         self.agent, self.fallback = agent, fallback
         self.limit = 0.0 if limit == 0 else checks.positive("limit", limit)
         self.decisions = self.handovers = 0

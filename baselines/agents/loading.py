@@ -13,8 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from baselines.agents.tuning import THETAS, tuned
-from baselines.environments import env_of, model_of
+from baselines.environments import EnvLike, env_of, model_of
+from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_policy, load_shipped
 from baselines.optimum.solver import solve
 from baselines.plumbing.archive import HEADER
@@ -33,7 +36,7 @@ class NoFactory(ValueError):
     """A module or its factory does not exist."""
 
 
-def _optimal(env: Any, max_queue: Any = None) -> Any:
+def _optimal(env: EnvLike, max_queue: ArrayLike | None = None) -> Agent:
     return solve(model_of(env), max_queue).agent
 
 
@@ -77,7 +80,7 @@ def kind_of(spec: str) -> str:
     raise ValueError(checks.unknown("agent", name, AGENTS) + " A saved policy or module:factory will do too.")
 
 
-def load_agent(spec: str | os.PathLike[str], env: Any, *, allow_pickle: bool = False) -> Any:
+def load_agent(spec: str | os.PathLike[str], env: EnvLike, *, allow_pickle: bool = False) -> Agent:
     """The agent that `spec` names, made for `env`.
 
     - "mu-maxweight:theta=0.5,ties=serve": a built-in name with options; `crw-gym list` shows them.
@@ -162,7 +165,7 @@ def _is_sb3_zip(path: Path) -> bool:
     return False
 
 
-def _load_sb3(path: Path, env: Any, allow_pickle: bool) -> Any:
+def _load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
     if not allow_pickle:
         raise ValueError(
             f"{path} is a Stable-Baselines3 zip, and loading one can run arbitrary code. If you trust it, pass "

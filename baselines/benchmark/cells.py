@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from baselines.agents.loading import kind_of, load_agent, policy_path
-from baselines.benchmark.protocol import SteadyState
+from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import file_hash, is_users, noting_reads, release, user_files
+from baselines.environments import problem_key
 from baselines.plumbing.files import read_json, to_json, write_atomically
 from baselines.policy.base import NotApplicable
-from baselines.problems import problem_key
 from baselines.reports.results import FORMAT, Record, measured
 from crw_gym.env.model import Model
 from crw_gym.network.description import digest
@@ -27,7 +27,7 @@ from crw_gym.network.description import digest
 class Cell:
     model: Model
     spec: str
-    protocol: SteadyState
+    protocol: CellPlan
     allow_pickle: bool = False
 
     @functools.cached_property

@@ -1,10 +1,10 @@
 """Several agents on one network under common random numbers, as records."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from baselines.agents.loading import REFERENCE
-from baselines.evaluation.replications import Protocol
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.replications import RunPlan
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.progress import progress_bar
 from baselines.policy.maxweight import MuMaxWeight
@@ -12,7 +12,7 @@ from baselines.reports.results import Record, compare, label, measured
 from crw_gym.env.model import Model
 
 
-def run_comparison(env: str, model: Model, agents: Mapping[str, Any], protocol: Protocol) -> list[Record]:
+def run_comparison(env: str, model: Model, agents: Mapping[str, Agent], protocol: RunPlan) -> list[Record]:
     """One record per `{name: agent}`. μ-MaxWeight runs in any case, for the paired differences."""
     records: dict[str, Record] = {}
     everyone = {REFERENCE: MuMaxWeight(model), **agents}

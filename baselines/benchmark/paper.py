@@ -6,7 +6,8 @@ from pathlib import Path
 from baselines.agents.loading import load_agent
 from baselines.benchmark.comparison import run_comparison
 from baselines.environments import model_for
-from baselines.evaluation.replications import Protocol
+from baselines.evaluation.replications import RunPlan
+from baselines.plumbing import figures
 from baselines.plumbing.files import PathLike, check_writable, write_atomically
 from baselines.reports import plots
 from baselines.reports.results import Record, results_csv
@@ -14,11 +15,11 @@ from baselines.reports.results import Record, results_csv
 RATES = [k / 10 for k in range(1, 10)]
 THETAS = [0.1, 0.3, 1, 3, 10, 30, 100]
 
-_AS_IN_THE_PAPER = Protocol(slots=10_000, replications=100)
-_STEADY = Protocol(slots=400_000, replications=20, warmup=100_000)
+_AS_IN_THE_PAPER = RunPlan(slots=10_000, replications=100)
+_STEADY = RunPlan(slots=400_000, replications=20, warmup=100_000)
 
 
-def _run(env: str, specs: Sequence[str], protocol: Protocol, load: float) -> list[Record]:
+def _run(env: str, specs: Sequence[str], protocol: RunPlan, load: float) -> list[Record]:
     model = model_for(env, load=load)
     return run_comparison(env, model, {spec: load_agent(spec, model) for spec in specs}, protocol)
 
@@ -61,6 +62,6 @@ def reproduce(out: PathLike) -> Iterator[Path]:
 def _write(
     stem: Path, panels: dict[str, list[Record]], across: str, xlabel: str, extra: Sequence[str] = ()
 ) -> Iterator[Path]:
-    plots.save(plots.cost_curves(dict(panels), across, xlabel), stem.with_suffix(".png"))
+    figures.save(plots.cost_curves(dict(panels), across, xlabel), stem.with_suffix(".png"))
     write_atomically(stem.with_suffix(".csv"), results_csv([r for records in panels.values() for r in records], extra))
     yield from (stem.with_suffix(".png"), stem.with_suffix(".csv"))

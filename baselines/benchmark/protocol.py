@@ -1,9 +1,9 @@
 """The steady-state protocol: runs grow until the interval is narrow. docs/benchmarking.md describes it."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from baselines.evaluation.replications import Evaluation, Protocol
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.replications import Evaluation, RunPlan
 from crw_gym.env.model import Model
 
 REPLICATIONS = 40
@@ -12,7 +12,7 @@ _FIRST_SLOTS = 5_000
 
 
 @dataclass(frozen=True)
-class SteadyState:
+class CellPlan:
     """Given `slots`, there is one run of that length. The `warmup` is by default a tenth of the slots."""
 
     slots: int | None = None
@@ -23,10 +23,10 @@ class SteadyState:
     def __post_init__(self) -> None:
         self._of_length(_FIRST_SLOTS if self.slots is None else self.slots)
 
-    def _of_length(self, slots: int) -> Protocol:
-        return Protocol(slots, self.replications, slots // 10 if self.warmup is None else self.warmup, self.seed)
+    def _of_length(self, slots: int) -> RunPlan:
+        return RunPlan(slots, self.replications, slots // 10 if self.warmup is None else self.warmup, self.seed)
 
-    def run(self, agent: Any, model: Model) -> tuple[Evaluation, Protocol]:
+    def run(self, agent: Agent, model: Model) -> tuple[Evaluation, RunPlan]:
         network = model.network
         size = network.num_queues + network.num_activities
         # A slot with one event is cheaper and tells less, so more of them are allowed.

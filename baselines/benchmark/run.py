@@ -11,7 +11,7 @@ from baselines.agents.loading import AGENTS, REFERENCE, NoFactory, find_factory,
 from baselines.benchmark.cells import Cell
 from baselines.benchmark.cluster import run_on_dask
 from baselines.benchmark.local import run_locally
-from baselines.benchmark.protocol import SteadyState
+from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import noting_reads
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.files import check_writable, write_atomically
@@ -51,7 +51,7 @@ def _find(spec: str) -> None:
 def run_benchmark(
     models: Sequence[tuple[str, Model]],
     specs: Sequence[str],
-    protocol: SteadyState,
+    protocol: CellPlan,
     out: Path,
     scheduler: str | None = None,
     allow_pickle: bool = False,
@@ -81,7 +81,7 @@ def run_benchmark(
     return [{name: value for name, value in record.items() if name != "files"} for record in records]
 
 
-def write_outputs(out: Path, records: Sequence[Record], protocol: SteadyState, keywords: Mapping[str, Any]) -> None:
+def write_outputs(out: Path, records: Sequence[Record], protocol: CellPlan, keywords: Mapping[str, Any]) -> None:
     for name in ("results.json", "results.csv"):
         write_results(out / name, records, asdict(protocol) | {"protocol": str(protocol), "keywords": dict(keywords)})
     board = tables.leaderboard(records)

@@ -1,1 +1,5 @@
 """Running any agent, and the statistics of its cost."""
+
+from baselines.evaluation.replications import Evaluation, evaluate
+
+__all__ = ["Evaluation", "evaluate"]

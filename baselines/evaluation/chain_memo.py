@@ -19,7 +19,7 @@ _SIZE, _LIMIT, _AGE = range(3)
 _MAX_QUEUES, _MAX_OUTCOMES, _BYTES = 8, 64, 2**24
 
 
-class Memo(NamedTuple):
+class ChainMemo(NamedTuple):
     """States are numbered from 1, so that 0 can mean unknown."""
 
     states: Array  # (capacity, m)
@@ -30,14 +30,14 @@ class Memo(NamedTuple):
     status: Array  # the states known, their limit (0 once the memo has given up), and the slots walked with them
 
 
-def make_memo(law: Law, slots: int, usable: bool) -> Memo:
+def make_memo(law: Law, slots: int, usable: bool) -> ChainMemo:
     m, outcomes = len(law.left), count_outcomes(law.dice)
     if not usable or m > _MAX_QUEUES or outcomes > _MAX_OUTCOMES:
         outcomes = slots = 0
     capacity = min(slots // 2, _BYTES // (8 * m + 4 * outcomes + 40))
     status = scratch(3)
     status[_LIMIT] = max(capacity - 1, 0)
-    return Memo(
+    return ChainMemo(
         states=np.zeros((capacity, m), np.int64),
         facts=np.zeros((capacity, 3)),
         successor=np.zeros((capacity, outcomes), np.int32),
@@ -48,17 +48,17 @@ def make_memo(law: Law, slots: int, usable: bool) -> Memo:
 
 
 @inline
-def in_use(memo: Memo) -> bool:
+def in_use(memo: ChainMemo) -> bool:
     return memo.status[_LIMIT] > 0
 
 
 @inline
-def age(memo: Memo, slots: int) -> None:
+def age(memo: ChainMemo, slots: int) -> None:
     memo.status[_AGE] += slots
 
 
 @subroutine
-def number(memo: Memo, x: Array, cost: float, areas: Array) -> int:
+def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
     """The number of state x. It is 0 if the memo is full, which is then emptied into `areas`."""
     code = np.uint64(0)
     for i in range(len(x)):
@@ -92,7 +92,7 @@ def number(memo: Memo, x: Array, cost: float, areas: Array) -> int:
 
 
 @subroutine
-def flush(memo: Memo, areas: Array) -> None:
+def flush(memo: ChainMemo, areas: Array) -> None:
     """Add the visits to each queue's area, and forget the states."""
     for state in range(1, memo.status[_SIZE] + 1):
         for i in range(len(areas)):

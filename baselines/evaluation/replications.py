@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from baselines.environments import has_own_wrappers, model_of
+from baselines.environments import EnvLike, has_own_wrappers, model_of, without_usual_limit
+from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import fuses, roll_out
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.stepping import step_batch, step_wrapped, without_usual_limit
+from baselines.evaluation.stepping import step_batch, step_wrapped
 from baselines.evaluation.trace import AREA, ARRIVALS, BACKLOG, BLOCKS, COST, Trace, empty_trace
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -43,7 +43,7 @@ class Evaluation:
 
 
 def evaluate(
-    agent: Any, env: Any, *, slots: int = 10_000, replications: int = 100, warmup: int = 0, seed: int = 0
+    agent: Agent, env: EnvLike, *, slots: int = 10_000, replications: int = 100, warmup: int = 0, seed: int = 0
 ) -> Evaluation:
     """Simulate `agent` from the empty state, for `warmup + slots` slots per replication.
 
@@ -53,11 +53,11 @@ def evaluate(
     same arrivals and service luck. In replication k, a randomised policy of ours draws as a new one would
     with the seed `seeds[k] ^ its own seed`.
     """
-    return Protocol(slots, replications, warmup, seed).run(agent, env)
+    return RunPlan(slots, replications, warmup, seed).run(agent, env)
 
 
 @dataclass
-class Protocol:
+class RunPlan:
     """How long, how often and on which seeds to simulate."""
 
     slots: int = 10_000
@@ -85,8 +85,8 @@ class Protocol:
 
     def run(
         self,
-        agent: Any,
-        env: Any,
+        agent: Agent,
+        env: EnvLike,
         advance_bar: Callable[[int], None] = lambda done: None,
         start: Array | int = 0,
     ) -> Evaluation:
@@ -121,11 +121,11 @@ class Protocol:
         )
 
 
-def _check_spaces(agent: Any, model: Model) -> None:
-    own = getattr(agent, "_model", None)
-    if isinstance(own, Model) and (own.encoding, own.network._structure) != (
+def _check_spaces(agent: Agent, model: Model) -> None:
+    own = getattr(agent, "env_model", None)
+    if isinstance(own, Model) and (own.encoding, own.network.structure) != (
         model.encoding,
-        model.network._structure,
+        model.network.structure,
     ):
         raise ValueError(
             f"The agent was made for {own.network} with {own.encoding} actions, but the environment has "

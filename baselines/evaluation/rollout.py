@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from baselines.evaluation import chain_memo as memos
-from baselines.evaluation.chain_memo import Memo, age, flush, in_use, make_memo, number
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.chain_memo import ChainMemo, age, flush, in_use, make_memo, number
 from baselines.evaluation.trace import AREA, ARRIVALS, BACKLOG, COST, Trace
 from baselines.plumbing import parallel
-from baselines.policy.base import Policy, stream_key
-from baselines.policy.user_function import Hook, call_hook
+from baselines.policy.base import Policy, Rule, stream_key
+from baselines.policy.user_function import UserFunction, call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.jit import Scratch, inline, kernel, scratch, with_own_scratch
@@ -38,24 +39,24 @@ class Walker(NamedTuple):
     signals: Array  # the slots DONE, and a flag that tells it to STOP
 
 
-def fuses(agent: Any, model: Model) -> bool:
+def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
     """Whether the agent's compiled rule is what it would play in this model."""
     if not isinstance(agent, Policy) or {"predict", "control"} & vars(agent).keys():
         return False
-    own = agent._model
+    own = agent.env_model
     if (type(agent).predict, type(agent).control) != (Policy.predict, Policy.control):
         return False
     return own is model or (
         own.law_name == model.law_name
-        and own.network._structure == model.network._structure
+        and own.network.structure == model.network.structure
         and all(map(np.array_equal, own.law().claims, model.law().claims))
     )
 
 
 @lru_cache(maxsize=8)  # training evaluates one model thousands of times, and must compile its cost only once
-def _cost_hook(model: Model) -> Hook | None:
+def _cost_hook(model: Model) -> UserFunction | None:
     function = model.cost_function
-    return Hook("cost_function", function, model.network.num_queues, 1) if callable(function) else None
+    return UserFunction("cost_function", function, model.network.num_queues, 1) if callable(function) else None
 
 
 def roll_out(
@@ -71,13 +72,15 @@ def roll_out(
     hook = _cost_hook(model)
     work = scratch(m, np.float64), scratch(1, np.float64)
     cost = Cost(model.cost_weights(), hook.address(fast=True) if hook else 0, *work)
-    keys = np.array([(key_of(seed), stream_key(seed ^ policy._seed) if policy._randomised else 0) for seed in seeds])
-    rule, origin = policy._rule(fused=True), np.full(m, start, np.int64)
+    keys = np.array(
+        [(key_of(seed), stream_key(seed ^ policy.stream_seed) if policy.randomised else 0) for seed in seeds]
+    )
+    rule, origin = policy.fused_rule(), np.full(m, start, np.int64)
     walkers, jobs = [], []
     for share in np.array_split(np.arange(len(seeds)), min(parallel.cores(), len(seeds))):
         rows, law = slice(share[0], share[-1] + 1), model.law()
         walker = Walker(scratch(m), scratch(model.network.num_activities, np.int8), scratch(m, np.float64), scratch(2))
-        memo = make_memo(law, len(share) * int(trace.edges[-1]), usable=not policy._randomised)
+        memo = make_memo(law, len(share) * int(trace.edges[-1]), usable=not policy.randomised)
         args = (law, with_own_scratch(rule), with_own_scratch(cost), memo, walker, origin, trace.edges)
         walkers.append(walker)
         jobs.append(partial(_walk, *args, keys[rows], trace.marks[rows]))
@@ -92,7 +95,7 @@ def roll_out(
         if not fine:
             if hook:
                 hook.explain(walker.x)
-            policy._fail(walker.x)
+            policy.explain_failure(walker.x)
         trace.areas[:] += walker.areas
 
 
@@ -106,16 +109,16 @@ def _measure(cost: Cost, x: Array) -> tuple[float, float]:
     if cost.hook:
         for i in range(len(x)):
             cost.point[i] = x[i]
-        total = cost.value[0] if call_hook(cost.hook, cost.point, cost.value) else np.nan
+        total = cost.value[0] if call_user(cost.hook, cost.point, cost.value) else np.nan
     return total, float(backlog)
 
 
 @kernel
 def _walk(
     law: Law,
-    rule: Any,
+    rule: Rule,
     cost: Cost,
-    memo: Memo,
+    memo: ChainMemo,
     walker: Walker,
     origin: Array,
     edges: Array,

@@ -31,8 +31,8 @@ class Recipe(VecEnvWrapper):
 
     def __init__(self, model: Model, size: int, shaping: Shaping) -> None:
         envs = CRWVectorEnv(size, autoreset_mode="SameStep", **model.keywords())
-        envs._engine.record_controls()
-        self._rows, self._shaping = envs._engine.rows, shaping
+        envs.engine.record_controls()
+        self._rows, self._shaping = envs.engine.rows, shaping
         super().__init__(NativeVecEnv(envs), observation_space=log_space(envs.single_observation_space))
 
     def reset(self) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from baselines.evaluation.replications import Protocol
+from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.learning.field_space import FieldSpace
 from baselines.learning.learned_field import LearnedField
@@ -55,7 +55,7 @@ class FieldSearch:
 
     def _first_state(self) -> dict[str, Array]:
         model = self.model
-        pilot = Protocol(max(self.slots // 2_000, 1_000), 4, 0, self.seed, Purpose.PILOT)
+        pilot = RunPlan(max(self.slots // 2_000, 1_000), 4, 0, self.seed, Purpose.PILOT)
         classic = min((pilot.run(rule(model), model) for rule in (MaxWeight, Priority, CMu)), key=lambda e: e.mean_cost)
         space = FieldSpace(model.network, backlog := classic.mean_queues.sum())
         origin = np.zeros(space.size)
@@ -72,8 +72,8 @@ class FieldSearch:
         slots = max(round(0.8 * share * self.slots / (_GENERATIONS * len(points))), 1_000)
         seed, stress = int(self.random.integers(2**62)), self._large_state(self.random)
         usual, short = (
-            Protocol(slots, 1, 0, seed, Purpose.TRAINING),
-            Protocol(slots // 4, 1, 0, seed, Purpose.TRAINING),
+            RunPlan(slots, 1, 0, seed, Purpose.TRAINING),
+            RunPlan(slots // 4, 1, 0, seed, Purpose.TRAINING),
         )
 
         def score(point: Array) -> float:
@@ -101,11 +101,11 @@ class FieldSearch:
     def traps(self) -> int:
         """From how many of some large backlogs the current policy fails to drain."""
         model, policy, radius = self.model, self.policy(), self.space.radius
-        spare = model.network._mean_arrivals.sum() * max(1 / model.load - 1, 0.02)  # packets per slot
+        spare = model.network.mean_arrivals.sum() * max(1 / model.load - 1, 0.02)  # packets per slot
         slots = math.ceil(3 * radius / spare)
         if slots > self.slots / 300:  # too dear to ask within this budget
             return 0
-        protocol = Protocol(math.ceil(slots / 4), 1, slots, self.seed, Purpose.VALIDATION)
+        protocol = RunPlan(math.ceil(slots / 4), 1, slots, self.seed, Purpose.VALIDATION)
         random = np.random.default_rng(self.seed)
         runs = parallel.run_all(
             [partial(protocol.run, policy, model, start=self._large_state(random)) for _ in range(8)]

@@ -19,8 +19,8 @@ class FieldSpace:
         m = self.m = network.num_queues
         self.length = max(1.0, backlog / m)
         self.radius = max(100.0, 15 * backlog)
-        source, target = network._takes.toarray().T, network._feeds.toarray().T  # (l, m)
-        rates = np.maximum(network._mean_completions, 1e-9)
+        source, target = network.takes.toarray().T, network.feeds.toarray().T  # (l, m)
+        rates = np.maximum(network.mean_completions, 1e-9)
         self.rates = rates / np.exp(np.log(rates).mean())
         self.to_weights = np.linalg.pinv(source - target) / self.rates  # (m, l)
         self.source, self.target = source, target

@@ -9,9 +9,9 @@ and two radii it fades into μ(x) = x, and beyond that it is MaxWeight. Theorem 
 large backlogs, so both of its conditions hold for all parameters.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from baselines.environments import model_of
+from baselines.environments import EnvLike, model_of
 from baselines.learning.saved import Saveable
 from baselines.policy.field_policy import FieldPolicy
 from crw_gym.checks import Array
@@ -49,11 +49,11 @@ class LearnedField(FieldPolicy, Saveable):
 
     KIND = "field"
 
-    def __init__(self, env: Any, arrays: dict[str, Array]) -> None:
+    def __init__(self, env: EnvLike, arrays: dict[str, Array]) -> None:
         model = model_of(env)
         m = model.network.num_queues
-        self._arrays = self._checked(arrays, {"bias": (m,), "near": (m, m), "far": (m, m), "radius": ()})
-        if not (radius := float(self._arrays["radius"])) > 0:
+        self.arrays = self._checked(arrays, {"bias": (m,), "near": (m, m), "far": (m, m), "radius": ()})
+        if not (radius := float(self.arrays["radius"])) > 0:
             raise ValueError(f"radius must be above 0, got {radius}.")
-        bias, near, far = (self._arrays[name] for name in ("bias", "near", "far"))
+        bias, near, far = (self.arrays[name] for name in ("bias", "near", "far"))
         self._set_up(model, BlendedField(bias, near, far, radius), None, "idle", 0)

@@ -25,7 +25,7 @@ def load_policy(path: PathLike, model: Model) -> LearnedField | NeuralPolicy:
     """It fits any network with the same activities and resources; rates and costs may differ."""
     header, arrays = read_archive(path)
     try:
-        for part, here in model.network._structure.items():
+        for part, here in model.network.structure.items():
             if (there := header["network"][part]) != here:
                 raise NotApplicable(
                     f"The policy in {path} was trained on another network, and does not fit this one: its "
@@ -34,7 +34,7 @@ def load_policy(path: PathLike, model: Model) -> LearnedField | NeuralPolicy:
         policy = rebuild(model, header["kind"], header["actions"], arrays)
         if header["preprocessing"] != dict(policy.PREPROCESSING):
             raise ValueError(f"its preprocessing {checks.show(header['preprocessing'])} is unknown.")
-        policy._origin = dict(header["origin"])
+        policy.origin = dict(header["origin"])
     except NotApplicable:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -52,7 +52,7 @@ def load_shipped(name: str, model: Model) -> LearnedField | NeuralPolicy:
     alike = [
         (abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
         for env_id, entry in CATALOGUE.items()
-        if entry.network._structure == network._structure
+        if entry.network.structure == network.structure
         and (entry.network.service_rates == network.service_rates).all()
         and (entry.network.costs == network.costs).all()
     ]

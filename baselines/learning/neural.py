@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.environments import EnvLike
 from baselines.learning.saved import Saveable
 from baselines.policy.base import Policy
 from crw_gym.checks import Array
@@ -74,10 +75,10 @@ class NeuralPolicy(Policy, Saveable):
     KIND = "neural"
     PREPROCESSING = MappingProxyType({"observation": "log1p"})
 
-    def __init__(self, env: Any, arrays: dict[str, Array], encoding: str) -> None:
+    def __init__(self, env: EnvLike, arrays: dict[str, Array], encoding: str) -> None:
         super().__init__(env)
         self._encoding = encoding
-        self._own = Model(self._model.network, law=self._model.law_name, actions=encoding)
+        self._own = Model(self.env_model.network, law=self.env_model.law_name, actions=encoding)
         sizes = [
             self._own.network.num_queues,
             WIDTH,
@@ -87,10 +88,10 @@ class NeuralPolicy(Policy, Saveable):
         shapes: dict[str, tuple[int, ...]] = {"masked": ()}
         for k in range(3):
             shapes |= {f"weights{k}": (sizes[k], sizes[k + 1]), f"bias{k}": (sizes[k + 1],)}
-        self._arrays = self._checked(arrays, shapes)
+        self.arrays = self._checked(arrays, shapes)
 
     def _rule(self, fused: bool = False) -> NeuralRule:
-        own, arrays = self._own, self._arrays
+        own, arrays = self._own, self.arrays
         space: Any = own.action_space()
         first, second, last = (
             Layer(arrays[f"weights{k}"], arrays[f"bias{k}"], scratch(len(arrays[f"bias{k}"]), np.float64))

@@ -12,27 +12,27 @@ from crw_gym.env.model import Model
 
 
 class Saveable:
-    """A learned policy, which is its `_arrays` and nothing else."""
+    """A learned policy, which is its `arrays` and nothing else."""
 
     KIND: str
     PREPROCESSING: Mapping[str, str] = {}
-    _model: Model
-    _arrays: dict[str, Array]
+    env_model: Model
+    arrays: dict[str, Array]
     _encoding = ""  # the action encoding that its arrays assume, if any
-    _origin: Mapping[str, Any] = {}  # the command that made it, and what its training measured
+    origin: Mapping[str, Any] = {}  # the command that made it, and what its training measured
 
     def save(self, path: PathLike) -> None:
         """Write the policy to one file, which `load_agent` reads."""
-        model = self._model
+        model = self.env_model
         header = {
             "kind": self.KIND,
-            "network": model.network._description | {"queue_names": model.network.queue_names},
+            "network": model.network.description | {"queue_names": model.network.queue_names},
             "law": model.law_name,
             "actions": self._encoding or model.encoding,
             "preprocessing": dict(self.PREPROCESSING),
-            "origin": dict(self._origin),
+            "origin": dict(self.origin),
         }
-        write_archive(path, header, self._arrays)
+        write_archive(path, header, self.arrays)
 
     @staticmethod
     def _checked(arrays: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:

@@ -13,14 +13,14 @@ from crw_gym.env.vector import CRWVectorEnv
 
 class NativeVecEnv(VecEnv):
     def __init__(self, envs: CRWVectorEnv) -> None:
-        self.envs, self._model = envs, envs._model
+        self.envs, self.model = envs, envs.model
         self._attributes: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)
 
     def reset(self) -> Array:
-        starts = [self.envs._engine.initial_state(options) for options in self._options]
-        x = [np.broadcast_to(start, self.envs._engine.num_queues) for start in starts]
+        starts = [self.envs.engine.initial_state(options) for options in self._options]
+        x = [np.broadcast_to(start, self.envs.engine.num_queues) for start in starts]
         obs, infos = self.envs.reset(seed=self._seeds, options={"initial_state": x})
         self.reset_infos = [{"action_mask": mask} for mask in infos["action_mask"]] if infos else [{} for _ in obs]
         self._reset_seeds()

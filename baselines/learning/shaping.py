@@ -9,7 +9,7 @@ expectation it adds no noise.
 
 import numpy as np
 
-from baselines.evaluation.replications import Protocol
+from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.policy.maxweight import MuMaxWeight
 from crw_gym.checks import Array
@@ -44,21 +44,21 @@ class Shaping:
     def _set_moments(self, model: Model) -> None:
         """The first two moments of a slot's change, per activity. A batch counts as packets at its mean rate."""
         network, (i, k) = model.network, self._pairs
-        self._mean_B, self._alpha = network._mean_B.toarray().T, network._mean_arrivals
-        change = (network._feeds - network._takes).toarray().T
+        self.mean_B, self._alpha = network.mean_B.toarray().T, network.mean_arrivals
+        change = (network.feeds - network.takes).toarray().T
         routed = change - network.B.T
         squares = change[:, i] * change[:, k] + routed[:, i] * ((i == k) - routed[:, k])
-        self._squares = network._mean_completions[:, None] * squares
+        self._squares = network.mean_completions[:, None] * squares
         self._arrival_squares = self._alpha[i] * (i == k)
         self._independent = network.events == "independent"
         if self._independent:  # variances; the square of the mean is added per slot
-            self._squares -= self._mean_B[:, i] * self._mean_B[:, k]
+            self._squares -= self.mean_B[:, i] * self.mean_B[:, k]
             self._arrival_squares *= 1 - self._alpha[i] * (network.arrivals == "bernoulli")
 
     def _drifts(self, x: Array, u: Array) -> Array:
         """The expected change of each of Φ's terms: the x_i, and then the x_i x_k."""
         i, k = self._pairs
-        mean = u @ self._mean_B + self._alpha
+        mean = u @ self.mean_B + self._alpha
         squares = u @ self._squares + self._arrival_squares + self._independent * mean[:, i] * mean[:, k]
         return np.hstack([mean, x[:, i] * mean[:, k] + x[:, k] * mean[:, i] + squares])
 
@@ -80,8 +80,8 @@ class Shaping:
 
 def _sample(model: Model, seed: int, count: int) -> tuple[Array, Array, Array, float]:
     """About `count` states under μ-MaxWeight with their controls and next costs, and its mean delay."""
-    policy, pilot = MuMaxWeight(model), Protocol(20_000, 200, 0, seed, Purpose.PILOT)
-    delay = Protocol(20_000, 4, 0, seed, Purpose.PILOT).run(policy, model).mean_delay
+    policy, pilot = MuMaxWeight(model), RunPlan(20_000, 200, 0, seed, Purpose.PILOT)
+    delay = RunPlan(20_000, 4, 0, seed, Purpose.PILOT).run(policy, model).mean_delay
     delay = delay if delay > 0 else 1.0
     engine = Engine(model, pilot.replications)
     engine.restart(slice(None), [key_of(one) for one in pilot.seeds()])

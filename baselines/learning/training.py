@@ -2,24 +2,21 @@
 
 import math
 import time
-import typing
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from baselines.environments import bare_model
-from baselines.evaluation.replications import Protocol
+from baselines.environments import EnvLike, bare_model, problem_key
+from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.learning.field_search import FieldSearch
 from baselines.learning.loading import rebuild
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.archive import read_archive, write_archive
 from baselines.plumbing.extras import require
-from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from baselines.plumbing.files import PathLike, check_writable, to_csv, write_atomically
 from baselines.plumbing.progress import progress_bar
 from baselines.policy.maxweight import MuMaxWeight
-from baselines.problems import problem_key
-from baselines.reports.results import to_csv
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -29,7 +26,7 @@ _VALIDATIONS = 12
 _SAVE_SECONDS = 5
 
 
-class Learner(typing.Protocol):
+class Learner(Protocol):
     VALIDATION_SHARE: float  # slots per validation, as a share of the steps of training
 
     @property
@@ -63,7 +60,7 @@ class Run:
 
 
 def train(
-    env: Any,
+    env: EnvLike,
     algo: str,
     *,
     minutes: float | None = None,
@@ -143,18 +140,19 @@ class Training:
                     best, saved = self._validate(run, learner, best, command), -math.inf
         self._save(run, learner, best)
         if self.folder:
-            from baselines.reports import plots
+            from baselines.learning.curve import learning_curve
+            from baselines.plumbing import figures
 
-            plots.save(plots.learning_curve(run.curve, run.reference, known_optimum(model)), self.folder / "curve.png")
+            figures.save(learning_curve(run.curve, run.reference, known_optimum(model)), self.folder / "curve.png")
         return best
 
     def _spent(self, point: dict[str, Any]) -> float:
         """The share of the budget used at a point of the run. Some time is kept for the last validation."""
         return max(point["steps"] / self.steps, point["seconds"] / (0.96 * self.seconds))
 
-    def _validation(self, run: Run) -> Protocol:
+    def _validation(self, run: Run) -> RunPlan:
         slots = run.validation_slots // 10
-        return Protocol(slots, 8, slots // 4, self.seed, Purpose.VALIDATION)
+        return RunPlan(slots, 8, slots // 4, self.seed, Purpose.VALIDATION)
 
     def _validate(self, run: Run, learner: Learner, best: Any, command: str) -> Any:
         """Add the current policy to the curve, and return the best so far."""
@@ -162,8 +160,8 @@ class Training:
         point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
         run.curve.append(point | {"traps": int(learner.traps())})
         best = policy if run.best is run.curve[-1] else best
-        best._origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
-        best._origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
+        best.origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
+        best.origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
         return best
 
     def _slots_in_budget(self, policy: Any) -> float:
@@ -171,10 +169,10 @@ class Training:
         if self.seconds == math.inf:
             return math.inf
         slots, took = 250, 0.0
-        Protocol(1, 1).run(policy, self.model)  # compiles
+        RunPlan(1, 1).run(policy, self.model)  # compiles
         while took < 0.1:
             slots, began = 4 * slots, time.monotonic()
-            Protocol(slots, 8, 0, self.seed, Purpose.PILOT).run(policy, self.model)
+            RunPlan(slots, 8, 0, self.seed, Purpose.PILOT).run(policy, self.model)
             took = time.monotonic() - began
         return self.seconds * 8 * slots / took
 
@@ -199,15 +197,15 @@ class Training:
             raise ValueError(f"{self.folder} holds a run with another {' and '.join(changed)}. Choose another folder.")
         best = {name.removeprefix("best/"): array for name, array in arrays.items() if name.startswith("best/")}
         policy = rebuild(self.model, header["kind"], self.model.encoding, best)
-        policy._origin = header["origin"]
+        policy.origin = header["origin"]
         return run, {name: array for name, array in arrays.items() if not name.startswith("best/")}, policy
 
     def _save(self, run: Run, learner: Learner, best: Any) -> None:
         if self.folder:
-            arrays = learner.state | {f"best/{name}": array for name, array in best._arrays.items()}
+            arrays = learner.state | {f"best/{name}": array for name, array in best.arrays.items()}
             write_archive(
                 self.folder / "checkpoint.zip",
-                {"run": asdict(run), "kind": best.KIND, "origin": best._origin},
+                {"run": asdict(run), "kind": best.KIND, "origin": best.origin},
                 arrays,
             )
             best.save(self.folder / "policy.zip")

@@ -37,12 +37,12 @@ class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, seed=seed)
         super().__init__(env)
         self._shaping = Shaping(model_of(env), seed)
-        self._engine = env.unwrapped._engine  # type: ignore[attr-defined]
-        self._engine.record_controls()
+        self.engine = env.unwrapped.engine  # type: ignore[attr-defined]
+        self.engine.record_controls()
         self.gamma = self._shaping.gamma
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        x = self._engine.rows.x.copy()
+        x = self.engine.rows.x.copy()
         obs, reward, terminated, truncated, info = self.env.step(action)
-        shaped = self._shaping.reward(x, self._engine.rows.u, np.array(reward)).item()
-        return obs, shaped, terminated, truncated, info | {"cost": -self._engine.rewards.item()}
+        shaped = self._shaping.reward(x, self.engine.rows.u, np.array(reward)).item()
+        return obs, shaped, terminated, truncated, info | {"cost": -self.engine.rewards.item()}

@@ -19,8 +19,9 @@ _PATIENCE = 500  # improvements without a change in the bounds before giving up
 
 def iterate(
     chain: Chain, values: Array, tolerance: float, report: Callable[[float, float], None]
-) -> tuple[Array, float, float]:
-    """Improve `values` in place. Returns each state's best choice, and bounds on the optimal average cost.
+) -> tuple[Array, float, float, bool]:
+    """Improve `values` in place. Returns each state's best choice, bounds on the optimal average cost, and
+    whether they have met.
 
     For any values h, the optimum lies between the least and the greatest entry of Th - h. They fail to
     meet only if some reachable states can never be left.
@@ -35,8 +36,9 @@ def iterate(
             low, high = max(low, least), min(high, most)
             report(low, high)
             widths.append(most - least)
-            if widths[-1] <= tolerance * max(abs(high), 1e-9) or abs(widths[0] / widths[-1] - 1) < 1e-6:
-                return choice, low, high
+            closed = high - low <= tolerance * max(abs(high), 1e-9)
+            if closed or abs(widths[0] / widths[-1] - 1) < 1e-6:
+                return choice, low, high, closed
             for _ in range(_SWEEPS // 2):
                 _each(threads, shares, lambda states: _follow(chain, states, spare, values, choice))
                 _each(threads, shares, lambda states: _follow(chain, states, values, spare, choice))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from baselines.environments import bare_model
-from baselines.evaluation.replications import Protocol
+from baselines.environments import EnvLike, bare_model
+from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.optimum import store
 from baselines.optimum.iteration import iterate, settle
@@ -38,7 +39,7 @@ class Solution:
     agent: TablePolicy = field(repr=False)  # plays MaxWeight beyond the caps
 
 
-def solve(env: Any, max_queue: Any = None) -> Solution:
+def solve(env: EnvLike, max_queue: ArrayLike | None = None) -> Solution:
     """The least long-run average cost, and a policy that reaches it.
 
     `max_queue` is one cap or one per queue. By default the caps grow until the cost settles. Solutions are
@@ -81,7 +82,7 @@ def _first_caps(model: Model) -> Array:
             f"Queue {network.queue_names[i]!r} costs nothing, so the best policy may let it grow, and no cap would "
             "ever settle. Give it a cost above 0, or fix the caps with max_queue."
         )
-    queues = Protocol(50_000, 2, 0, 0, Purpose.PILOT).run(MaxWeight(model), model).mean_queues
+    queues = RunPlan(50_000, 2, 0, 0, Purpose.PILOT).run(MaxWeight(model), model).mean_queues
     steady = network.events == "independent" and (network.service_rates == 1).all()  # then queues hardly vary
     check_size(np.ceil((2 if steady else 6) * queues).astype(np.int64))  # about where the caps would end
     return np.maximum(np.ceil(2 * queues).astype(np.int64), 2 * np.maximum(model.depths(), rises(model)) + 2)
@@ -101,14 +102,13 @@ class _Stage:
             def report(low: float, high: float) -> None:
                 advance(math.log(max(abs(high) / (high - low + 1e-99), 1)), f"{low:.5g} to {high:.5g}")
 
-            choice, self.low, self.high = iterate(chain, self.values.ravel(), _TOLERANCE, report)
+            choice, self.low, self.high, self.closed = iterate(chain, self.values.ravel(), _TOLERANCE, report)
             settle(chain, choice, self.mass.ravel())
-        self.closed = self.high - self.low <= _TOLERANCE * max(abs(self.high), 1e-9)
         self.cost = (self.low + self.high) / 2 if self.closed else float(self.mass.ravel() @ chain.cost)
         self.caps, self.table = caps, np.full(shape, -1, np.int32)
         self.table.ravel()[chain.states] = chain.control[choice[chain.states]]
         # A queue is at its wall once it has no room for one more delivery.
-        walls = shape - np.clip(np.ceil(model.network._feeds.toarray().max(axis=1)), 1, caps).astype(int)
+        walls = shape - np.clip(np.ceil(model.network.feeds.toarray().max(axis=1)), 1, caps).astype(int)
         self.at_walls = np.array([np.moveaxis(self.mass, i, 0)[wall:].sum() for i, wall in enumerate(walls)])
         outer = np.ones(shape, np.bool_)
         outer[tuple(map(slice, walls))] = False

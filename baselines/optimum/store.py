@@ -5,9 +5,9 @@ import functools
 from pathlib import Path
 from typing import Any
 
+from baselines.environments import problem_key
 from baselines.plumbing.archive import read_archive, write_archive
 from baselines.plumbing.files import DATA, read_json
-from baselines.problems import problem_key
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import cache_folder

@@ -1,11 +1,11 @@
 """The optimal policy, as a table with a stable fallback."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policy.base import Policy
-from baselines.policy.field_policy import FieldRule
+from baselines.environments import EnvLike
+from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
 from crw_gym.jit import method
@@ -16,7 +16,7 @@ class TableRule(NamedTuple):
     caps: Array
     table: Array  # per state within the caps: a row of `controls`, or -1
     controls: Array
-    fallback: FieldRule
+    fallback: Rule
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
@@ -34,10 +34,10 @@ class TableRule(NamedTuple):
 class TablePolicy(Policy):
     """Plays `table`, which has an axis per queue. Where that ends or has -1, it plays MaxWeight."""
 
-    def __init__(self, env: Any, table: Array) -> None:
+    def __init__(self, env: EnvLike, table: Array) -> None:
         super().__init__(env)
         self._table = table
 
     def _rule(self, fused: bool = False) -> TableRule:
         caps, table = np.array(self._table.shape, np.int64) - 1, self._table.astype(np.int32).ravel()
-        return TableRule(caps, table, self._model.controls.copy(), MaxWeight(self._model)._rule())
+        return TableRule(caps, table, self.env_model.controls.copy(), MaxWeight(self.env_model).fused_rule())

@@ -15,7 +15,8 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import kernel
 from crw_gym.law.dice import make_dice
-from crw_gym.law.slot import Law, admit, advance, distributions
+from crw_gym.law.slot import Law, admit, advance
+from crw_gym.network.flat import distributions
 
 MAX_STATES = 10_000_000
 MAX_TRANSITIONS = 20_000_000  # kinds of state × controls × outcomes of a slot
@@ -111,7 +112,7 @@ def _outcomes(model: Model) -> tuple[Array, Array]:
 def rises(model: Model) -> Array:
     """(m,): the most that a queue can grow in one slot."""
     network = model.network
-    gives = np.ceil(network._feeds.toarray()) * network._largest_batches
+    gives = np.ceil(network.feeds.toarray()) * network.largest_batches
     dice = distributions(network)[1 : 1 + network.num_queues]
     arrivals = np.array([max(count for count, chance in die.items() if chance > _NEGLIGIBLE) for die in dice])
     if network.events == "exclusive":

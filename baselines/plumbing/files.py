@@ -1,13 +1,16 @@
 """Files that appear whole or not at all."""
 
+import csv
+import io
 import json
 import os
 import secrets
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent.parent / "data"
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
@@ -52,3 +55,15 @@ def read_json(path: PathLike) -> Any:
         return json.loads(Path(path).read_bytes())
     except (OSError, ValueError):
         return None
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]], format_number: int = 1) -> str:
+    """With a `format` column. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow([*rows[0], "format"])
+    writer.writerows([*map(cell, row.values()), format_number] for row in rows)
+    return text.getvalue()

@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from rich import progress
+from rich.console import Console
+
 _PATIENCE = 1.0  # seconds before a bar appears
 _LOG_SECONDS = 10.0  # between two lines, where standard error is not a terminal
 
@@ -35,9 +38,6 @@ def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
 
 
 def _rich_bar() -> Any:
-    from rich import progress
-    from rich.console import Console
-
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=20),

@@ -1,11 +1,11 @@
 """The classic rules: priority, cμ, longest queue and random."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from baselines.environments import model_of
+from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
 from crw_gym import checks
 from crw_gym.checks import Array, show
@@ -42,9 +42,9 @@ class Priority(Policy):
     last activity is the most urgent and the first the least.
     """
 
-    def __init__(self, env: Any, order: Sequence[int | str] | None = None) -> None:
+    def __init__(self, env: EnvLike, order: Sequence[int | str] | None = None) -> None:
         super().__init__(env)
-        names = self._model.network.activity_names
+        names = self.env_model.network.activity_names
         order = range(len(names) - 1, -1, -1) if order is None else order
         if not isinstance(order, Sequence | np.ndarray) or isinstance(order, str):
             raise ValueError(f"order must be a list of activities, most urgent first, got {show(order)}.")
@@ -54,7 +54,7 @@ class Priority(Policy):
         self._order = np.array(list(dict.fromkeys([*listed, *range(len(names))])), np.int64)
 
     def _rule(self, fused: bool = False) -> PriorityRule:
-        C = self._model.network._C
+        C = self.env_model.network.sparse_C
         return PriorityRule(self._order, Sparse.of(C), scratch(C.shape[0], np.int8))
 
 
@@ -64,10 +64,10 @@ class CMu(Priority):
     Among equals, the activity that lowers the cost the most comes first, and then the lowest index.
     """
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: EnvLike) -> None:
         network = (model := model_of(env)).network
-        index = (network.costs @ network._takes) * network._mean_completions
-        keys = np.array([network.costs @ network._mean_B, -index])
+        index = (network.costs @ network.takes) * network.mean_completions
+        keys = np.array([network.costs @ network.mean_B, -index])
         super().__init__(model, np.lexsort(np.round(keys / (np.abs(keys).max() or 1), 12)).tolist())
 
 
@@ -93,17 +93,17 @@ class LengthRule(NamedTuple):
 class LongestQueue(Policy):
     """Serves the longest queues: the admissible control whose queues have the highest total length."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
 
     def _rule(self, fused: bool = False) -> LengthRule:
-        return LengthRule(1.0, IDLE, self._model.chooser())
+        return LengthRule(1.0, IDLE, self.env_model.chooser())
 
 
 class Random(Policy):
     """Plays an admissible control at random, idling included; uniformly wherever controls can be listed."""
 
-    _randomised = True
+    randomised = True
 
     def _rule(self, fused: bool = False) -> LengthRule:
-        return LengthRule(0.0, RANDOM, self._model.chooser())
+        return LengthRule(0.0, RANDOM, self.env_model.chooser())

@@ -130,7 +130,7 @@ def _verdict(series: tuple[tuple[float, Array], ...]) -> Finding:
 
 def topology(network: Network) -> Finding:
     """Condition 2 of Theorem 3.2: each activity takes at most one packet, from one queue."""
-    for j, taken in enumerate(network._takes.sum(axis=0) * network._largest_batches):
+    for j, taken in enumerate(network.takes.sum(axis=0) * network.largest_batches):
         if taken > 1:
             return Finding(False, f"{network.activity_names[j]!r} takes more than one packet at once")
     return Finding(True, "every activity takes one packet from one queue")
@@ -142,7 +142,7 @@ def _states(m: int, scales: list[int]) -> Array:
 
 def derivative_condition(policy: FieldPolicy) -> Finding:
     """(3.4): an empty queue has weight zero."""
-    states = _states(policy._model.network.num_queues, [0, 2, 10, 100])
+    states = _states(policy.env_model.network.num_queues, [0, 2, 10, 100])
     weights = np.abs(policy.field(states)) * (states == 0)
     if (failures := np.flatnonzero(weights.max(axis=1) > 1e-12)).size:
         return Finding(False, f"an empty queue has weight {weights[failures[0]].max():.3g}", states[failures[0]])
@@ -151,9 +151,9 @@ def derivative_condition(policy: FieldPolicy) -> Finding:
 
 def dynamic_programming(policy: FieldPolicy) -> Finding:
     """(3.5): min ⟨μ(x), B̄u + α⟩ <= -c(x), with u over the admissible controls."""
-    model, network = policy._model, policy._model.network
+    model, network = policy.env_model, policy.env_model.network
     states = _states(network.num_queues, [2, 10, 100, 10_000])
-    velocities = policy.control(states) @ network._mean_B.T + network._mean_arrivals
+    velocities = policy.control(states) @ network.mean_B.T + network.mean_arrivals
     drifts, costs = (policy.field(states) * velocities).sum(axis=1), model.costs_of(states)
     if not (failures := np.flatnonzero(drifts > -costs * (1 - 1e-9))).size:
         return Finding(True, f"at all {len(states)} states probed")

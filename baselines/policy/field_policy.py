@@ -1,16 +1,15 @@
 """The field policy (4.1)."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.environments import model_of
+from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
 from baselines.policy.paper_fields import PLAIN, paper_field
-from baselines.policy.user_function import Hook
+from baselines.policy.user_function import UserFunction
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.controls.best import TIES, Chooser, choose
@@ -58,46 +57,42 @@ class FieldPolicy(Policy):
         seed: of the stream for random ties.
     """
 
-    def __init__(self, env: Any, field: Callable[[Array], ArrayLike], *, ties: str = "idle", seed: int = 0) -> None:
+    def __init__(self, env: EnvLike, field: Callable[[Array], ArrayLike], *, ties: str = "idle", seed: int = 0) -> None:
         if not callable(field):
             raise ValueError(f"field must be a function from queue lengths to weights, got {show(field)}.")
         network = (model := model_of(env)).network
-        hook = Hook("field", field, network.num_queues, network.num_queues)
+        hook = UserFunction("field", field, network.num_queues, network.num_queues)
         self._set_up(model, *paper_field(network, PLAIN, 1, hook), ties, seed)
 
-    def _set_up(self, model: Model, field: Any, hook: Hook | None, ties: str, seed: int) -> None:
+    def _set_up(self, model: Model, field: Any, hook: UserFunction | None, ties: str, seed: int) -> None:
         """The constructor for subclasses, whose field is a compiled one."""
         super().__init__(model, seed)
         self._field, self._hook = field, hook
         self._ties = TIES.index(checks.one_of("tie rule", ties, TIES))
-        self._randomised = ties == "random"
+        self.randomised = ties == "random"
 
     def field(self, x: ArrayLike) -> Array:
         """The weights μ(x), for any real x >= 0 or a batch of them."""
-        m = self._model.network.num_queues
+        m = self.env_model.network.num_queues
         points = checks.floats("x", x)
         if points.ndim not in (1, 2) or points.shape[-1] != m or not (points >= 0).all():
             raise ValueError(f"x needs {m} queue lengths, none negative, got {show(x)}.")
-        weights, field = np.zeros_like(points), self._own_field
+        weights, field = np.zeros_like(points), self._compiled[2].field
         if not _weigh_rows(field, points.reshape(-1, m), weights.reshape(-1, m)) and self._hook:
             self._hook.explain(field.tilde)
         return weights
-
-    @cached_property
-    def _own_field(self) -> Any:
-        return self._bound_field(fused=False)
 
     def _bound_field(self, fused: bool) -> Any:
         field = with_own_scratch(self._field)
         return field._replace(hook=self._hook.address(fused)) if self._hook else field
 
     def _rule(self, fused: bool = False) -> FieldRule:
-        model = self._model
+        model = self.env_model
         mu = scratch(model.network.num_queues, np.float64)
         return FieldRule(self._bound_field(fused), model.mean_B, model.chooser(), self._ties, mu)
 
-    def _fail(self, x: Array) -> NoReturn:
-        if self._hook and self._hook._error:
+    def explain_failure(self, x: Array) -> NoReturn:
+        if self._hook and self._hook.error:
             self._hook.explain(x)
         raise ValueError(f"The field must stay finite, but is {show(self.field(x))} at x={show(x)}.")
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from baselines.policy.base import NotApplicable
-from baselines.policy.user_function import Hook, call_hook
+from baselines.policy.user_function import UserFunction, call_user
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch
@@ -47,7 +47,7 @@ class PaperField(NamedTuple):
                     tilde[i] = x[i] * math.log1p(x[i] / theta)  # (3.7)
                 elif curved:
                     tilde[i] = x[i] + theta * math.expm1(-x[i] / theta)  # (3.6)
-        if self.hook and not call_hook(self.hook, tilde, mu):
+        if self.hook and not call_user(self.hook, tilde, mu):
             return False
         for i in range(len(x)):
             slope = mu[i] if self.hook else self.offset[i]
@@ -75,10 +75,10 @@ def _recall_factor(field: PaperField, length: float, others: float) -> float:
     return field.known[place]
 
 
-def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> tuple[PaperField, Hook | None]:
+def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> tuple[PaperField, UserFunction | None]:
     """The field, and the hook whose address it needs if `h0` is a function."""
     m = network.num_queues
-    hook = h0 if isinstance(h0, Hook) else Hook("h0", h0, m, m) if callable(h0) else None
+    hook = h0 if isinstance(h0, UserFunction) else UserFunction("h0", h0, m, m) if callable(h0) else None
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
     work = (scratch(size, np.float64) for size in (m, m, _SHORT * (512 if perturbation == MU else 1)))
     theta = checks.positive("theta", theta)
@@ -102,7 +102,7 @@ def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:
 
 def _fluid_hessian(network: Network) -> Any:
     """Of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
-    if network._B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
+    if network.sparse_B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
         raise NotApplicable("h0='fluid' is known only for two queues in tandem. Use 'linear', 'quadratic' or a matrix.")
     (c1, c2), alpha, nu2 = network.costs, network.arrival_rates[0], network.service_rates[1]
     if alpha >= nu2:

@@ -17,34 +17,26 @@ from llvmlite import ir
 from numba.extending import intrinsic, is_jitted
 
 from crw_gym import checks
-from crw_gym.checks import Array, show
+from crw_gym.checks import Array
 from crw_gym.jit import data_of, inline
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER)
 
 
-class NotFinite(ValueError, OverflowError):
-    """A user's function gave an infinity or a NaN."""
-
-
-class Hook:
+class UserFunction:
     """`function` maps (m,) float queue lengths to `size` finite numbers. `name` is for messages."""
 
     def __init__(self, name: str, function: Callable[[Array], Any], m: int, size: int) -> None:
         self.name, self.function, self.m, self.size = name, function, m, size
-        self._error: BaseException | None = None
+        self.error: BaseException | None = None
         self._callback = _CALLBACK(self._call_back)
         self._compiled: list[Any] = []  # older ones are kept, as a running kernel may hold their address
         self._frozen: list[Any] | None = None
         self._compilable = isinstance(function, types.FunctionType) or is_jitted(function)
 
     def __call__(self, x: Array) -> Array:
-        value = checks.floats(f"The result of {self.name}", self.function(x.astype(np.float64)))
-        if value.size != self.size or not np.isfinite(value).all():
-            error = NotFinite if value.size == self.size else ValueError
-            raise error(f"{self.name} must return {self.size} finite numbers, got {show(value)} at x={show(x)}.")
-        return value.ravel()
+        return checks.answer(self.name, self.function, x, self.size)
 
     def address(self, fast: bool) -> int:
         """`fast` asks for compiled code, which takes a second or two to make."""
@@ -72,19 +64,19 @@ class Hook:
         try:
             np.ctypeslib.as_array(out, (self.size,))[:] = self(np.array(x[: self.m]))
         except BaseException as error:  # it cannot pass through the kernel
-            self._error = error
+            self.error = error
             return 0
         return 1
 
     def explain(self, x: Array) -> None:
         """After a kernel has failed at x, raise the function's error, if it was at fault."""
-        error, self._error = self._error, None
+        error, self.error = self.error, None
         if error:
             raise error
         self(x)  # compiled code keeps no errors
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Hook, (self.name, self.function, self.m, self.size)
+        return UserFunction, (self.name, self.function, self.m, self.size)
 
 
 def _frozen_values(function: Any) -> list[Any]:
@@ -131,6 +123,6 @@ def _call(context: Any, address: Any, x: Any, out: Any) -> Any:
 
 
 @inline
-def call_hook(address: int, x: Array, out: Array) -> bool:
+def call_user(address: int, x: Array, out: Array) -> bool:
     """Write the function's value at the float array x to `out`. Returns whether it succeeded."""
     return _call(address, x, out) != 0  # type: ignore[call-arg]

@@ -6,6 +6,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from baselines.plumbing import figures
 from baselines.reports import plots
 from baselines.reports.results import Record, grouped, stable
 from baselines.reports.tables import Table, comparisons, leaderboard
@@ -46,7 +47,7 @@ def _table(table: Table, best: Sequence[set[int]] = ()) -> str:
 
 
 def _image(figure: Figure, description: str) -> str:
-    data = base64.b64encode(plots.as_bytes(figure, "svg")).decode()
+    data = base64.b64encode(figures.as_bytes(figure, "svg")).decode()
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'
 
 

@@ -1,76 +1,16 @@
-"""Plots of results. They use no global state of Matplotlib's, so they need no screen."""
+"""Plots of results."""
 
-import io
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
-import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
-from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from baselines.plumbing.figures import COLOURS, logarithmic, new_figure, span_of
 from baselines.reports.results import Record, stable
 
-COLOURS = [
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#cc79a7",
-    "#d55e00",
-    "#56b4e9",
-    "#8c6d31",
-    "#7f7f7f",
-]  # colour-blind safe
 _MARKERS = "osD^vP"
-_STYLE: Any = {
-    "text.parse_math": False,  # a name with $ in it stays text
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "legend.frameon": False,
-    "svg.hashsalt": "crw-gym",
-}
-
-
-@contextmanager
-def new_figure(width: float, height: float) -> Iterator[Figure]:
-    with matplotlib.rc_context(_STYLE):
-        yield Figure(figsize=(width, height), layout="constrained")
-
-
-def check_picture_path(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError(f"Cannot tell the format of {path}. End the name in .png, .svg or .pdf.")
-    check_writable(path)
-
-
-def as_bytes(figure: Figure, kind: str) -> bytes:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(content := io.BytesIO(), format=kind, dpi=130)
-    return content.getvalue()
-
-
-def save(figure: Figure, path: PathLike) -> None:
-    check_picture_path(path)
-    write_atomically(path, as_bytes(figure, Path(path).suffix[1:].lower()))
-
-
-def _logarithmic(axis: Any, span: float) -> None:
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
-    axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if span < 10 else (1, 2, 5) if span < 300 else (1,)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
-
-
-def _span(values: Sequence[float]) -> float:
-    return max(values) / min(values) if values and min(values) > 0 else 0.0
 
 
 def cost_curves(panels: dict[str, Sequence[Record]], across: str = "load", xlabel: str = "load") -> Figure:
@@ -84,7 +24,7 @@ def cost_curves(panels: dict[str, Sequence[Record]], across: str = "load", xlabe
     return figure
 
 
-def _draw_curves(axes: Any, records: Sequence[Record], across: str) -> None:
+def _draw_curves(axes: Axes, records: Sequence[Record], across: str) -> None:
     records = sorted((r for r in records if r["status"] == "ok" and r[across] is not None), key=lambda r: r[across])
     agents = list(dict.fromkeys(record["agent"] for record in records))
     entries = {}
@@ -119,10 +59,10 @@ def _draw_curves(axes: Any, records: Sequence[Record], across: str) -> None:
         axes.margins(y=0.25)
     if optimum := {record[across]: record["optimum"] for record in records if record["optimum"] is not None}:
         (entries["optimum"],) = axes.plot(list(optimum), list(optimum.values()), "k--_", linewidth=1.2)
-    if (span := _span([record["mean_cost"] for record in records if stable(record)] + list(optimum.values()))) > 8:
-        _logarithmic(axes.yaxis, span)
-    if (span := _span([record[across] for record in records])) > 50:
-        _logarithmic(axes.xaxis, span)
+    if (span := span_of([record["mean_cost"] for record in records if stable(record)] + list(optimum.values()))) > 8:
+        logarithmic(axes.yaxis, span)
+    if (span := span_of([record[across] for record in records])) > 50:
+        logarithmic(axes.xaxis, span)
     names = sorted(entries, key=lambda name: name not in agents)
     axes.legend(
         [entries[name] for name in names],
@@ -152,21 +92,6 @@ def ranking(records: Sequence[Record]) -> Figure:
         if optimum is not None:
             axes.axvline(optimum, color="black", linestyle="--", linewidth=1)
             axes.set_xlabel("average cost (dashed: the optimum)")
-        if (span := _span(costs)) > 4:
-            _logarithmic(axes.xaxis, span * 2)
-    return figure
-
-
-def learning_curve(curve: Sequence[dict[str, float]], reference: float, optimum: float | None) -> Figure:
-    steps, cost, error = (np.array([point[name] for point in curve]) for name in ("steps", "cost", "ci95"))
-    with new_figure(6.4, 4.2) as figure:
-        axes = figure.add_subplot(xlabel="training steps", ylabel="average cost on the validation seeds")
-        axes.plot(steps, cost, "o-", color=COLOURS[0], label="agent")
-        axes.fill_between(steps, cost - error, cost + error, color=COLOURS[0], alpha=0.2, linewidth=0)
-        axes.axhline(reference, color=COLOURS[1], label="μ-MaxWeight")
-        if optimum is not None:
-            axes.axhline(optimum, color="black", linestyle="--", linewidth=1, label="optimum")
-        if (span := _span([*cost, reference])) > 8:
-            _logarithmic(axes.yaxis, span)
-        axes.legend()
+        if (span := span_of(costs)) > 4:
+            logarithmic(axes.xaxis, span * 2)
     return figure

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from baselines.environments import bare_model
-from baselines.evaluation.stepping import actor
-from baselines.reports.plots import COLOURS, new_figure
+from baselines.environments import EnvLike, bare_model
+from baselines.evaluation.agent import Agent, actor
+from baselines.plumbing.figures import COLOURS, new_figure
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env.engine import Engine
@@ -22,8 +22,8 @@ _MAX_LENGTH = 300
 
 
 def plot_decisions(
-    agents: Mapping[str, Any],
-    env: Any,
+    agents: Mapping[str, Agent],
+    env: EnvLike,
     queues: Sequence[int | str] = (0, 1),
     *,
     max_queue: int = 20,
@@ -65,7 +65,7 @@ def plot_decisions(
     return figure
 
 
-def _controls(agent: Any, model: Model, states: Array) -> Array:
+def _controls(agent: Agent, model: Model, states: Array) -> Array:
     """What really runs when the agent acts in each state."""
     engine = Engine(model, len(states), keep_controls=True)
     engine.restart(slice(None), 0, states)

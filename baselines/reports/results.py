@@ -1,7 +1,5 @@
 """Results as plain records, and as JSON and CSV. docs/benchmarking.md lists the fields."""
 
-import csv
-import io
 import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,8 +10,9 @@ from typing import Any
 import numpy as np
 
 import crw_gym
-from baselines.evaluation.replications import Evaluation, Protocol, half_width
-from baselines.plumbing.files import PathLike, check_writable, to_json, write_atomically
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.replications import Evaluation, RunPlan, half_width
+from baselines.plumbing.files import PathLike, check_writable, to_csv, to_json, write_atomically
 from crw_gym.env.model import Model
 
 FORMAT = 1
@@ -32,7 +31,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def measured(result: Evaluation, protocol: Protocol, agent: Any) -> Record:
+def measured(result: Evaluation, protocol: RunPlan, agent: Agent) -> Record:
     """What one run found, without its labels."""
     tuning = ", ".join(f"{key}={value}" for key, value in getattr(agent, "tuning", {}).items())
     figures = {name: _plain(getattr(result, name)) for name in [*_MEASURES, "mean_queues", "costs", "seeds"]}
@@ -81,19 +80,7 @@ def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
     """A diverging run has the cost `inf`, so that no sheet takes it for an ordinary number."""
     unbounded = {"mean_cost": math.inf, "mean_delay": math.inf, "ci95": None}
     rows = [record | unbounded if record["diverging"] else record for record in records]
-    return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows])
-
-
-def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    """With a `format` column. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow([*rows[0], "format"])
-    writer.writerows([*map(cell, row.values()), FORMAT] for row in rows)
-    return text.getvalue()
+    return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows], FORMAT)
 
 
 def check_results_path(path: PathLike) -> None:

@@ -5,6 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+
 from baselines.evaluation.replications import with_interval
 from baselines.reports.results import Record, grouped, stable
 
@@ -94,10 +98,6 @@ def printable(text: str) -> str:
 
 
 def print_table(table: Table) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table as RichTable
-
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 240

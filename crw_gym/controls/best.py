@@ -5,13 +5,13 @@ scanned in a table, a switch or a bank of parallel servers is an assignment prob
 table of a switch-like part uses both: the assignment's prices leave few controls to scan for ties.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.controls.matching import Matching, make_matching, match, rule_out, run_matching
 from crw_gym.controls.search import Search, make_search, search
 from crw_gym.controls.table import (
@@ -49,7 +49,7 @@ class Chooser(NamedTuple):
     near: Scratch  # the controls that were near the best when they were scanned
 
 
-def make_chooser(C: Any, law: Law, listed: bool) -> Chooser:
+def make_chooser(C: Matrix, law: Law, listed: bool) -> Chooser:
     """`listed` says that the whole control set can be listed, so that ties must follow its order."""
     claims = sparse.csc_array(
         tuple(array.astype(np.int64) for array in law.claims[::-1]), shape=(len(law.left), C.shape[1])
@@ -88,7 +88,7 @@ def make_chooser(C: Any, law: Law, listed: bool) -> Chooser:
     )
 
 
-def _edges_by_input(C: Any, activities: list[int], side: dict[int, int]) -> list[list[tuple[int, int]]]:
+def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[list[tuple[int, int]]]:
     edges: dict[int, list[tuple[int, int]]] = {}
     for j in activities:
         ends = [C.shape[0] + j] * 2  # an activity with one resource gets an end of its own on the other side
@@ -99,7 +99,7 @@ def _edges_by_input(C: Any, activities: list[int], side: dict[int, int]) -> list
 
 
 def _edges_to_packets(
-    C: Any, claims: Any, activities: list[int], packets: list[tuple[int, int]]
+    C: Matrix, claims: Matrix, activities: list[int], packets: list[tuple[int, int]]
 ) -> list[list[tuple[int, int]]]:
     """Parallel servers, where each activity has one resource and claims one packet, are matched to packets.
 

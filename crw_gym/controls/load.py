@@ -5,24 +5,23 @@ times the convex hull of the controls. Where resources are disjoint or bipartite
 Elsewhere it is smaller, and controls are generated as columns until none would lower ρ.
 """
 
-import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.controls.table import split, two_sides
-from crw_gym.network.description import Network
 
 
-class Capacity(NamedTuple):
+class Loading(NamedTuple):
     load: float
     bottleneck: tuple[int, ...]  # the resources that set the load
 
 
-def capacity(network: Network, seconds: float = math.inf) -> Capacity:
+def find_load(mean_B: Matrix, alpha: Array, C: Matrix, queue_names: Sequence[str], seconds: float) -> Loading:
     """Raises ValueError, naming the queue, if some arrivals can never leave, and TimeoutError after `seconds`."""
     deadline = time.monotonic() + seconds
 
@@ -31,19 +30,18 @@ def capacity(network: Network, seconds: float = math.inf) -> Capacity:
             raise TimeoutError
         return {"time_limit": left}
 
-    if not network.arrival_rates.any():
-        return Capacity(0.0, ())
-    C = network._C
+    if not alpha.any():
+        return Loading(0.0, ())
     # Rates are scaled to about 1, as the solver's tolerances are absolute.
-    fastest, busiest = abs(network._mean_B).max() or 1.0, network._mean_arrivals.max()
-    drift, arrivals = network._mean_B / fastest, network._mean_arrivals / busiest
+    fastest, busiest = abs(mean_B).max() or 1.0, alpha.max()
+    drift, arrivals = mean_B / fastest, alpha / busiest
     hard = [part for part in split(C) if len(part) > 2 and two_sides(C, part.tolist()) is None]
     pools = [_first_controls(C[:, part]) for part in hard]
     while True:
         solution = _master(drift, arrivals, C, hard, pools, time_limit())
         time_limit()
         if solution.status == 2:
-            raise ValueError(_trapped(network, drift, arrivals))
+            raise ValueError(_trapped(queue_names, drift, arrivals))
         if not solution.success:
             raise ValueError(f"The load could not be computed ({solution.message}). Bring the rates closer in size.")
         z, prices = solution.x[1 : 1 + C.shape[1]], -solution.ineqlin.marginals[sum(C.shape) :]
@@ -62,10 +60,12 @@ def capacity(network: Network, seconds: float = math.inf) -> Capacity:
             break
     full = C @ z >= solution.fun * (1 - 1e-7)
     bottleneck = np.flatnonzero(full if full.any() else C @ priced.astype(int))
-    return Capacity(float(f"{solution.fun * busiest / fastest:.12g}"), tuple(bottleneck.tolist()))
+    return Loading(float(f"{solution.fun * busiest / fastest:.12g}"), tuple(bottleneck.tolist()))
 
 
-def _master(drift: Any, arrivals: Array, C: Any, hard: list[Array], pools: list[list[Array]], options: Any) -> Any:
+def _master(
+    drift: Matrix, arrivals: Array, C: Matrix, hard: list[Array], pools: list[list[Array]], options: dict[str, float]
+) -> optimize.OptimizeResult:
     """The variables are ρ, z, and a share of slots for each control in each hard part's pool."""
     size = C.shape[1]
     identity = sparse.eye_array(size, format="csr")
@@ -81,7 +81,7 @@ def _master(drift: Any, arrivals: Array, C: Any, hard: list[Array], pools: list[
     return optimize.linprog(objective, upper, np.zeros(upper.shape[0]), balance, -arrivals, options=options)
 
 
-def _first_controls(C: Any) -> list[Array]:
+def _first_controls(C: Matrix) -> list[Array]:
     """Controls that together run every activity, by greedy colouring."""
     controls: list[Array] = []
     busy: list[set[int]] = []
@@ -96,7 +96,7 @@ def _first_controls(C: Any) -> list[Array]:
     return controls
 
 
-def _heaviest(C: Any, weights: Array, options: Any) -> Any:
+def _heaviest(C: Matrix, weights: Array, options: dict[str, float]) -> optimize.OptimizeResult:
     """The control with the highest weight. A small bonus fills it up, which speeds convergence."""
     return optimize.milp(
         -(weights / weights.max() * 1e4 + 1e-5),
@@ -107,14 +107,14 @@ def _heaviest(C: Any, weights: Array, options: Any) -> Any:
     )
 
 
-def _trapped(network: Network, drift: Any, arrivals: Array) -> str:
+def _trapped(queue_names: Sequence[str], drift: Matrix, arrivals: Array) -> str:
     """Name the queues where packets pile up however much service there is."""
     m, size = drift.shape
     # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
     objective = np.concatenate([np.zeros(size), 1 + 1e-3 * (arrivals > 0)])
     piles = optimize.linprog(objective, A_eq=sparse.hstack([drift, -sparse.eye_array(m)]), b_eq=-arrivals).x[size:]
-    stuck = [network.queue_names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]]
-    fed = [network.queue_names[i] for i in np.flatnonzero(arrivals)]
+    stuck = [queue_names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]]
+    fed = [queue_names[i] for i in np.flatnonzero(arrivals).tolist()]
     origin = f" that arrive at {fed[0]!r}" if len(fed) == 1 and fed[0] not in stuck else ""
     return (
         f"Packets{origin} pile up in queue {', '.join(map(repr, stuck))} and can never leave, so no policy is "

@@ -9,11 +9,11 @@ Resources and queues are both rows with some slack. A negative claim (a packet r
 counted as slack from the start, and is used up by *not* running its activity. So every choice only uses up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.jit import Scratch, Sparse, column, inline, scratch, subroutine
 
 
@@ -32,7 +32,7 @@ class Search(NamedTuple):
     choice: Scratch  # per p
 
 
-def make_search(uses: Any) -> Search:
+def make_search(uses: Matrix) -> Search:
     rows, size = uses.shape[0], uses.shape[1] + 2
     work = {name: scratch(rows) for name in ("slack", "demand", "last")}
     work |= {name: scratch(size) for name in ("open", "reach", "tried", "choice")}

@@ -1,13 +1,13 @@
 """The control set {u in {0,1}^l : Cu <= 1}: its independent parts, and a list where it is small."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.jit import column, inline
 from crw_gym.law.slot import Law, add
 
@@ -27,7 +27,7 @@ class Table(NamedTuple):
     end: Array
 
 
-def list_controls(C: Any, activities: Sequence[int], limit: int) -> Table | None:
+def list_controls(C: Matrix, activities: Sequence[int], limit: int) -> Table | None:
     """The controls of these activities (ascending), or None if there are more than `limit`."""
     if len(activities) >= limit:
         return None
@@ -67,7 +67,7 @@ def as_matrix(table: Table, num_activities: int) -> Array:
     return matrix
 
 
-def split(constraints: Any) -> list[Array]:
+def split(constraints: Matrix) -> list[Array]:
     """Groups of activities that share no row of the sparse `constraints`, each ascending."""
     size = constraints.shape[1]
     labels = csgraph.connected_components(incidence_graph(constraints), directed=False)[1][:size]
@@ -75,13 +75,13 @@ def split(constraints: Any) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def incidence_graph(constraints: Any) -> Any:
+def incidence_graph(constraints: Matrix) -> Matrix:
     """The graph whose nodes are the activities and then the rows, with an edge per entry."""
     entries = (constraints != 0).astype(np.int8)
     return sparse.block_array([[None, entries.T], [entries, None]], format="csr")
 
 
-def two_sides(C: Any, activities: Sequence[int]) -> dict[int, int] | None:
+def two_sides(C: Matrix, activities: Sequence[int]) -> dict[int, int] | None:
     """A side, 0 or 1, for each resource such that no activity uses two on one side; None if there is none.
 
     With such sides the controls are the matchings of a bipartite graph, as in a switch.

@@ -11,15 +11,17 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+import crw_gym
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.controls.best import Chooser, make_chooser
 from crw_gym.controls.table import MAX_CONTROLS, Table, as_matrix, list_controls
 from crw_gym.env.actions import ENCODINGS, Actions, IndexActions, ResourceActions, ScoreActions
 from crw_gym.jit import Sparse, inline, scratch, with_own_scratch
-from crw_gym.law.slot import LAWS, Law, flatten
+from crw_gym.law.slot import LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
 from crw_gym.network.description import Network
+from crw_gym.network.flat import flatten
 
 KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_function", "law", "actions")
 
@@ -49,7 +51,7 @@ class Model:
         if changes := {name: value for name, value in given.items() if value is not None}:
             self.network = self.network.replace(**changes)
         if load is not None:
-            self.network = self.network._at_load(load)
+            self.network = self.network.at_load(load)
         if not callable(cost_function):
             checks.one_of("cost_function", cost_function, ["linear", "quadratic"])
         self.cost_function = cost_function
@@ -61,7 +63,7 @@ class Model:
 
     def warn_if_overloaded(self) -> None:
         try:
-            load = self.network._quick_load
+            load = self.network.quick_load
         except ValueError as error:
             warnings.warn(str(error), stacklevel=3)
         else:
@@ -72,7 +74,7 @@ class Model:
     def load(self) -> float:
         """The network's load: infinite if some arrivals can never leave, and NaN if it takes long to compute."""
         try:
-            return self.network._quick_load
+            return self.network.quick_load
         except ValueError:
             return math.inf
 
@@ -82,15 +84,15 @@ class Model:
 
     @cached_property
     def _chooser(self) -> Chooser:
-        return make_chooser(self.network._C, self._law, self.listable)
+        return make_chooser(self.network.sparse_C, self._law, self.listable)
 
     @cached_property
     def _listed(self) -> Table | None:
-        return list_controls(self.network._C, range(self.network.num_activities), MAX_CONTROLS)
+        return list_controls(self.network.sparse_C, range(self.network.num_activities), MAX_CONTROLS)
 
     @cached_property
     def mean_B(self) -> Sparse:
-        return Sparse.of(self.network._mean_B, np.float64)
+        return Sparse.of(self.network.mean_B, np.float64)
 
     def law(self) -> Law:
         """The law's arrays, with scratch space of their own."""
@@ -122,19 +124,19 @@ class Model:
 
     @property
     def _large_encoding(self) -> str:
-        return "resource" if (self.network._C.sum(axis=0) == 1).all() else "scores"
+        return "resource" if (self.network.sparse_C.sum(axis=0) == 1).all() else "scores"
 
     @cached_property
     def _choices(self) -> Sparse:
         network = self.network
-        for j in np.flatnonzero(network._C.sum(axis=0) != 1):
-            names = [network.resource_names[r] for r in network._C[:, [j]].indices]
+        for j in np.flatnonzero(network.sparse_C.sum(axis=0) != 1):
+            names = [network.resource_names[r] for r in network.sparse_C[:, [j]].indices]
             reason = f"the rows {show(names)} overlap in it" if names else "no row holds it"
             raise ValueError(
                 f"actions='resource' needs each activity in exactly one row of C. {network.activity_names[j]!r} "
                 f"is not: {reason}. Use actions='index' or 'scores'."
             )
-        return Sparse.of(network._C.T)
+        return Sparse.of(network.sparse_C.T)
 
     def observation_space(self) -> spaces.Box:
         return spaces.Box(0, 2.0**53, (self.network.num_queues,), np.float32)
@@ -150,7 +152,7 @@ class Model:
     def mask_size(self) -> int:
         if self.encoding == "index":
             return len(self.table.parent)
-        return sum(self.network._C.shape) if self.encoding == "resource" else 0
+        return sum(self.network.sparse_C.shape) if self.encoding == "resource" else 0
 
     def actions(self) -> Actions:
         """The encoding's arrays, with scratch space of their own."""
@@ -178,7 +180,7 @@ class Model:
     def depths(self) -> Array:
         """(m,): the most packets that one slot can take from each queue."""
         network = self.network
-        return (network._takes.multiply(network._largest_batches).tocsr() @ self.controls.T).max(axis=1)
+        return (network.takes.multiply(network.largest_batches).tocsr() @ self.controls.T).max(axis=1)
 
     def cost_weights(self) -> Array:
         """(m, 2): each queue's linear and quadratic coefficient, for `cost`."""
@@ -193,10 +195,7 @@ class Model:
     def custom_cost(self, x: Array) -> float:
         """The user's cost of one state."""
         assert callable(self.cost_function)
-        value = checks.floats("The result of cost_function", self.cost_function(x.astype(np.float64)))
-        if value.size != 1 or not np.isfinite(value).all():
-            raise ValueError(f"cost_function must return one finite number, got {show(value)} at x={show(x)}.")
-        return value.item()
+        return checks.answer("cost_function", self.cost_function, x, 1).item()
 
     def keywords(self) -> dict[str, Any]:
         """The keywords for an equal model."""
@@ -226,13 +225,11 @@ def _as_bytes(controls: Array) -> Array:
     return packed.view(f"S{packed.shape[1]}")[:, 0]
 
 
-def _find_network(network: Any) -> Network:
+def _find_network(network: object) -> Network:
     if isinstance(network, Network):
         return network
     if isinstance(network, str) and network in CATALOGUE:
         return CATALOGUE[network].network
     if isinstance(network, str | os.PathLike):
-        from crw_gym.network.files.reading import load_network
-
-        return load_network(network)
+        return crw_gym.load_network(network)
     raise ValueError(f"network must be a crw_gym.Network or the path of a network file, got {show(network)}.")

@@ -61,36 +61,36 @@ class CRWEnv(gym.Env[Array, Any]):
     metadata = METADATA
 
     def __init__(self, network: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
-        self._model = Model(network, **keywords)
-        self._model.warn_if_overloaded()
-        self._viewer = Viewer(self._model.network, render_mode)
-        self._engine = Engine(self._model, 1, keep_controls=render_mode is not None)
-        self._indexed = self._model.encoding == "index"
+        self.model = Model(network, **keywords)
+        self.model.warn_if_overloaded()
+        self._viewer = Viewer(self.model.network, render_mode)
+        self.engine = Engine(self.model, 1, keep_controls=render_mode is not None)
+        self._indexed = self.model.encoding == "index"
         self.render_mode = render_mode
-        self.observation_space = self._model.observation_space()
-        self.action_space = self._model.action_space()
+        self.observation_space = self.model.observation_space()
+        self.action_space = self.model.action_space()
 
     @property
     def network(self) -> Network:
         """The network, with the keywords applied."""
-        return self._model.network
+        return self.model.network
 
     @property
     def controls(self) -> Array:
         """(n, l): the controls with Cu <= 1, sorted by the integer whose bit j is u_j. At most 65,536."""
-        return self._model.controls
+        return self.model.controls
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        x = self._engine.initial_state(options)
+        x = self.engine.initial_state(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, most=2**128))
-        self._engine.restart(0, draw_key(self.np_random), x)
-        obs, masks = self._engine.observe()
+        self.engine.restart(0, draw_key(self.np_random), x)
+        obs, masks = self.engine.observe()
         if self.render_mode == "human":
             self.render()
         return obs[0], {"action_mask": masks[0]} if masks.size else {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        engine = self._engine
+        engine = self.engine
         if self._indexed and (type(action) is np.int64 or (type(action) is int and 0 <= action < 2**62)):
             engine.actions[0] = action
         else:
@@ -102,10 +102,10 @@ class CRWEnv(gym.Env[Array, Any]):
 
     def action_masks(self) -> Array:
         """The mask as booleans, for MaskablePPO. Under `scores`, which needs none, it is empty."""
-        return self._engine.observe()[1][0].view(np.bool_)
+        return self.engine.observe()[1][0].view(np.bool_)
 
     def render(self) -> Any:
-        rows = self._engine.rows
+        rows = self.engine.rows
         return self._viewer.render(rows.x[0], rows.u[0], int(rows.clock[0, SLOT]))
 
     def close(self) -> None:

@@ -29,13 +29,13 @@ class Rows(NamedTuple):
     resting: Array  # (n,) bool: rows that `step` only observes
 
 
-class Memo(NamedTuple):
+class StepMemo(NamedTuple):
     digits: Array  # (m, 2): each queue's depth, and its place value in a pattern
     change: Array  # (patterns, actions, outcomes, m + 1) int32: the change of x, and the arrivals
     masks: Array  # (patterns, actions) int8; a row is still zero if it has not been met
 
 
-def make_memo(model: Model, dice: Dice, enabled: bool) -> Memo:
+def make_memo(model: Model, dice: Dice, enabled: bool) -> StepMemo:
     """It is empty where it would not fit."""
     m = model.network.num_queues
     digits, shape = np.zeros((m, 2), np.int64), (0, 0, 0, m + 1)
@@ -44,11 +44,11 @@ def make_memo(model: Model, dice: Dice, enabled: bool) -> Memo:
         wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(dice), m + 1)
         if 4 * math.prod(wanted) <= _MEMO_BYTES:
             digits, shape = np.column_stack([depths, np.cumprod([1, *depths[:-1] + 1])]), wanted
-    return Memo(digits, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8))
+    return StepMemo(digits, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8))
 
 
 @inline
-def _tally(memo: Memo, weights: Array, i: int, length: int, cost: float, pattern: int) -> tuple[float, int]:
+def _tally(memo: StepMemo, weights: Array, i: int, length: int, cost: float, pattern: int) -> tuple[float, int]:
     return cost + queue_cost(weights, i, length), pattern + min(length, memo.digits[i, 0]) * memo.digits[i, 1]
 
 
@@ -86,7 +86,7 @@ def replay(arrays: tuple[Any, ...], obs: Array, masks: Array) -> int:
 
 
 @kernel
-def step(arrays: tuple[Law, Actions, Memo, Array, Rows, Array, Array], first: int, obs: Array, masks: Array) -> int:
+def step(arrays: tuple[Law, Actions, StepMemo, Array, Rows, Array, Array], first: int, obs: Array, masks: Array) -> int:
     """Step the rows from `first` on by the law. Returns -1, or else a row with a bad action and changes nothing."""
     law, encoding, memo, weights, rows, actions, rewards = arrays
     n, m = rows.x.shape
@@ -115,7 +115,7 @@ def step(arrays: tuple[Law, Actions, Memo, Array, Rows, Array, Array], first: in
 
 
 @inline
-def _advance_row(law: Law, encoding: Actions, memo: Memo, x: Array, u: Array, clock: Array, action: Array) -> None:
+def _advance_row(law: Law, encoding: Actions, memo: StepMemo, x: Array, u: Array, clock: Array, action: Array) -> None:
     m, remembers = len(x), len(memo.change) > 0
     luck = slot_luck(clock[KEY], clock[SLOT])
     change = memo.change[clock[_PATTERN], int(action[0]), outcome(law.dice, luck) if remembers else 0]

@@ -40,7 +40,7 @@ class CRWVectorEnv(VectorEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self._model = model = Model(network, **keywords)
+        self.model = model = Model(network, **keywords)
         model.warn_if_overloaded()
         per_row = model.network.num_queues + model.network.num_activities + model.mask_size
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENTRIES // per_row)
@@ -56,7 +56,7 @@ class CRWVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._viewer = Viewer(model.network, render_mode)
-        self._engine = Engine(model, self.num_envs, keep_controls=render_mode is not None)
+        self.engine = Engine(model, self.num_envs, keep_controls=render_mode is not None)
         self._generators: list[np.random.Generator | None] = [None] * self.num_envs
         self._all = np.ones(self.num_envs, np.bool_)
         self._none = ~self._all
@@ -66,19 +66,19 @@ class CRWVectorEnv(VectorEnv):
     @property
     def network(self) -> Network:
         """The network, with the keywords applied."""
-        return self._model.network
+        return self.model.network
 
     @property
     def controls(self) -> Array:
         """As `CRWEnv.controls`."""
-        return self._model.controls
+        return self.model.controls
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         options = dict(options or {})
         chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
-        x = np.broadcast_to(self._engine.initial_state(options, batched=True), self._engine.rows.x.shape)
+        x = np.broadcast_to(self.engine.initial_state(options, batched=True), self.engine.rows.x.shape)
         seeds = self._check_seeds(seed)
         for row in np.flatnonzero(chosen):
             if seeds[row] is not None or self._generators[row] is None:
@@ -86,13 +86,13 @@ class CRWVectorEnv(VectorEnv):
         super().reset(seed=seeds[0])
         self._restart(chosen, x[chosen])
         self._calm = 0
-        obs, masks = self._engine.observe()
+        obs, masks = self.engine.observe()
         if self.render_mode == "human":
             self.render()
         return obs, _infos(masks, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        engine = self._engine
+        engine = self.engine
         engine.load(actions)
         if self._calm <= 0:
             return self._eventful_step()
@@ -103,7 +103,7 @@ class CRWVectorEnv(VectorEnv):
         return obs.reshape(n, -1), engine.rewards.copy(), self._none.copy(), self._none.copy(), infos
 
     def _eventful_step(self) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        engine, waiting = self._engine, self._ended.copy()
+        engine, waiting = self.engine, self._ended.copy()
         if waiting.any() and (self.autoreset_mode != AutoresetMode.NEXT_STEP or None in self._generators):
             raise ValueError(f"Rows {show(np.flatnonzero(waiting))} need a reset before they can step.")
         obs, masks = (array.reshape(self.num_envs, -1) for array in engine.step(waiting))
@@ -129,7 +129,7 @@ class CRWVectorEnv(VectorEnv):
 
     def _restart(self, chosen: Array, x: Array | int = 0) -> None:
         generators: list[Any] = self._generators
-        self._engine.restart(chosen, [draw_key(generators[row]) for row in np.flatnonzero(chosen)], x)
+        self.engine.restart(chosen, [draw_key(generators[row]) for row in np.flatnonzero(chosen)], x)
         self._ended[chosen] = False
 
     def _check_reset_mask(self, mask: Any) -> Array:
@@ -151,11 +151,11 @@ class CRWVectorEnv(VectorEnv):
 
     def action_masks(self) -> Array:
         """(num_envs, mask size) booleans."""
-        return self._engine.observe()[1].view(np.bool_)
+        return self.engine.observe()[1].view(np.bool_)
 
     def render(self) -> tuple[Any, ...]:
         """One frame per row. The "human" window shows the first row."""
-        x, u, clock, _ = self._engine.rows
+        x, u, clock, _ = self.engine.rows
         shown = range(1 if self.render_mode == "human" else self.num_envs)
         return tuple(self._viewer.render(x[row], u[row], int(clock[row, SLOT])) for row in shown)
 

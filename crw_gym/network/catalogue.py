@@ -115,7 +115,7 @@ def mesh() -> Network:
         queue_names=[f"{flow}{node}" for flow, node in queues],
         activity_names=[f"{flow}{node}>{to}" for flow, node, to in links],
         resource_names=[f"node{node}" for node in range(9)],
-    )._at_load(0.8)
+    ).at_load(0.8)
 
 
 def fork_join() -> Network:

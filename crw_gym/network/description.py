@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crw_gym import checks
-from crw_gym.checks import Array, show
+from crw_gym.checks import Array, Matrix, show
 
 if TYPE_CHECKING:
-    from crw_gym.controls.load import Capacity
+    from crw_gym.controls.load import Loading
 
 MAX_QUEUES = 2_000
 MAX_ACTIVITIES = 10_000
@@ -57,8 +58,8 @@ class Network:
     resource_names: tuple[str, ...]
     num_queues: int
     num_activities: int
-    _B: Any  # B and C as sparse columns, so that memory follows the number of entries
-    _C: Any
+    sparse_B: Matrix  # B and C as sparse columns, so that memory follows the number of entries
+    sparse_C: Matrix
 
     def __init__(
         self,
@@ -86,8 +87,8 @@ class Network:
                 f"C has shape {resources.shape} but B has {effects.shape}; both need one column per activity."
             )
         vars(self).update(
-            _B=effects,
-            _C=resources,
+            sparse_B=effects,
+            sparse_C=resources,
             num_queues=m,
             num_activities=size,
             arrival_rates=_frozen(checks.vector("arrival_rates", arrival_rates, m, "queue")),
@@ -110,8 +111,8 @@ class Network:
                     "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
                     "time, which is already a Poisson process in continuous time: leave `arrivals` out."
                 )
-            if not 0 < self._event_rate < np.inf:
-                raise ValueError(f"The rates sum to {self._event_rate}; the sum must be finite and above 0.")
+            if not 0 < self.event_rate < np.inf:
+                raise ValueError(f"The rates sum to {self.event_rate}; the sum must be finite and above 0.")
             return
         for j in np.flatnonzero(self.service_rates > 1):
             raise ValueError(
@@ -129,12 +130,12 @@ class Network:
     @cached_property
     def B(self) -> Array:
         """(m, l) int64: what each activity does when it completes, apart from random routing."""
-        return _frozen(self._B.toarray())
+        return _frozen(self.sparse_B.toarray())
 
     @cached_property
     def C(self) -> Array:
         """(r, l) int64: the constituency matrix."""
-        return _frozen(self._C.toarray())
+        return _frozen(self.sparse_C.toarray())
 
     @property
     def load(self) -> float:
@@ -142,29 +143,31 @@ class Network:
 
         Below 1 the network can be stabilised. Raises ValueError if some arrivals can never leave.
         """
-        return self._capacity.load
+        return self.loading.load
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some of the constructor's arguments changed."""
         return Network(**self._arguments() | changes)
 
     @cached_property
-    def _capacity(self) -> "Capacity":
-        from crw_gym.controls.load import capacity
+    def loading(self) -> "Loading":
+        """The load with its bottleneck."""
+        return self._find_load(math.inf)
 
-        return capacity(self)
+    def _find_load(self, seconds: float) -> "Loading":
+        from crw_gym.controls.load import find_load  # keeps SciPy out of start-up
+
+        return find_load(self.mean_B, self.mean_arrivals, self.sparse_C, self.queue_names, seconds)
 
     @cached_property
-    def _quick_load(self) -> float:
+    def quick_load(self) -> float:
         """The load, or NaN if it is one of the hard ones, which must not hold up a mere warning or label."""
-        from crw_gym.controls.load import capacity
-
         with contextlib.suppress(TimeoutError):
-            vars(self)["_capacity"] = vars(self).get("_capacity") or capacity(self, seconds=3)
+            vars(self)["loading"] = vars(self).get("loading") or self._find_load(seconds=3)
             return self.load
         return np.nan
 
-    def _at_load(self, load: float) -> "Network":
+    def at_load(self, load: float) -> "Network":
         """A copy with all arrivals scaled to that load."""
         if load != 0:
             load = checks.positive("load", load)
@@ -176,77 +179,78 @@ class Network:
             scaled = self.replace(arrival_rates=rates)
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
-        vars(scaled)["_capacity"] = self._capacity._replace(load=float(load))
+        vars(scaled)["loading"] = self.loading._replace(load=float(load))
         return scaled
 
     @property
-    def _event_rate(self) -> float:
+    def event_rate(self) -> float:
         """What rates are divided by to give chances per slot."""
         return float(self.arrival_rates.sum() + self.service_rates.sum()) if self.events == "exclusive" else 1.0
 
     @property
-    def _mean_arrivals(self) -> Array:
+    def mean_arrivals(self) -> Array:
         """α, per slot."""
-        return self.arrival_rates / self._event_rate
+        return self.arrival_rates / self.event_rate
 
     @cached_property
-    def _mean_completions(self) -> Array:
+    def mean_completions(self) -> Array:
         """How often each activity completes per slot while it runs and has packets."""
-        rates = self.service_rates / self._event_rate
+        rates = self.service_rates / self.event_rate
         for j, shares in self.batches.items():
             rates[j] *= sum(count * share for count, share in shares.items())
         return rates
 
     @property
-    def _largest_batches(self) -> Array:
+    def largest_batches(self) -> Array:
+        """(l,): the most completions of each activity in one slot."""
         return np.array([max([1, *self.batches.get(j, ())]) for j in range(self.num_activities)])
 
     @cached_property
-    def _takes(self) -> Any:
+    def takes(self) -> Matrix:
         """Sparse (m, l): the packets that one completion takes."""
-        return (-self._B).maximum(0)
+        return (-self.sparse_B).maximum(0)
 
     @cached_property
-    def _feeds(self) -> Any:
+    def feeds(self) -> Matrix:
         """Sparse (m, l): the mean packets that one completion gives."""
         from scipy import sparse
 
-        routed = sparse.dok_array(self._B.shape)
+        routed = sparse.dok_array(self.sparse_B.shape)
         for j, shares in self.routing.items():
             for i in shares.keys() - {None}:
                 routed[i, j] = shares[i]
-        return (self._B.maximum(0) + routed).tocsc()
+        return (self.sparse_B.maximum(0) + routed).tocsc()
 
     @cached_property
-    def _mean_B(self) -> Any:
+    def mean_B(self) -> Matrix:
         """Sparse B̄, the mean of B(t)."""
-        return (self._feeds - self._takes).multiply(self._mean_completions).tocsc()
+        return (self.feeds - self.takes).multiply(self.mean_completions).tocsc()
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments for an equal network."""
         plain = ["arrival_rates", "service_rates", "costs", "arrivals", "events"]
         names = ["queue_names", "activity_names", "resource_names"]
         return {
-            "B": self._B,
-            "C": self._C,
+            "B": self.sparse_B,
+            "C": self.sparse_C,
             "routing": {j: dict(shares) for j, shares in self.routing.items()},
             "batches": {j: dict(shares) for j, shares in self.batches.items()},
         } | {name: getattr(self, name) for name in plain + names}
 
     @cached_property
-    def _structure(self) -> dict[str, Any]:
+    def structure(self) -> dict[str, Any]:
         """As plain data, what a policy's actions depend on: which activities exist, and where they lead."""
         return {
             "shape": [self.num_queues, self.num_activities, len(self.resource_names)],
-            "B": _entries(self._B),
-            "C": _entries(self._C),
+            "B": _entries(self.sparse_B),
+            "C": _entries(self.sparse_C),
             "routes": [[j, sorted(-1 if i is None else i for i in to)] for j, to in self.routing.items()],
         }
 
     @cached_property
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """As plain data, everything but the names."""
-        return self._structure | {
+        return self.structure | {
             "arrival_rates": self.arrival_rates.tolist(),
             "service_rates": self.service_rates.tolist(),
             "costs": self.costs.tolist(),
@@ -258,10 +262,10 @@ class Network:
 
     def __eq__(self, other: object) -> bool:
         """Networks are equal if they behave alike, whatever their names."""
-        return isinstance(other, Network) and self._description == other._description
+        return isinstance(other, Network) and self.description == other.description
 
     def __hash__(self) -> int:
-        return hash(digest(self._description))
+        return hash(digest(self.description))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Network is immutable. Use network.replace({name}=...) for a changed copy.")
@@ -292,12 +296,12 @@ def _frozen(array: Array) -> Array:
     return array
 
 
-def _entries(matrix: Any) -> list[list[int]]:
+def _entries(matrix: Matrix) -> list[list[int]]:
     entries = matrix.tocoo()
     return np.column_stack([entries.row, entries.col, entries.data]).tolist()
 
 
-def _matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) -> Any:
+def _matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) -> Matrix:
     from scipy import sparse
 
     array = value if sparse.issparse(value) or isinstance(value, np.ndarray) else checks.floats(name, value)

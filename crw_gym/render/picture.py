@@ -99,7 +99,7 @@ class Picture:
 def _layout(network: Network) -> Array:
     """(m, 2): columns by distance from the arrivals. Tall columns and long rows wrap around."""
     m = network.num_queues
-    graph = sparse.csr_matrix(network._takes @ network._feeds.T)
+    graph = sparse.csr_matrix(network.takes @ network.feeds.T)
     entries = np.flatnonzero(network.arrival_rates) if network.arrival_rates.any() else [0]
     depth = csgraph.dijkstra(graph, indices=entries, unweighted=True, min_only=True)
     tallest, widest = max(4, math.ceil(m**0.5)), max(10, math.ceil(1.5 * m**0.5))
@@ -120,7 +120,7 @@ def _arrows(network: Network, spots: Array) -> tuple[list[Array], Array]:
     """Each arrow's points, and its activity."""
     inward, outward = np.array([-0.62, 0.12]), np.array([0.6, 0.25])
     arrows = [(spots[i] + inward, spots[i], -1) for i in np.flatnonzero(network.arrival_rates)]
-    takes, feeds = network._takes, network._feeds
+    takes, feeds = network.takes, network.feeds
     for j in range(network.num_activities):
         sources, targets = (spots[a.indices[a.indptr[j] : a.indptr[j + 1]][:8]] for a in (takes, feeds))
         leaves = not len(targets) or None in network.routing.get(j, {})

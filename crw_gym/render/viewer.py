@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crw_gym import checks
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.network.description import Network
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}
@@ -47,7 +47,7 @@ class Viewer:
 def routes(network: Network) -> list[str]:
     """Each activity as "queues -> queues"."""
     texts = []
-    takes, gives = network._takes, network._B.maximum(0)
+    takes, gives = network.takes, network.sparse_B.maximum(0)
     for j in range(network.num_activities):
         targets = _packets(network, gives, j)
         if shares := network.routing.get(j):
@@ -57,7 +57,7 @@ def routes(network: Network) -> list[str]:
     return texts
 
 
-def _packets(network: Network, amounts: Any, j: int) -> list[str]:
+def _packets(network: Network, amounts: Matrix, j: int) -> list[str]:
     span = slice(amounts.indptr[j], amounts.indptr[j + 1])
     pairs = zip(amounts.indices[span], amounts.data[span], strict=True)
     return [f"{count} {network.queue_names[i]}".removeprefix("1 ") for i, count in pairs if count]

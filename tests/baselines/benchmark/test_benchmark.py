@@ -10,7 +10,7 @@ import time
 import pytest
 
 from baselines import evaluate, load_agent
-from baselines.benchmark.protocol import SteadyState
+from baselines.benchmark.protocol import CellPlan
 from baselines.environments import model_for
 
 AGENTS = """
@@ -62,13 +62,13 @@ def wait_for(condition):
 
 def test_the_protocol_reaches_its_precision_or_a_verdict():
     model = model_for("CRW-Tandem-v0")
-    result, protocol = SteadyState().run(load_agent("maxweight", model), model)
+    result, protocol = CellPlan().run(load_agent("maxweight", model), model)
     assert (result.settled, result.ci95 < 0.012 * result.mean_cost, protocol.warmup) == (
         True,
         True,
         protocol.slots // 10,
     )
-    assert SteadyState().run(load_agent("random", model), model)[0].diverging
+    assert CellPlan().run(load_agent("random", model), model)[0].diverging
 
 
 @pytest.mark.parametrize("family", ["maxweight", "mu-maxweight", "h-maxweight"])

@@ -43,7 +43,7 @@ def test_a_field_is_learned_saved_and_played_by_a_fresh_process(cli, tmp_path):
 def test_a_budget_in_steps_repeats_exactly(monkeypatch):
     first = train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3)
     monkeypatch.setenv("CRW_GYM_THREADS", "1")
-    np.testing.assert_equal(first._arrays, train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3)._arrays)
+    np.testing.assert_equal(first.arrays, train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3).arrays)
 
 
 def test_training_resumes_where_it_was_interrupted(tmp_path, monkeypatch):
@@ -90,7 +90,7 @@ def test_an_exported_network_plays_what_sb3_would(sb3, algo, actions, tmp_path):
     from baselines.learning.deep import DeepLearner
 
     envs = gym.make_vec("CRW-CrissCrossBM-v0", 200, actions=actions)
-    learner = DeepLearner(envs._model, algo, 0, None)
+    learner = DeepLearner(envs.model, algo, 0, None)
     learner.learn(0)
     learner.policy().save(tmp_path / "p.zip")
     start = {"initial_state": np.random.default_rng(0).integers(0, 6, (200, 3))}

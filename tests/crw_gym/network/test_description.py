@@ -82,7 +82,7 @@ def test_load_matches_a_program_over_all_controls(seed):
 def test_a_hard_load_does_not_hold_up_an_environment():
     tangle = Network(-np.eye(600), np.random.default_rng(0).random((300, 600)) < 0.015, 0.01)
     assert gym.make("CRW-v0", network=tangle, actions="scores").action_space.shape == (600,)
-    assert np.isnan(tangle._quick_load)
+    assert np.isnan(tangle.quick_load)
 
 
 def test_packets_that_cannot_leave_name_their_queue():

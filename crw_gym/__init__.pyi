@@ -1,0 +1,6 @@
+from .env.single import CRWEnv as CRWEnv
+from .env.vector import CRWVectorEnv as CRWVectorEnv
+from .network.description import Network as Network
+from .network.files.reading import load_network as load_network
+
+__version__: str
