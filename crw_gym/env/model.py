@@ -43,7 +43,9 @@ class Model:
         **others: Any,
     ) -> None:
         for name in others:
-            raise TypeError(checks.unknown("keyword", name, [*KEYWORDS, "render_mode"]))
+            # Python's own words come last: TorchRL probes with keywords, and knows a refusal by them.
+            advice = checks.unknown("keyword", name, [*KEYWORDS, "render_mode"])
+            raise TypeError(f"{advice} (The environment got an unexpected keyword argument {name!r}.)")
         if load is not None and arrival_rates is not None:
             raise ValueError(f"Give load={load} or arrival_rates={show(arrival_rates)}, not both.")
         self.network = _find_network(network)

@@ -57,6 +57,7 @@ def test_an_action_outside_the_space_raises_and_changes_nothing(actions, bad, wo
     ("keywords", "words"),
     [
         ({"lod": 0.5}, "Did you mean 'load'"),
+        ({"frameskip": 1}, "unexpected keyword argument 'frameskip'"),  # what TorchRL looks for
         ({"law": "bufered"}, "Did you mean 'buffered'"),
         ({"load": -1}, "got -1"),
         ({"load": 1.5}, "load=1.5.*poisson"),
