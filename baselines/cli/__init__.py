@@ -1,39 +1,53 @@
 """The `crw-gym` command."""
 
 import importlib
-import os
 import shlex
 import sys
+import traceback
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from baselines.cli.parser import build_parser
+from baselines.plumbing.console import tolerant_streams
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 1 if an agent failed in a benchmark, 2 for bad input, or 130 after Ctrl-C."""
+    """Returns the exit status: 0, 1 if the work failed, 2 for bad input or an error, or 130 after Ctrl-C."""
     argv = sys.argv[1:] if argv is None else argv
-    args = build_parser().parse_args(argv)
-    args.command_line = shlex.join(["crw-gym", *argv])
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # for consoles without Greek letters
-    with warnings.catch_warnings():
+    with tolerant_streams(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        try:
-            return importlib.import_module(f"baselines.cli.{args.command}").run(args) or 0
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
-        except (ValueError, OSError, ImportError) as error:
-            print(f"crw-gym: error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            resumes = args.command in ("train", "benchmark")
-            print("crw-gym: stopped." + " Run the same command to go on." * resumes, file=sys.stderr)
-            return 130
+        args = build_parser().parse_args(argv)
+        args.command_line = shlex.join(["crw-gym", *argv])
+        return _run(args)
+
+
+def _run(args: Namespace) -> int:
+    try:
+        return importlib.import_module(f"baselines.cli.{args.command}").run(args) or 0
+    except (ValueError, OSError, ImportError, SystemExit) as error:  # no command exits by itself, but an agent may
+        print(f"crw-gym: error: {_explain(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        resumes = args.command in ("train", "benchmark")
+        print("crw-gym: stopped." + " Run the same command to go on." * resumes, file=sys.stderr)
+        return 130
+
+
+def _explain(error: BaseException) -> str:
+    """Our own errors explain themselves. One from other code, such as an agent, gets its kind and its place too."""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] in ("baselines", "crw_gym"):
+            place = ""
+        elif not place:
+            place = f"{frame.f_code.co_filename}, line {line}, in {frame.f_code.co_name}"
+    if not place and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ") + f" (from {place})" * bool(place)
 
 
 def _show_warning(message: Any, *args: Any, **keywords: Any) -> None:

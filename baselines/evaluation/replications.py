@@ -13,6 +13,7 @@ from baselines.evaluation.rollout import fuses, roll_out
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import step_batch, step_wrapped
 from baselines.evaluation.trace import AREA, ARRIVALS, BACKLOG, BLOCKS, COST, Trace, empty_trace
+from baselines.plumbing.console import fit
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -39,7 +40,7 @@ class Evaluation:
         if self.diverging:
             return "diverging: the backlog keeps growing, so there is no average cost"
         note = "" if self.settled else " (not settled: use more slots, or a warm-up)"
-        return f"cost {with_interval(self.mean_cost, self.ci95)}, mean delay {self.mean_delay:.4g} slots{note}"
+        return fit(f"cost {with_interval(self.mean_cost, self.ci95)}, mean delay {self.mean_delay:.4g} slots{note}")
 
 
 def evaluate(

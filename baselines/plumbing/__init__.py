@@ -1,1 +1,1 @@
-"""What knows nothing of queues: files, threads, figures and progress bars."""
+"""What knows nothing of queues: files, consoles, threads, figures and progress bars."""

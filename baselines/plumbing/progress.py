@@ -9,6 +9,8 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
+from baselines.plumbing.console import fit
+
 _PATIENCE = 1.0  # seconds before a bar appears
 _LOG_SECONDS = 10.0  # between two lines, where standard error is not a terminal
 
@@ -25,13 +27,13 @@ def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
         if time.monotonic() < due:
             return
         if not terminal:
-            print(f"{title}: {min(done / total, 1):.0%} {note}".rstrip(), file=sys.stderr, flush=True)
+            print(fit(f"{title}: {min(done / total, 1):.0%} {note}".rstrip(), sys.stderr), file=sys.stderr, flush=True)
             due = time.monotonic() + _LOG_SECONDS
             return
         if bar is None:
             bar = stack.enter_context(_rich_bar())
-            bar.add_task(title, total=total, note="")
-        bar.update(bar.task_ids[0], completed=done, note=note)
+            bar.add_task(fit(title, sys.stderr), total=total, note="")
+        bar.update(bar.task_ids[0], completed=done, note=fit(note, sys.stderr))
 
     with ExitStack() as stack:
         yield advance

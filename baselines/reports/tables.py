@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 from baselines.evaluation.replications import with_interval
+from baselines.plumbing.console import fit
 from baselines.reports.results import Record, grouped, stable
 
 
@@ -103,13 +104,13 @@ def print_table(table: Table) -> None:
         console.width = 240
     grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(table.header))
     for k, name in enumerate(table.header):
-        grid.add_column(printable(name), justify="left" if k < table.text_columns else "right", overflow="fold")
+        grid.add_column(fit(printable(name)), justify="left" if k < table.text_columns else "right", overflow="fold")
     for row in table.rows:
-        grid.add_row(*map(printable, row))
-    console.print(printable(table.title), style="bold")
+        grid.add_row(*(fit(printable(cell)) for cell in row))
+    console.print(fit(printable(table.title)), style="bold")
     console.print(grid)
     for note in table.notes:
-        console.print(printable(note), style="dim", soft_wrap=True)
+        console.print(fit(printable(note)), style="dim", soft_wrap=True)
     console.print()
 
 
