@@ -1,13 +1,21 @@
-"""The training recipe's pieces as Gymnasium wrappers, for any learning library."""
+"""The training recipe's pieces as Gymnasium wrappers, for any learning library.
+
+Each takes a single or a vector environment. Gymnasium has separate base classes for the two, so a vector
+environment gets a twin of the wrapper, which equals a `SyncVectorEnv` of wrapped single ones step for step.
+"""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
 
-from baselines.environments import model_of
 from baselines.learning.shaping import Shaping
 from crw_gym.checks import Array
+from crw_gym.env.engine import Engine
+
+Info = dict[str, Any]
 
 
 def log_space(space: Any) -> gym.spaces.Box:
@@ -16,6 +24,9 @@ def log_space(space: Any) -> gym.spaces.Box:
 
 class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     """Observes log(1 + x). Unlike running statistics it has no state to save, and it never hides a long queue."""
+
+    def __new__(cls, env: object = None, *args: object, **keywords: object) -> Any:
+        return VectorLogObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -26,23 +37,93 @@ class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         return np.log1p(observation)
 
 
+class VectorLogObservation(VectorWrapper):
+    """`LogObservation` in every autoreset mode. Gymnasium's own base class refuses that of the same step."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        self.single_observation_space = log_space(env.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+        obs, infos = self.env.reset(seed=seed, options=options)
+        return np.log1p(obs), infos
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+        obs, rewards, terminated, truncated, infos = self.env.step(actions)
+        if "final_obs" in infos:
+            for row in np.flatnonzero(infos["_final_obs"]):
+                infos["final_obs"][row] = np.log1p(infos["final_obs"][row])
+        return np.log1p(obs), rewards, terminated, truncated, infos
+
+
 class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """A centred and scaled reward with the same best policies, which credits a control at once.
 
     It is fitted to a short simulation of μ-MaxWeight from `seed`. `gamma` is a discount factor that suits
-    it, and `info["cost"]` is the slot's true cost.
+    it. `info["cost"]` is the slot's true cost, and 0 at a reset, where no slot has run.
     """
+
+    def __new__(cls, env: object = None, *args: Any, **keywords: Any) -> Any:
+        return VectorShapedReward(env, *args, **keywords) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any], seed: int = 0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, seed=seed)
         super().__init__(env)
-        self._shaping = Shaping(model_of(env), seed)
-        self.engine = env.unwrapped.engine  # type: ignore[attr-defined]
-        self.engine.record_controls()
+        self.engine = _recording_engine(env)
+        self._shaping = Shaping(self.engine.model, seed)
         self.gamma = self._shaping.gamma
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        return obs, info | {"cost": 0.0}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         x = self.engine.rows.x.copy()
         obs, reward, terminated, truncated, info = self.env.step(action)
         shaped = self._shaping.reward(x, self.engine.rows.u, np.array(reward)).item()
         return obs, shaped, terminated, truncated, info | {"cost": -self.engine.rewards.item()}
+
+
+class VectorShapedReward(VectorWrapper):
+    """`ShapedReward` around the native vector environment, in every autoreset mode."""
+
+    def __init__(self, env: VectorEnv, seed: int = 0) -> None:
+        super().__init__(env)
+        self.engine = _recording_engine(env)
+        self._shaping = Shaping(self.engine.model, seed)
+        self.gamma = self._shaping.gamma
+        self._resets_late = env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
+        self._resetting = np.zeros(env.num_envs, np.bool_)  # rows whose next step is a reset, and no slot
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+        chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, np.bool_))
+        obs, infos = self.env.reset(seed=seed, options=options)
+        self._resetting[chosen] = False
+        return obs, infos | _cost_infos(np.zeros(self.num_envs), chosen)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+        x = self.engine.rows.x.copy()
+        obs, rewards, terminated, truncated, infos = self.env.step(actions)
+        shaped = np.where(self._resetting, 0.0, self._shaping.reward(x, self.engine.rows.u, rewards))
+        costs = np.where(self._resetting, 0.0, -self.engine.rewards)
+        self._resetting = (terminated | truncated) & self._resets_late
+        if "final_info" in infos:
+            infos["final_info"] |= _cost_infos(costs, infos["_final_info"])
+            costs[infos["_final_info"]] = 0.0
+        return obs, shaped, terminated, truncated, infos | _cost_infos(costs, np.ones(self.num_envs, np.bool_))
+
+
+def _recording_engine(env: gym.Env[Any, Any] | VectorEnv) -> Engine:
+    engine = getattr(getattr(env, "unwrapped", None), "engine", None)
+    if not isinstance(engine, Engine):
+        raise ValueError(
+            f"ShapedReward needs a crw-gym environment as gym.make or gym.make_vec gives it, got {env}. "
+            "In any other vector environment, wrap each copy."
+        )
+    engine.record_controls()
+    return engine
+
+
+def _cost_infos(costs: Array, present: Array) -> Info:
+    return {"cost": np.where(present, costs, 0.0), "_cost": present.copy()}
