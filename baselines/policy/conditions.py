@@ -9,7 +9,7 @@ import numpy as np
 from baselines.policy.field_policy import FieldPolicy
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
-from crw_gym.network.description import MAX_QUEUES
+from crw_gym.network.arguments import MAX_QUEUES
 
 _SHORT = 10  # "bounded", for a queue
 # Close together at first, so that a field which overflows soon still shows a trend. A step of 1 is exact up to 9e15.

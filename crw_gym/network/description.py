@@ -4,9 +4,8 @@ import contextlib
 import hashlib
 import json
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -14,18 +13,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crw_gym import checks
-from crw_gym.checks import Array, Matrix, show
+from crw_gym.checks import Array, Matrix
+from crw_gym.network import arguments as read
+from crw_gym.network import coherence
+from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, MAX_SERVERS, Axis, frozen
+from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
+from crw_gym.network.timing import SINGLY, Timing, read_batch, read_mix, read_rates, read_stages, timings
 
 if TYPE_CHECKING:
     from crw_gym.controls.load import Loading
 
-MAX_QUEUES = 2_000
-MAX_ACTIVITIES = 10_000
-MAX_RESOURCES = 10_000
-MAX_ENTRIES = 500_000  # non-zero entries of B, and of C
-MAX_PACKETS = 1_000  # in an entry of B, in a batch, and as a Poisson rate
 ARRIVALS = ("bernoulli", "poisson")
 EVENTS = ("independent", "exclusive")
+
+Entries = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # one value for all, one each, or some by number or name
+Some = Mapping[Any, Any] | None
+
+# The arrays that came with format 2, each with the entry that leaves its feature unused.
+UNUSED = {
+    "stages": 1,
+    "arrival_stages": 1,
+    "servers": 1,
+    "idle": True,
+    "activity_costs": 0,
+    "capacity": math.inf,
+    "abandonment": 0,
+    "loss_cost": 0,
+    "initial": 0,
+}
 
 
 class Network:
@@ -44,6 +59,22 @@ class Network:
         batches: `{activity: {count: share}}`. The activity completes that many times at once, as far as
             packets are waiting. A batch is routed as a whole.
         queue_names, activity_names, resource_names: by default Q1, u1 and R1 onwards.
+        modes: `{name: {"draw" or "moves" or "cycle": ..., "observed": True}}`. An entry of `arrival_rates`,
+            `service_rates` or `batches` may then be `{mode: {state: value}}`.
+        stages, arrival_stages: (l,) and (m,) the stages of a service or a gap, each that many times as fast.
+        mix, arrival_mix: `{activity or queue: {multiple of the mean time: chance}}`.
+        arrival_batch: `{queue: count or {count: share}}`. Its arrival rate then counts groups.
+        servers: (r,) how many activities each resource runs at once, the same one or several.
+        idle: (r,) False for a resource that must run an admissible activity if there is one.
+        activity_costs: (l,) charged for each completion. They may be negative.
+        capacity: (m,) the most packets in a queue, those in service included; None or infinity for no limit.
+        abandonment: (m,) the rate at which each packet that is not in service leaves.
+        loss_cost: (m,) charged for each packet that finds no room or abandons.
+        initial: (m,) the lengths at the start.
+
+    One value may stand for a whole vector, and a mapping by number or name for the entries that are not the default.
+    Each argument is an attribute. The attributes `arrival_rates` and `service_rates` are means over the modes, and
+    `arrival_timings` and `service_timings` have the detail.
     """
 
     arrival_rates: Array
@@ -52,7 +83,22 @@ class Network:
     arrivals: str
     events: str
     routing: Mapping[int, Mapping[int | None, float]]
-    batches: Mapping[int, Mapping[int, float]]
+    batches: Mapping[int, Mapping[Any, Any]]
+    modes: tuple[Mode, ...]
+    stages: Array
+    mix: Mapping[int, Mapping[float, float]]
+    arrival_stages: Array
+    arrival_mix: Mapping[int, Mapping[float, float]]
+    arrival_batch: Mapping[int, Mapping[int, float]]
+    arrival_timings: tuple[Timing, ...]
+    service_timings: tuple[Timing, ...]
+    servers: Array
+    idle: Array
+    activity_costs: Array
+    capacity: Array
+    abandonment: Array
+    loss_cost: Array
+    initial: Array
     queue_names: tuple[str, ...]
     activity_names: tuple[str, ...]
     resource_names: tuple[str, ...]
@@ -65,77 +111,100 @@ class Network:
         self,
         B: ArrayLike,
         C: ArrayLike,
-        arrival_rates: ArrayLike,
+        arrival_rates: Entries,
         *,
-        service_rates: ArrayLike = 1,
-        costs: ArrayLike = 1,
+        service_rates: Entries = 1,
+        costs: Entries = 1,
         arrivals: str = "bernoulli",
         events: str = "independent",
-        routing: Mapping[int, Mapping[int | None, float]] | None = None,
-        batches: Mapping[int, Mapping[int, float]] | None = None,
+        routing: Some = None,
+        batches: Some = None,
         queue_names: Sequence[str] | None = None,
         activity_names: Sequence[str] | None = None,
         resource_names: Sequence[str] | None = None,
+        modes: Mapping[str, Mapping[str, Any]] | Sequence[Mode] | None = None,
+        stages: Entries = 1,
+        mix: Some = None,
+        arrival_stages: Entries = 1,
+        arrival_mix: Some = None,
+        arrival_batch: Some = None,
+        servers: Entries = 1,
+        idle: Entries = True,
+        activity_costs: Entries = 0,
+        capacity: Entries | None = None,
+        abandonment: Entries = 0,
+        loss_cost: Entries = 0,
+        initial: Entries = 0,
     ) -> None:
-        effects = _matrix("B", B, "queue", MAX_QUEUES, -MAX_PACKETS, MAX_PACKETS)
-        resources = _matrix("C", C, "resource", MAX_RESOURCES, 0, 1)
+        effects = read.matrix("B", B, "queue", MAX_QUEUES, -MAX_PACKETS, MAX_PACKETS)
+        members = read.matrix("C", C, "resource", MAX_RESOURCES, 0, 1)
         m, size = effects.shape
         if m == 0 or size == 0:
             raise ValueError(f"B has shape {effects.shape}; a network needs a queue and an activity.")
-        if resources.shape[1] != size:
+        if members.shape[1] != size:
             raise ValueError(
-                f"C has shape {resources.shape} but B has {effects.shape}; both need one column per activity."
+                f"C has shape {members.shape} but B has {effects.shape}; both need one column per activity."
             )
+        queues = Axis("queue", read.names("queue_names", queue_names, "Q", m))
+        activities = Axis("activity", read.names("activity_names", activity_names, "u", size))
+        resources = Axis("resource", read.names("resource_names", resource_names, "R", members.shape[0]))
         vars(self).update(
             sparse_B=effects,
-            sparse_C=resources,
+            sparse_C=members,
             num_queues=m,
             num_activities=size,
-            arrival_rates=_frozen(checks.vector("arrival_rates", arrival_rates, m, "queue")),
-            service_rates=_frozen(checks.vector("service_rates", service_rates, size, "activity")),
-            costs=_frozen(checks.vector("costs", costs, m, "queue")),
+            queue_names=queues.names,
+            activity_names=activities.names,
+            resource_names=resources.names,
             arrivals=checks.one_of("arrivals", arrivals, ARRIVALS),
             events=checks.one_of("events", events, EVENTS),
-            routing=_distributions("routing", routing, size, m - 1),
-            batches=_distributions("batches", batches, size, MAX_PACKETS),
-            queue_names=_names("queue_names", queue_names, "Q", m),
-            activity_names=_names("activity_names", activity_names, "u", size),
-            resource_names=_names("resource_names", resource_names, "R", resources.shape[0]),
+            modes=read_modes(modes, events == "exclusive"),
+            routing=MappingProxyType(activities.some("routing", routing, partial(_read_route, queues))),
+            costs=queues.array("costs", costs, 1, read.amount),
+            stages=activities.array("stages", stages, 1, read_stages),
+            mix=_mixed(activities.some("mix", mix, read_mix)),
+            arrival_stages=queues.array("arrival_stages", arrival_stages, 1, read_stages),
+            arrival_mix=_mixed(queues.some("arrival_mix", arrival_mix, read_mix)),
+            servers=resources.array("servers", servers, 1, partial(checks.whole, least=1, most=MAX_SERVERS)),
+            idle=resources.array("idle", idle, True, read.flag),
+            activity_costs=activities.array("activity_costs", activity_costs, 0, read.signed),
+            capacity=queues.array("capacity", capacity, None, read.limit),
+            abandonment=queues.array("abandonment", abandonment, 0, read.amount),
+            loss_cost=queues.array("loss_cost", loss_cost, 0, read.amount),
+            initial=queues.array("initial", initial, 0, partial(checks.whole, most=MAX_LENGTH)),
         )
-        self._check_rates()
+        self._read_arrivals(queues, arrival_rates, arrival_batch)
+        self._read_services(activities, service_rates, batches)
+        coherence.check(self)
 
-    def _check_rates(self) -> None:
-        if self.events == "exclusive":
-            if self.arrivals == "poisson":
-                raise ValueError(
-                    "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
-                    "time, which is already a Poisson process in continuous time: leave `arrivals` out."
-                )
-            if not 0 < self.event_rate < np.inf:
-                raise ValueError(f"The rates sum to {self.event_rate}; the sum must be finite and above 0.")
-            return
-        for j in np.flatnonzero(self.service_rates > 1):
-            raise ValueError(
-                f"service_rates[{j}] ({self.activity_names[j]}) is {self.service_rates[j]}, but it is a "
-                "probability per slot. Use at most 1, or events='exclusive' for rates."
-            )
-        most = 1 if self.arrivals == "bernoulli" else MAX_PACKETS
-        for i in np.flatnonzero(self.arrival_rates > most):
-            raise ValueError(
-                f"arrival_rates[{i}] ({self.queue_names[i]}) is {self.arrival_rates[i]}, but {self.arrivals} "
-                f"arrivals allow at most {most} per slot. Lower it"
-                + (", or use arrivals='poisson'." if most == 1 else ".")
-            )
+    def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Some) -> None:
+        rates = read_rates(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes))
+        groups = {i: Modulated(-1, (g,)) for i, g in queues.some("arrival_batch", arrival_batch, read_batch).items()}
+        vars(self).update(
+            arrival_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
+            arrival_batch=MappingProxyType({i: group.values[0] for i, group in groups.items() if group != SINGLY}),
+            arrival_timings=timings(rates, groups, self.arrival_stages.tolist(), self.arrival_mix),
+        )
+
+    def _read_services(self, activities: Axis, service_rates: Entries, batches: Some) -> None:
+        modes = Dependence(self.modes)
+        rates = read_rates(activities, "service_rates", service_rates, 1, modes)
+        sizes = activities.some("batches", batches, partial(modes.read, check=read_batch))
+        vars(self).update(
+            service_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
+            batches=MappingProxyType({j: MappingProxyType(size.argument(self.modes)) for j, size in sizes.items()}),
+            service_timings=timings(rates, sizes, self.stages.tolist(), self.mix),
+        )
 
     @cached_property
     def B(self) -> Array:
         """(m, l) int64: what each activity does when it completes, apart from random routing."""
-        return _frozen(self.sparse_B.toarray())
+        return frozen(self.sparse_B.toarray())
 
     @cached_property
     def C(self) -> Array:
         """(r, l) int64: the constituency matrix."""
-        return _frozen(self.sparse_C.toarray())
+        return frozen(self.sparse_C.toarray())
 
     @property
     def load(self) -> float:
@@ -182,28 +251,75 @@ class Network:
         vars(scaled)["loading"] = self.loading._replace(load=float(load))
         return scaled
 
-    @property
-    def event_rate(self) -> float:
-        """What rates are divided by to give chances per slot."""
-        return float(self.arrival_rates.sum() + self.service_rates.sum()) if self.events == "exclusive" else 1.0
+    @cached_property
+    def overloaded(self) -> bool:
+        """Whether no policy is stable. False where that is too hard to find in a few seconds."""
+        try:
+            return not self.bounded.all() and self.quick_load >= 1
+        except ValueError:
+            return True
 
-    @property
+    @cached_property
+    def bounded(self) -> Array:
+        """(m,) bool: queues that no policy lets grow without bound, by capacity, abandonment or conservation."""
+        from crw_gym.network import bounds
+
+        return frozen(bounds.bounded(self))
+
+    def deadlocked(self, lengths: ArrayLike) -> bool:
+        """Whether, from these (m,) lengths on, full queues block each other for ever."""
+        from crw_gym.network import bounds
+
+        return any(
+            bounds.deadlocked(self, x) for x in np.atleast_2d(checks.states("lengths", lengths, self.num_queues))
+        )
+
+    @cached_property
+    def extended(self) -> bool:
+        """Whether it uses anything that format 1 lacks."""
+        return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self._used(*UNUSED))
+
+    @cached_property
+    def most_servers(self) -> Array:
+        """(l,): the most servers on each activity, which is the least that any of its resources has."""
+        most, entries = np.full(self.num_activities, MAX_SERVERS), self.sparse_C.tocoo()
+        np.minimum.at(most, entries.col, self.servers[entries.row])
+        return frozen(np.where(np.diff(self.sparse_C.indptr) > 0, most, 1))
+
+    @cached_property
+    def doors(self) -> tuple[int, ...]:
+        """The resources that cannot idle and take from no queue: arrivals that the agent routes."""
+        return tuple(np.flatnonzero(~self.idle & (self.sparse_C @ self.takes.sum(axis=0) == 0)).tolist())
+
+    @cached_property
+    def event_rate(self) -> float:
+        """What rates are divided by to give chances per slot: the sum of all that can happen at once."""
+        if self.events != "exclusive":
+            return 1.0
+        arrivals, services = (np.array([t.peak for t in ts]) for ts in (self.arrival_timings, self.service_timings))
+        impatient = self.abandonment > 0
+        with np.errstate(over="ignore"):
+            return float(
+                arrivals.sum()
+                + (services * self.most_servers).sum()
+                + self.abandonment[impatient] @ self.capacity[impatient]
+                + sum(mode.moves.sum(axis=1).max() for mode in self.modes if mode.kind == "moves")
+            )
+
+    @cached_property
     def mean_arrivals(self) -> Array:
-        """α, per slot."""
-        return self.arrival_rates / self.event_rate
+        """α: (m,) packets per slot, lost ones included."""
+        return frozen(self.arrival_rates / self.event_rate * [t.mean_size(self.modes) for t in self.arrival_timings])
 
     @cached_property
     def mean_completions(self) -> Array:
-        """How often each activity completes per slot while it runs and has packets."""
-        rates = self.service_rates / self.event_rate
-        for j, shares in self.batches.items():
-            rates[j] *= sum(count * share for count, share in shares.items())
-        return rates
+        """(l,): how often each activity completes per slot and server, while it runs and has packets."""
+        return frozen(self.service_rates / self.event_rate * [t.mean_size(self.modes) for t in self.service_timings])
 
-    @property
+    @cached_property
     def largest_batches(self) -> Array:
-        """(l,): the most completions of each activity in one slot."""
-        return np.array([max([1, *self.batches.get(j, ())]) for j in range(self.num_activities)])
+        """(l,): the most completions of each activity by one server in one slot."""
+        return frozen(np.array([timing.largest_batch for timing in self.service_timings]))
 
     @cached_property
     def takes(self) -> Matrix:
@@ -213,13 +329,21 @@ class Network:
     @cached_property
     def feeds(self) -> Matrix:
         """Sparse (m, l): the mean packets that one completion gives."""
+        return (self.sparse_B.maximum(0) + self._routed()).tocsc()
+
+    @cached_property
+    def room(self) -> Matrix:
+        """Sparse (m, l): the free places that one server needs, for its largest batch by any route."""
+        return (self.sparse_B + (self._routed() > 0)).maximum(0).multiply(self.largest_batches).tocsc()
+
+    def _routed(self) -> Matrix:
         from scipy import sparse
 
         routed = sparse.dok_array(self.sparse_B.shape)
         for j, shares in self.routing.items():
             for i in shares.keys() - {None}:
                 routed[i, j] = shares[i]
-        return (self.sparse_B.maximum(0) + routed).tocsc()
+        return routed.tocsc()
 
     @cached_property
     def mean_B(self) -> Matrix:
@@ -228,36 +352,60 @@ class Network:
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments for an equal network."""
-        plain = ["arrival_rates", "service_rates", "costs", "arrivals", "events"]
-        names = ["queue_names", "activity_names", "resource_names"]
+        plain = ["costs", "arrivals", "events", "queue_names", "activity_names", "resource_names", *UNUSED]
+        mappings = ["routing", "batches", "mix", "arrival_mix", "arrival_batch"]
         return {
             "B": self.sparse_B,
             "C": self.sparse_C,
-            "routing": {j: dict(shares) for j, shares in self.routing.items()},
-            "batches": {j: dict(shares) for j, shares in self.batches.items()},
-        } | {name: getattr(self, name) for name in plain + names}
+            "modes": {mode.name: mode.argument for mode in self.modes},
+            "arrival_rates": [timing.rate.argument(self.modes) for timing in self.arrival_timings],
+            "service_rates": [timing.rate.argument(self.modes) for timing in self.service_timings],
+            **{name: {k: dict(entry) for k, entry in getattr(self, name).items()} for name in mappings},
+            **{name: getattr(self, name) for name in plain},
+        }
+
+    def _used(self, *names: str) -> dict[str, list[list[Any]]]:
+        """Those of these arrays that are in use, each as pairs of a number and an entry that is not the default."""
+        arrays = {name: getattr(self, name).tolist() for name in names}
+        pairs = {name: [[k, v] for k, v in enumerate(array) if v != UNUSED[name]] for name, array in arrays.items()}
+        return {name: entries for name, entries in pairs.items() if entries}
 
     @cached_property
     def structure(self) -> dict[str, Any]:
-        """As plain data, what a policy's actions depend on: which activities exist, and where they lead."""
+        """As plain data, what a policy's actions and observations depend on. An unused feature adds no key."""
+        seen = [[mode.kind, len(mode.states)] for mode in self.modes if mode.observed]
         return {
             "shape": [self.num_queues, self.num_activities, len(self.resource_names)],
             "B": _entries(self.sparse_B),
             "C": _entries(self.sparse_C),
             "routes": [[j, sorted(-1 if i is None else i for i in to)] for j, to in self.routing.items()],
+            **self._used("servers", "idle", "capacity"),
+            **({"observed_modes": seen} if seen else {}),
         }
 
     @cached_property
     def description(self) -> dict[str, Any]:
-        """As plain data, everything but the names."""
+        """As plain data, everything but the names. An unused feature adds no key."""
+        batches = {j: self.service_timings[j].batch for j in self.batches}
+        rates = [timing.rate for timing in self.arrival_timings + self.service_timings]
+        optional = {
+            "modes": [[mode.kind, mode.numbers.tolist(), mode.observed] for mode in self.modes],
+            "rates_by_mode": [[k, rate.mode, list(rate.values)] for k, rate in enumerate(rates) if rate.mode >= 0],
+            "batches_by_mode": [
+                [j, b.mode, _pairs(dict(enumerate(b.values)))] for j, b in batches.items() if b.mode >= 0
+            ],
+            **{name: _pairs(getattr(self, name)) for name in ("mix", "arrival_mix", "arrival_batch")},
+        }
         return self.structure | {
             "arrival_rates": self.arrival_rates.tolist(),
             "service_rates": self.service_rates.tolist(),
             "costs": self.costs.tolist(),
             "arrivals": self.arrivals,
             "events": self.events,
-            "routing": [[j, [list(pair) for pair in to.items()]] for j, to in self.routing.items()],
-            "batches": [[j, [list(pair) for pair in to.items()]] for j, to in self.batches.items()],
+            "routing": _pairs(self.routing),
+            "batches": _pairs({j: batch.values[0] for j, batch in batches.items() if batch.mode < 0}),
+            **self._used(*UNUSED),
+            **{key: value for key, value in optional.items() if value},
         }
 
     def __eq__(self, other: object) -> bool:
@@ -291,64 +439,18 @@ def digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def _frozen(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
-
-
 def _entries(matrix: Matrix) -> list[list[int]]:
     entries = matrix.tocoo()
     return np.column_stack([entries.row, entries.col, entries.data]).tolist()
 
 
-def _matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) -> Matrix:
-    from scipy import sparse
-
-    array = value if sparse.issparse(value) or isinstance(value, np.ndarray) else checks.floats(name, value)
-    if array.ndim != 2:
-        raise ValueError(f"{name} needs a row per {per} and a column per activity, got shape {array.shape}.")
-    if array.shape[0] > max_rows or array.shape[1] > MAX_ACTIVITIES:
-        raise ValueError(
-            f"{name} has shape {array.shape}; the limits are {max_rows:,} {per}s and {MAX_ACTIVITIES:,} activities."
-        )
-    entries = sparse.coo_array(array if array.dtype.kind in "biuf" else checks.floats(name, array), dtype=float)
-    if entries.nnz > MAX_ENTRIES:
-        raise ValueError(f"{name} has {entries.nnz:,} non-zero entries; the limit is {MAX_ENTRIES:,}.")
-    data = entries.data
-    for k in np.flatnonzero(~((data >= low) & (data <= high) & (data == np.round(data)))):
-        raise ValueError(
-            f"{name}[{entries.row[k]}, {entries.col[k]}] is {data[k]:g}; "
-            f"entries must be whole numbers from {low} to {high}."
-        )
-    matrix = entries.astype(np.int64).tocsc()
-    matrix.eliminate_zeros()
-    return matrix
+def _pairs(distributions: Mapping[int, Mapping[Any, float]]) -> list[list[Any]]:
+    return [[k, [list(pair) for pair in shares.items()]] for k, shares in distributions.items()]
 
 
-def _distributions(name: str, value: Any, size: int, most: int) -> Mapping[int, Mapping[Any, float]]:
-    value = {} if value is None else value
-    if not isinstance(value, Mapping) or not all(isinstance(shares, Mapping) for shares in value.values()):
-        raise ValueError(f"{name} must map activities to {{outcome: share}}, got {show(value)}.")
-    checked = {}
-    for j, shares in value.items():
-        where = f"{name}[{j}]"
-        outcomes = [
-            None if key is None and name == "routing" else checks.whole(f"Each key of {where}", key, 0, most)
-            for key in shares
-        ]
-        numbers = checks.vector(where, list(shares.values()), len(shares), "outcome")
-        if abs(numbers.sum() - 1) > 1e-9:
-            raise ValueError(f"The shares of {where} sum to {numbers.sum():.10g}; make them sum to 1.")
-        pairs = [(key, share) for key, share in zip(outcomes, numbers.tolist(), strict=True) if share > 0]
-        pairs.sort(key=lambda pair: -1 if pair[0] is None else pair[0])
-        checked[checks.whole(f"Each key of {name}", j, 0, size - 1)] = MappingProxyType(dict(pairs))
-    return MappingProxyType(dict(sorted(checked.items())))
+def _mixed(mixes: Mapping[int, Mapping[float, float]]) -> Mapping[int, Mapping[float, float]]:
+    return MappingProxyType({k: mix for k, mix in mixes.items() if len(mix) > 1})
 
 
-def _names(name: str, value: Sequence[str] | None, prefix: str, size: int) -> tuple[str, ...]:
-    names = tuple(f"{prefix}{k + 1}" for k in range(size)) if value is None else tuple(map(str, value))
-    if len(names) != size:
-        raise ValueError(f"{name} needs {size} names, got {len(names)}: {show(names)}.")
-    for repeated in (text for text, count in Counter(names).items() if count > 1):
-        raise ValueError(f"{name} has {repeated!r} twice; give each its own name.")
-    return names
+def _read_route(queues: Axis, label: str, value: Any) -> Mapping[int | None, float]:
+    return read.shares(label, value, lambda to: None if to is None else checks.position("queue", to, queues.names))

@@ -10,7 +10,8 @@ from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from crw_gym import checks
 from crw_gym.checks import show
-from crw_gym.network.description import ARRIVALS, EVENTS, MAX_ACTIVITIES, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES
+from crw_gym.network.arguments import MAX_ACTIVITIES, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES
+from crw_gym.network.description import ARRIVALS, EVENTS
 
 FORMAT = 1
 EXIT = "exit"

@@ -1,0 +1,180 @@
+"""The limits of a network, and its arguments as checked arrays and mappings."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from crw_gym import checks
+from crw_gym.checks import Array, Matrix, show
+
+MAX_QUEUES = 2_000
+MAX_ACTIVITIES = 10_000
+MAX_RESOURCES = 10_000
+MAX_ENTRIES = 500_000  # non-zero entries of B, and of C
+MAX_PACKETS = 1_000  # in an entry of B, in a batch, and as a Poisson rate
+MAX_LENGTH = 10**9  # a capacity, and an initial length
+MAX_SERVERS = 100_000
+ROUNDING = 1e-9  # by which chances may miss a sum of 1
+
+T = TypeVar("T")
+
+
+class Invalid(ValueError):
+    """A bad argument. `place` is its keyword and then the keys within it, from which a file's line is found."""
+
+    def __init__(self, message: str, *place: str | int) -> None:
+        super().__init__(message)
+        self.place = place
+
+
+@contextlib.contextmanager
+def at(*place: str | int) -> Iterator[None]:
+    """Put this place in front of that of any ValueError raised inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise Invalid(str(error), *place, *getattr(error, "place", ())) from None
+
+
+class Axis(NamedTuple):
+    """The queues, the activities or the resources: what an argument has one entry for."""
+
+    kind: str
+    names: tuple[str, ...]
+
+    def each(self, keyword: str, value: Any, default: Any, check: Callable[[str, Any], T]) -> list[T]:
+        """`check(label, entry)` for each. The value is one for all, a sequence, or a mapping by number or name."""
+        entries = self._spread(keyword, value, default)
+        checked, usual = [], check(keyword, default)
+        for k, entry in enumerate(entries):
+            try:
+                checked.append(usual if entry is default else check(f"{keyword}[{k}]", entry))
+            except ValueError as error:
+                raise Invalid(str(error), keyword, k, *getattr(error, "place", ())) from None
+        return checked
+
+    def array(self, keyword: str, value: Any, default: Any, check: Callable[[str, Any], Any]) -> Array:
+        """The same, as a read-only array."""
+        return frozen(np.array(self.each(keyword, value, default, check), type(check(keyword, default))))
+
+    def some(self, keyword: str, value: Any, check: Callable[[str, Any], T]) -> dict[int, T]:
+        """The checked entries of an optional mapping, by ascending number."""
+        if value is not None and not isinstance(value, Mapping):
+            raise ValueError(f"{keyword} must be a mapping such as {{{self.kind}: ...}}, got {show(value)}.")
+        checked = {}
+        for k, entry in sorted(self._numbered(keyword, value or {}).items()):
+            with at(keyword, k):
+                checked[k] = check(f"{keyword}[{k}]", entry)
+        return checked
+
+    def _numbered(self, keyword: str, value: Mapping[Any, Any]) -> dict[int, Any]:
+        numbers = {name: k for k, name in enumerate(self.names)}
+        entries = {}
+        for key, entry in value.items():
+            if isinstance(key, str) and key not in numbers:
+                raise ValueError(f"In {keyword}: {checks.unknown(self.kind, key, numbers)}")
+            k = checks.whole(f"Each key of {keyword}", numbers.get(key, key), 0, len(numbers) - 1)
+            if k in entries:
+                raise ValueError(f"{keyword} has {self.names[k]!r} by name and by number. Give it once.")
+            entries[k] = entry
+        return entries
+
+    def _spread(self, keyword: str, value: Any, default: Any) -> list[Any]:
+        size = len(self.names)
+        if isinstance(value, Mapping):
+            given = self._numbered(keyword, value)
+            return [given.get(k, default) for k in range(size)]
+        array = np.asarray(value, dtype=object)
+        if array.shape not in ((), (size,)):
+            raise ValueError(
+                f"{keyword} needs one number per {self.kind}, shape ({size},), got shape {array.shape}: {show(value)}."
+            )
+        return [array.item()] * size if array.ndim == 0 else array.tolist()
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def signed(label: str, value: Any) -> float:
+    """A finite number."""
+    number = value if type(value) is float else checks.floats(label, value)
+    if np.ndim(number) or not math.isfinite(number):
+        raise ValueError(f"{label} is {show(value)}; it must be one finite number.")
+    return float(number)
+
+
+def amount(label: str, value: Any) -> float:
+    """A finite number that is not negative."""
+    if (number := signed(label, value)) < 0:
+        raise ValueError(f"{label} is {number}; it must be finite and not negative.")
+    return number
+
+
+def flag(label: str, value: Any) -> bool:
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{label} must be True or False, got {show(value)}.")
+    return bool(value)
+
+
+def limit(label: str, value: Any) -> float:
+    """A capacity, or infinity for none."""
+    if value is None or value == math.inf:
+        return math.inf
+    if value == 0:
+        raise ValueError(f"{label} is 0, but a capacity counts the packets in service too. Give at least 1.")
+    return float(checks.whole(label, value, 1, MAX_LENGTH))
+
+
+def shares(label: str, value: Any, outcome: Callable[[Any], T]) -> Mapping[T, float]:
+    """`{outcome: share}` with a sum of 1, in ascending order and without the outcomes that never happen."""
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{label} must be a mapping {{outcome: share}}, got {show(value)}.")
+    checked: dict[Any, float] = {outcome(key): amount(f"{label}[{show(key)}]", share) for key, share in value.items()}
+    if len(checked) < len(value):
+        raise ValueError(f"{label} has an outcome twice: {show(list(value))}. Give each once.")
+    if abs((total := sum(checked.values())) - 1) > ROUNDING:
+        raise ValueError(f"The shares of {label} sum to {total:.10g}; make them sum to 1.")
+    order = sorted(checked, key=lambda key: -1 if key is None else key)
+    return MappingProxyType({key: checked[key] for key in order if checked[key] > 0})
+
+
+def matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) -> Matrix:
+    """B or C, as sparse columns of integers."""
+    from scipy import sparse
+
+    array = value if sparse.issparse(value) or isinstance(value, np.ndarray) else checks.floats(name, value)
+    if array.ndim != 2:
+        raise ValueError(f"{name} needs a row per {per} and a column per activity, got shape {array.shape}.")
+    if array.shape[0] > max_rows or array.shape[1] > MAX_ACTIVITIES:
+        raise ValueError(
+            f"{name} has shape {array.shape}; the limits are {max_rows:,} {per}s and {MAX_ACTIVITIES:,} activities."
+        )
+    entries = sparse.coo_array(array if array.dtype.kind in "biuf" else checks.floats(name, array), dtype=float)
+    if entries.nnz > MAX_ENTRIES:
+        raise ValueError(f"{name} has {entries.nnz:,} non-zero entries; the limit is {MAX_ENTRIES:,}.")
+    data = entries.data
+    for k in np.flatnonzero(~((data >= low) & (data <= high) & (data == np.round(data)))):
+        raise ValueError(
+            f"{name}[{entries.row[k]}, {entries.col[k]}] is {data[k]:g}; "
+            f"entries must be whole numbers from {low} to {high}."
+        )
+    columns = entries.astype(np.int64).tocsc()
+    columns.eliminate_zeros()
+    return columns
+
+
+def names(name: str, value: Sequence[str] | None, prefix: str, size: int) -> tuple[str, ...]:
+    """Distinct names, by default the prefix and a number."""
+    texts = tuple(f"{prefix}{k + 1}" for k in range(size)) if value is None else tuple(map(str, value))
+    if len(texts) != size:
+        raise ValueError(f"{name} needs {size} names, got {len(texts)}: {show(texts)}.")
+    for repeated in (text for text, count in Counter(texts).items() if count > 1):
+        raise ValueError(f"{name} has {repeated!r} twice; give each its own name.")
+    return texts

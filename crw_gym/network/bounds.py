@@ -1,0 +1,74 @@
+"""What a network's shape rules out: queues that cannot grow without bound, and activities that cannot run again."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from crw_gym.checks import Array, Matrix
+
+if TYPE_CHECKING:
+    from crw_gym.network.description import Network
+
+
+def bounded(network: "Network") -> Array:
+    """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
+    able = network.mean_completions > 0
+    endless = network.mean_arrivals > 0
+    while (fed := (network.feeds @ (able & (network.takes.T @ ~endless == 0)) > 0) & ~endless).any():
+        endless |= fed
+    result = np.isfinite(network.capacity) | (network.abandonment > 0)
+    if not (result | endless).all():
+        result[~endless] |= _conserved(_outcomes(network, able)[~endless])
+    return result
+
+
+def _outcomes(network: "Network", able: Array) -> Matrix:
+    """A column for each way in which an activity can complete."""
+    ways = [(j, i) for j in np.flatnonzero(able).tolist() for i in network.routing.get(j, [None])]
+    routed = sparse.dok_array((network.num_queues, len(ways)))
+    for k, (_, i) in enumerate(ways):
+        if i is not None:
+            routed[i, k] = 1
+    return (network.sparse_B[:, [j for j, _ in ways]] + routed).tocsr()
+
+
+def _conserved(outcomes: Matrix) -> Array:
+    """The queues with a part in some weighted sum of lengths that no outcome raises."""
+    from scipy import optimize
+
+    size, ways = outcomes.shape
+    # Each weight is a part up to 1, which is maximised, plus a free rest.
+    objective, limits = np.repeat([-1, 0], size), [(0, 1)] * size + [(0, None)] * size
+    weights = optimize.linprog(objective, sparse.hstack([outcomes.T] * 2), np.zeros(ways), bounds=limits).x
+    return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
+
+
+def deadlocked(network: "Network", lengths: Array) -> bool:
+    """Whether some activity will never run again, and would if there were no capacities."""
+    room = network.room
+    cramped = _where(room, room.data > (network.capacity - lengths)[room.indices])
+    if not cramped.nnz:
+        return False
+    return bool((_may_run(network, lengths, cramped) != _may_run(network, lengths, 0 * cramped)).any())
+
+
+def _may_run(network: "Network", lengths: Array, cramped: Matrix) -> Array:
+    """(l,) bool. It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
+    takes, feeds = network.takes, network.feeds
+    starved = _where(takes, takes.data > lengths[takes.indices])
+    runs = np.zeros(network.num_activities, bool)
+    while True:
+        rises = (network.mean_arrivals > 0) | (feeds @ runs > 0)
+        falls = (network.abandonment > 0) | (takes @ runs > 0)
+        more = (network.mean_completions > 0) & (starved.T @ ~rises == 0) & (cramped.T @ ~falls == 0)
+        if (more == runs).all():
+            return runs
+        runs = more
+
+
+def _where(matrix: Matrix, chosen: Array) -> Matrix:
+    """Ones at the chosen entries."""
+    ones = sparse.csc_array((chosen.astype(np.int64), matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    ones.eliminate_zeros()
+    return ones

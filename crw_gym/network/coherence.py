@@ -1,0 +1,146 @@
+"""Combinations of arguments that have no meaning, each refused with its reason."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from crw_gym.network.arguments import MAX_PACKETS, ROUNDING, Invalid
+from crw_gym.network.timing import Timing
+
+if TYPE_CHECKING:
+    from crw_gym.network.description import Network
+
+MAX_CYCLE = 10**9  # slots
+MAX_STAGED_SERVERS = 1_000  # on an activity with stages or a mix, where each server has progress of its own
+
+
+def check(network: "Network") -> None:
+    """Raises `Invalid` at the first."""
+    if network.events == "exclusive":
+        _check_rates(network)
+    else:
+        _check_chances(network)
+    _check_cycles(network)
+    _check_resources(network)
+    if np.isfinite(network.capacity).any():
+        _check_buffers(network)
+
+
+def _check_rates(network: "Network") -> None:
+    if network.arrivals == "poisson":
+        raise Invalid(
+            "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
+            "time, which is already a Poisson process in continuous time: leave `arrivals` out.",
+            "arrivals",
+        )
+    for i in np.flatnonzero((network.abandonment > 0) & np.isinf(network.capacity)).tolist():
+        raise Invalid(
+            f"Queue {network.queue_names[i]!r} has abandonment but no capacity. Under exclusive events the sum of all "
+            "rates must be finite: give it a capacity that it seldom reaches.",
+            "abandonment",
+            i,
+        )
+    if not 0 < network.event_rate < np.inf:
+        raise Invalid(f"The rates sum to {network.event_rate}; the sum must be finite and above 0.", "events")
+
+
+def _check_chances(network: "Network") -> None:
+    for j, timing in enumerate(network.service_timings):
+        label = f"service_rates[{j}] ({network.activity_names[j]})"
+        if (rate := max(timing.rate.values)) > 1:
+            remedy = "Use at most 1, or events='exclusive' for rates."
+            raise Invalid(f"{label} is {rate}, but it is a probability per slot. {remedy}", "service_rates", j)
+        _check_stages(timing, label, "service_rates", j)
+    most = 1 if network.arrivals == "bernoulli" else MAX_PACKETS
+    for i, timing in enumerate(network.arrival_timings):
+        label = f"arrival_rates[{i}] ({network.queue_names[i]})"
+        if (rate := max(timing.rate.values)) > most:
+            remedy = "Lower it, or use arrivals='poisson'." if most == 1 else "Lower it."
+            message = f"{label} is {rate}, but {network.arrivals} arrivals allow at most {most} per slot. {remedy}"
+            raise Invalid(message, "arrival_rates", i)
+        if network.arrivals == "poisson" and not timing.memoryless:
+            keyword = "arrival_stages" if timing.stages > 1 else "arrival_mix"
+            raise Invalid(
+                f"{keyword}[{i}] ({network.queue_names[i]}) shapes the gaps between arrivals, but Poisson arrivals "
+                "are counted per slot and have none. Use Bernoulli arrivals, or exclusive events.",
+                keyword,
+                i,
+            )
+        _check_stages(timing, label, "arrival_rates", i)
+    for i in np.flatnonzero(network.abandonment > 1).tolist():
+        raise Invalid(
+            f"abandonment[{i}] ({network.queue_names[i]}) is {network.abandonment[i]}, but it is a probability per "
+            "slot. Use at most 1, or events='exclusive' for rates.",
+            "abandonment",
+            i,
+        )
+
+
+def _check_stages(timing: Timing, label: str, *place: str | int) -> None:
+    if not timing.memoryless and timing.peak > 1 + ROUNDING:
+        raise Invalid(
+            f"{label} is {max(timing.rate.values):g}, so its fastest stage would end with chance {timing.peak:.6g} in "
+            f"a slot (rate × stages / least multiple). Use a rate of at most {min(timing.mix) / timing.stages:.6g}, "
+            "or events='exclusive'.",
+            *place,
+        )
+
+
+def _check_cycles(network: "Network") -> None:
+    for mode in (mode for mode in network.modes if mode.kind == "cycle"):
+        slots = mode.lengths * network.event_rate
+        if slots.min() < 1 - ROUNDING:
+            state = mode.states[slots.argmin()]
+            raise Invalid(
+                f"The state {state!r} of the mode {mode.name!r} lasts {mode.lengths.min():g}, which is less than one "
+                f"slot. Make it at least {1 / network.event_rate:.6g}, one over the sum of all rates.",
+                *("modes", mode.name, "cycle", state),
+            )
+        if slots.sum() > MAX_CYCLE:
+            raise Invalid(
+                f"The cycle {mode.name!r} lasts {slots.sum():.6g} slots, and the limit is {MAX_CYCLE:,}. Shorten it.",
+                *("modes", mode.name, "cycle"),
+            )
+
+
+def _check_resources(network: "Network") -> None:
+    rows, memberships = network.sparse_C.tocsr(), np.diff(network.sparse_C.indptr)
+    for r in np.flatnonzero(~network.idle).tolist():
+        name, members = network.resource_names[r], rows.indices[rows.indptr[r] : rows.indptr[r + 1]]
+        if not len(members):
+            raise Invalid(f"Resource {name!r} cannot idle, but has no activity to run. Give it one.", "idle", r)
+        for j in members[memberships[members] > 1]:
+            raise Invalid(
+                f"Resource {name!r} cannot idle, but its activity {network.activity_names[j]!r} also needs another "
+                "resource, which may be busy. Let it idle, or list the activity here alone.",
+                "idle",
+                r,
+            )
+    for j in np.flatnonzero(network.most_servers > MAX_STAGED_SERVERS).tolist():
+        if not (timing := network.service_timings[j]).memoryless:
+            raise Invalid(
+                f"Activity {network.activity_names[j]!r} has {network.most_servers[j]:,} servers. With stages or a mix "
+                f"each keeps its own progress, and the limit is {MAX_STAGED_SERVERS:,}. Use fewer.",
+                "stages" if timing.stages > 1 else "mix",
+                j,
+            )
+
+
+def _check_buffers(network: "Network") -> None:
+    names, capacity = network.queue_names, network.capacity
+    for i in np.flatnonzero(network.initial > capacity).tolist():
+        raise Invalid(
+            f"Queue {names[i]!r} has the initial length {network.initial[i]}, above its capacity of {capacity[i]:.0f}. "
+            "Lower the one or raise the other.",
+            "initial",
+            i,
+        )
+    for needs, what in ((network.takes.tocoo(), "packets from"), (network.room.tocoo(), "free places in")):
+        for k in np.flatnonzero(needs.data > capacity[needs.row]):
+            i, j = int(needs.row[k]), needs.col[k]
+            raise Invalid(
+                f"Activity {network.activity_names[j]!r} could never run: it needs {needs.data[k]} {what} queue "
+                f"{names[i]!r}, whose capacity is {capacity[i]:.0f}. Raise the capacity to {needs.data[k]} or more.",
+                "capacity",
+                i,
+            )
