@@ -37,6 +37,8 @@ def model_of(env: EnvLike) -> Model:
     """The model behind an environment of any kind, wrapped or not, or behind a name."""
     if isinstance(env, Model):
         return env
+    if hasattr(env, "env_method") and env.has_attr("model"):  # type: ignore[union-attr]
+        return model_of(env.get_attr("model", 0)[0])  # type: ignore[union-attr]  # any VecEnv of Stable-Baselines3
     model = getattr(getattr(env, "unwrapped", None), "model", None)
     return model if isinstance(model, Model) else model_for(env)
 
@@ -48,6 +50,8 @@ def env_of(model: Model) -> gym.Env[Any, Any]:
 
 def has_own_wrappers(env: object) -> bool:
     """Whether `env` is wrapped in more than `gym.make` adds."""
+    if hasattr(env, "env_method"):  # what SB3's own VecEnvs hold may be wrapped
+        return "model" not in vars(env)
     for kind in (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
         env = env.env if isinstance(env, gym.Wrapper) and type(env) is kind else env
     return env is not getattr(env, "unwrapped", env)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from baselines.environments import EnvLike, has_own_wrappers, model_of, without_usual_limit
+from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import fuses, roll_out
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import step_batch, step_wrapped
 from baselines.evaluation.trace import AREA, ARRIVALS, BACKLOG, BLOCKS, COST, Trace, empty_trace
+from baselines.evaluation.wrapped import setting_for
 from baselines.plumbing.console import fit
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -35,6 +36,8 @@ class Evaluation:
     mean_delay: float  # in slots, by Little's law
     diverging: bool  # the backlog grew steadily to the end, so the cost only reflects the length of the run
     settled: bool  # false if the backlog was still rising: use more slots, or a warm-up
+    loss_rate: float = 0.0  # packets lost per slot, to full queues and to impatience
+    deadlocked: bool = False  # a replication ended in a state in which blocking has stopped work for good
 
     def __str__(self) -> str:
         if self.diverging:
@@ -92,19 +95,16 @@ class RunPlan:
         start: Array | int = 0,
     ) -> Evaluation:
         """`advance_bar` is told the slots done so far. Only fused runs can `start` elsewhere than empty."""
-        model: Model = model_of(env)
-        if not isinstance(env, Model) and not hasattr(env, "unwrapped"):
-            model.warn_if_overloaded()
         seeds = self.seeds()
-        trace = empty_trace(model.network.num_queues, self.replications, self.slots, self.warmup)
-        if has_own_wrappers(env):
-            with without_usual_limit(env):
-                step_wrapped(agent, env, seeds, trace, advance_bar)
-        elif fuses(agent, model):
-            roll_out(agent, model, seeds, trace, advance_bar, start)
-        else:
-            _check_spaces(agent, model)
-            step_batch(agent, model, seeds, trace, advance_bar)
+        with setting_for(agent, env) as (agent, model, wrapped):
+            trace = empty_trace(model.network.num_queues, self.replications, self.slots, self.warmup)
+            if wrapped:
+                step_wrapped(agent, wrapped, seeds, trace, advance_bar)
+            elif fuses(agent, model):
+                roll_out(agent, model, seeds, trace, advance_bar, start)
+            else:
+                _check_spaces(agent, model)
+                step_batch(agent, model, seeds, trace, advance_bar)
         first, last = trace.marks[:, 0], trace.marks[:, -1]
         costs = last[:, COST] / self.slots
         mean_queues = trace.areas / (self.slots * self.replications)

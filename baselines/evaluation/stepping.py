@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import gymnasium as gym
 import numpy as np
 
-from baselines.environments import EnvLike
-from baselines.evaluation.agent import Agent, actor
+from baselines.evaluation.agent import Agent, Soloist, actor
 from baselines.evaluation.trace import Trace
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
@@ -39,16 +38,16 @@ def step_batch(
 
 
 def step_wrapped(
-    agent: Agent, env: EnvLike, seeds: Sequence[int], trace: Trace, advance_bar: Callable[[int], None]
+    agent: Agent, env: gym.Env, seeds: Sequence[int], trace: Trace, advance_bar: Callable[[int], None]
 ) -> None:
     """Fill `trace` by stepping through the user's wrappers. Costs are read underneath them, so they are true."""
-    if not isinstance(env, gym.Env):
-        raise ValueError(f"evaluate cannot apply the vector wrappers of {env}. Wrap a single environment instead.")
     engine: Engine = env.unwrapped.engine  # type: ignore[attr-defined]
     x, clock = engine.rows.x[0], engine.rows.clock[0]
     masked = engine.mask_size and env.action_space == env.unwrapped.action_space
+    act = Soloist(agent, env.action_space.shape)
     for row, seed in enumerate(seeds):
-        (obs, _), act = env.reset(seed=seed), actor(agent, None)
+        obs, _ = env.reset(seed=seed)
+        act.forget()
         cost, arrivals, areas = 0.0, 0, np.zeros(len(x))
         for block, slots in enumerate(map(range, trace.edges, trace.edges[1:])):
             for t in slots:
@@ -59,7 +58,8 @@ def step_wrapped(
                 cost -= engine.rewards[0]
                 areas += x
                 if terminated or truncated:  # a wrapper ended the episode
-                    (obs, _), act = env.reset(), actor(agent, None)
+                    obs, _ = env.reset()
+                    act.forget()
                 if t % 1024 == 0:
                     advance_bar(row * int(trace.edges[-1]) + t)
             if block == 0:

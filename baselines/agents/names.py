@@ -1,0 +1,82 @@
+"""The built-in agents by name, and the options that may follow a name."""
+
+import contextlib
+import inspect
+import json
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from baselines.agents.tuning import THETAS, tuned
+from baselines.environments import EnvLike, model_of
+from baselines.evaluation.agent import Agent
+from baselines.learning.loading import load_shipped
+from baselines.optimum.solver import solve
+from baselines.policy.classic import CMu, LongestQueue, Priority, Random
+from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight
+from crw_gym import checks
+
+PAPER = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"]
+REFERENCE = "mu-maxweight"
+
+
+def _optimal(env: EnvLike, max_queue: ArrayLike | None = None) -> Agent:
+    return solve(model_of(env), max_queue).agent
+
+
+AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
+    "maxweight": (MaxWeight, "μ(x) = weights · x"),
+    "h-maxweight-exp": (partial(HMaxWeight, perturbation="exp"), "h-MaxWeight with the perturbation (3.6)"),
+    "h-maxweight-log": (partial(HMaxWeight, perturbation="log"), "h-MaxWeight with the perturbation (3.7)"),
+    "mu-maxweight": (MuMaxWeight, "μ-MaxWeight, (5.1)"),
+    "maxweight-tuned": (partial(tuned, MaxWeight, {}), "with the best tie rule"),
+    "h-maxweight-tuned": (
+        partial(tuned, HMaxWeight, {"perturbation": ("exp", "log"), "theta": THETAS}),
+        "with the best θ, perturbation and tie rule",
+    ),
+    "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": THETAS}), "with the best θ and tie rule"),
+    "priority": (Priority, "a fixed order; by default the last activity first"),
+    "cmu": (CMu, "priority by cost times service rate"),
+    "longest-queue": (LongestQueue, "serves the longest queues"),
+    "random": (Random, "a random admissible control"),
+    "trained-field": (lambda env: load_shipped("trained-field", model_of(env)), "the shipped learned field"),
+    "trained-ppo": (lambda env: load_shipped("trained-ppo", model_of(env)), "the shipped MaskablePPO policy"),
+    "optimal": (_optimal, "the exact optimum, solved on first use"),
+}
+
+
+def options_of(name: str) -> list[str]:
+    """What may follow a built-in name and a colon."""
+    return [option for option in inspect.signature(AGENTS[name][0]).parameters if option not in ("env", "perturbation")]
+
+
+def parse_built_in(spec: str) -> tuple[str, dict[str, Any]]:
+    name, _, text = spec.partition(":")
+    options = {}
+    for item in re.split(r",(?=[^,=]*=)", text) if text else ():  # other commas are within a list
+        key, value = parse_setting(item)
+        if key not in options_of(name) or key in options:
+            twice = f"{spec!r} gives {key} twice. Give it once."
+            raise ValueError(twice if key in options else checks.unknown(f"option of {name}", key, options_of(name)))
+        options[key] = [value] if key == "order" and not isinstance(value, list) else value
+    return name, options
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is a number, a word, or a list with or without brackets."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"Expected KEY=VALUE, got {text!r}.")
+    return key.strip(), parse_value(value.strip())
+
+
+def parse_value(text: str) -> Any:
+    for parse in (json.loads, float):
+        with contextlib.suppress(ValueError, RecursionError):
+            return parse(text)
+    if "," in text or text.startswith("["):
+        return [parse_value(item.strip()) for item in text.strip("[]").split(",")]
+    return text
