@@ -2,6 +2,8 @@ from .agents.guarded import Guarded as Guarded
 from .agents.loading import load_agent as load_agent
 from .evaluation.replications import Evaluation as Evaluation
 from .evaluation.replications import evaluate as evaluate
+from .evaluation.steady import SteadyState as SteadyState
+from .evaluation.steady import steady_state as steady_state
 from .learning.sb3_factory import make_sb3_vec_env as make_sb3_vec_env
 from .learning.training import train as train
 from .learning.wrappers import LogObservation as LogObservation
