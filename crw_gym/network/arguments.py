@@ -21,6 +21,24 @@ MAX_LENGTH = 10**9  # a capacity, and an initial length
 MAX_SERVERS = 100_000
 ROUNDING = 1e-9  # by which chances may miss a sum of 1
 
+FORMAT = 2  # of files
+MAX_BYTES = 8_000_000
+MAX_VALUES = 2_000_000  # with every alias counted as all that it stands for
+EXIT = "exit"
+FILE_KEYS = {  # the section and the key under which a file has the entries of each keyword
+    "arrival_rates": ("queues", "arrival_rate"),
+    "costs": ("queues", "cost"),
+    **{key: ("queues", key) for key in ("arrival_stages", "arrival_mix", "arrival_batch")},
+    **{key: ("queues", key) for key in ("capacity", "abandonment", "loss_cost", "initial")},
+    "service_rates": ("activities", "rate"),
+    "batches": ("activities", "batch"),
+    "stages": ("activities", "stages"),
+    "mix": ("activities", "mix"),
+    "activity_costs": ("activities", "cost"),
+    "servers": ("resources", "servers"),
+    "idle": ("resources", "idle"),
+}
+
 T = TypeVar("T")
 
 

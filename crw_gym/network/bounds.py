@@ -1,17 +1,13 @@
 """What a network's shape rules out: queues that cannot grow without bound, and activities that cannot run again."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
-
-if TYPE_CHECKING:
-    from crw_gym.network.description import Network
+from crw_gym.network.anatomy import Anatomy
 
 
-def bounded(network: "Network") -> Array:
+def bounded(network: Anatomy) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
     able = network.mean_completions > 0
     endless = network.mean_arrivals > 0
@@ -23,7 +19,7 @@ def bounded(network: "Network") -> Array:
     return result
 
 
-def _outcomes(network: "Network", able: Array) -> Matrix:
+def _outcomes(network: Anatomy, able: Array) -> Matrix:
     """A column for each way in which an activity can complete."""
     ways = [(j, i) for j in np.flatnonzero(able).tolist() for i in network.routing.get(j, [None])]
     routed = sparse.dok_array((network.num_queues, len(ways)))
@@ -44,7 +40,7 @@ def _conserved(outcomes: Matrix) -> Array:
     return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
 
 
-def deadlocked(network: "Network", lengths: Array) -> bool:
+def deadlocked(network: Anatomy, lengths: Array) -> bool:
     """Whether some activity will never run again, and would if there were no capacities."""
     room = network.room
     cramped = _where(room, room.data > (network.capacity - lengths)[room.indices])
@@ -53,7 +49,7 @@ def deadlocked(network: "Network", lengths: Array) -> bool:
     return bool((_may_run(network, lengths, cramped) != _may_run(network, lengths, 0 * cramped)).any())
 
 
-def _may_run(network: "Network", lengths: Array, cramped: Matrix) -> Array:
+def _may_run(network: Anatomy, lengths: Array, cramped: Matrix) -> Array:
     """(l,) bool. It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
     takes, feeds = network.takes, network.feeds
     starved = _where(takes, takes.data > lengths[takes.indices])

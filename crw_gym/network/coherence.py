@@ -1,20 +1,16 @@
 """Combinations of arguments that have no meaning, each refused with its reason."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import MAX_PACKETS, ROUNDING, Invalid
 from crw_gym.network.timing import Timing
-
-if TYPE_CHECKING:
-    from crw_gym.network.description import Network
 
 MAX_CYCLE = 10**9  # slots
 MAX_STAGED_SERVERS = 1_000  # on an activity with stages or a mix, where each server has progress of its own
 
 
-def check(network: "Network") -> None:
+def check(network: Anatomy) -> None:
     """Raises `Invalid` at the first."""
     if network.events == "exclusive":
         _check_rates(network)
@@ -26,7 +22,7 @@ def check(network: "Network") -> None:
         _check_buffers(network)
 
 
-def _check_rates(network: "Network") -> None:
+def _check_rates(network: Anatomy) -> None:
     if network.arrivals == "poisson":
         raise Invalid(
             "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
@@ -44,7 +40,7 @@ def _check_rates(network: "Network") -> None:
         raise Invalid(f"The rates sum to {network.event_rate}; the sum must be finite and above 0.", "events")
 
 
-def _check_chances(network: "Network") -> None:
+def _check_chances(network: Anatomy) -> None:
     for j, timing in enumerate(network.service_timings):
         label = f"service_rates[{j}] ({network.activity_names[j]})"
         if (rate := max(timing.rate.values)) > 1:
@@ -86,7 +82,7 @@ def _check_stages(timing: Timing, label: str, *place: str | int) -> None:
         )
 
 
-def _check_cycles(network: "Network") -> None:
+def _check_cycles(network: Anatomy) -> None:
     for mode in (mode for mode in network.modes if mode.kind == "cycle"):
         slots = mode.lengths * network.event_rate
         if slots.min() < 1 - ROUNDING:
@@ -103,7 +99,7 @@ def _check_cycles(network: "Network") -> None:
             )
 
 
-def _check_resources(network: "Network") -> None:
+def _check_resources(network: Anatomy) -> None:
     rows, memberships = network.sparse_C.tocsr(), np.diff(network.sparse_C.indptr)
     for r in np.flatnonzero(~network.idle).tolist():
         name, members = network.resource_names[r], rows.indices[rows.indptr[r] : rows.indptr[r + 1]]
@@ -126,7 +122,7 @@ def _check_resources(network: "Network") -> None:
             )
 
 
-def _check_buffers(network: "Network") -> None:
+def _check_buffers(network: Anatomy) -> None:
     names, capacity = network.queue_names, network.capacity
     for i in np.flatnonzero(network.initial > capacity).tolist():
         raise Invalid(

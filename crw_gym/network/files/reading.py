@@ -11,13 +11,14 @@ from pydantic import ValidationError
 from scipy import sparse
 
 from crw_gym import checks
+from crw_gym.checks import Matrix
+from crw_gym.network.arguments import EXIT, FILE_KEYS, Invalid
 from crw_gym.network.description import Network
-from crw_gym.network.files.schema import EXIT, KeyProblem, NetworkFile
+from crw_gym.network.files.schema import NetworkFile, PlainList
 from crw_gym.network.files.text import place, read_document
+from crw_gym.network.files.values import folded
 
-
-class _Problem(Exception):
-    """Its arguments are the keys that lead to the place, and the message."""
+_MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords that list only some entries
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
@@ -33,89 +34,114 @@ def load_network(path: str | os.PathLike[str]) -> Network:
     except ValidationError as error:
         first = error.errors(include_url=False, include_input=False)[0]
         cause = first.get("ctx", {}).get("error", first["msg"])
-        keys, message = [*first["loc"], *([cause.key] if isinstance(cause, KeyProblem) else [])], str(cause)
-    except _Problem as problem:
-        keys, message = problem.args
+        keys, message = [*first["loc"], *getattr(cause, "place", ())], str(cause)
+    except Invalid as error:
+        keys, message = list(error.place), str(error)
     raise ValueError(f"{path}: {place(document, keys)}: {message}")
-
-
-def _number_of(kind: str, name: str, numbers: Mapping[str, Any], keys: list[str]) -> Any:
-    if name not in numbers:
-        raise _Problem(keys, checks.unknown(kind, name, numbers))
-    return numbers[name]
-
-
-def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> Any:
-    places = ([row for row, _ in entries], [column for _, column in entries])
-    return sparse.coo_array((list(entries.values()), places), shape=shape, dtype=float)
 
 
 def _build(file: NetworkFile) -> Network:
     for section in ("queues", "activities"):
         if not getattr(file, section):
-            raise _Problem([section], "there are none. Add at least one.")
+            raise Invalid("there are none. Add at least one.", section)
     if EXIT in file.queues:
-        raise _Problem(["queues", EXIT], f"`{EXIT}` is where packets leave. Give this queue another name.")
+        raise Invalid(f"`{EXIT}` is where packets leave. Give this queue another name.", "queues", EXIT)
     B, routing = _effects(file)
-    C, resource_names = _resources(file)
-    activities = file.activities.values()
+    C = _resources(file)
+    keywords: dict[str, Any] = {
+        "modes": {name: mode.model_dump(exclude_none=True) for name, mode in file.modes.items()}
+    }
+    for keyword, (section, key) in FILE_KEYS.items():
+        entries = [getattr(record, key) for record in getattr(file, section).values()]
+        keywords[keyword] = {k: entry for k, entry in enumerate(entries) if entry} if keyword in _MAPPINGS else entries
     try:
         return Network(
             B,
             C,
-            [queue.arrival_rate for queue in file.queues.values()],
-            service_rates=[activity.rate for activity in activities],
-            costs=[queue.cost for queue in file.queues.values()],
             arrivals=file.arrivals,
             events=file.events,
             routing=routing,
-            batches={j: activity.batch for j, activity in enumerate(activities) if activity.batch},
-            queue_names=list(file.queues),
-            activity_names=list(file.activities),
-            resource_names=resource_names,
+            queue_names=[file.spellings.get(name, name) for name in file.queues],
+            activity_names=[file.spellings.get(name, name) for name in file.activities],
+            resource_names=[file.spellings.get(name, name) for name in file.resources],
+            **{keyword: _spelled(value, file.spellings) for keyword, value in keywords.items()},
         )
     except ValueError as error:
-        keys = []
-        if found := re.match(r"(arrival|service)_rates\[(\d+)\]", str(error)):
-            section, key = ("queues", "arrival_rate") if found[1] == "arrival" else ("activities", "rate")
-            keys = [section, list(getattr(file, section))[int(found[2])], key]
-        raise _Problem(keys, str(error)) from None
+        raise _in_the_file(error, file) from None
 
 
-def _effects(file: NetworkFile) -> tuple[Any, dict[int, dict[int | None, float]]]:
+def _spelled(value: Any, spellings: Mapping[str, str]) -> Any:
+    """With the exact names of modes and states."""
+    if isinstance(value, dict):
+        return {spellings.get(key, key): _spelled(entry, spellings) for key, entry in value.items()}
+    return [_spelled(entry, spellings) for entry in value] if isinstance(value, list) else value
+
+
+def _in_the_file(error: ValueError, file: NetworkFile) -> Invalid:
+    """An error of `Network` in the words of the file."""
+    keys = getattr(error, "place", ())
+    if not keys or keys[0] not in FILE_KEYS:
+        return Invalid(str(error), *keys)
+    keyword, number, *rest = keys
+    section, key = FILE_KEYS[keyword]
+    name = list(getattr(file, section))[number]
+    message = re.sub(rf"{keyword}\[{number}\]( \({re.escape(name)}\))?", f"`{key}`", str(error))
+    return Invalid(re.sub(r"(events|arrivals)='(\w+)'", r"`\1: \2`", message), section, name, key, *rest)
+
+
+def _number_of(kind: str, name: str, numbers: Mapping[str, Any], *keys: str) -> Any:
+    if name not in numbers:
+        if EXIT in numbers and numbers[EXIT] is None and folded(name) == EXIT:
+            return None
+        raise Invalid(checks.unknown(kind, name, numbers), *keys)
+    return numbers[name]
+
+
+def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> Matrix:
+    places = ([row for row, _ in entries], [column for _, column in entries])
+    return sparse.csc_array((list(entries.values()), places), shape=shape, dtype=float)
+
+
+def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, float]]]:
     queues = {name: i for i, name in enumerate(file.queues)}
     destinations = queues | {EXIT: None}
+    forced = {name for resource in file.resources.values() if not resource.idle for name in resource.activities}
     B: Counter[tuple[int, int]] = Counter()
-    routing = {}
+    routing: dict[int, dict[int | None, float]] = {}
     for j, (name, activity) in enumerate(file.activities.items()):
-        for queue, count in activity.sources.items():
-            B[_number_of("queue", queue, queues, ["activities", name, "from"]), j] -= count
-        keys, (certain, shares) = ["activities", name, "to"], activity.to
+        sources, keys, (certain, shares) = activity.sources or {}, ("activities", name, "to"), activity.to
+        for queue, count in sources.items():
+            B[_number_of("queue", queue, queues, "activities", name, "from"), j] -= count
         for queue, count in certain.items():
-            if queue in activity.sources:  # in B, taking and giving back would cancel out
+            if queue in sources:  # in B, taking and giving back would cancel out
                 if shares or count > 1:
-                    raise _Problem(keys, f"only one packet can return to {queue!r} or be routed. Add a queue between.")
+                    raise Invalid(f"only one packet can return to {queue!r} or be routed. Add a queue between.", *keys)
                 shares = {queue: 1.0}
-            elif (i := _number_of("queue", queue, destinations, keys)) is not None:
+            elif (i := _number_of("queue", queue, destinations, *keys)) is not None:
                 B[i, j] += count
-        if shares:
-            routing[j] = {_number_of("queue", queue, destinations, keys): share for queue, share in shares.items()}
+        for queue, share in shares.items():
+            i = _number_of("queue", queue, destinations, *keys)
+            routing[j][i] = routing.setdefault(j, {}).get(i, 0) + share
+        moves = activity.sources is not None or any(queue in queues for queue in [*certain, *shares])
+        if not (moves or activity.cost or name in forced):
+            raise Invalid("`from` is missing, so this would do nothing. Name the queue that it serves.", *keys[:2])
     return _matrix(B, (len(queues), len(file.activities))), routing
 
 
-def _resources(file: NetworkFile) -> tuple[Any, list[str]]:
-    """An activity that no resource lists gets one of its own."""
+def _resources(file: NetworkFile) -> Matrix:
+    """C. An activity that no resource lists gets one of its own, which is added to the file's."""
     activities = {name: j for j, name in enumerate(file.activities)}
-    resources = dict(file.resources)
-    for name in (name for name, members in resources.items() if not members and name in activities):
-        raise _Problem(["resources", name], "this is an activity, not a resource. Put a list in brackets: [a, b].")
-    listed = {activity for members in resources.values() for activity in members}
-    resources |= {f"{name} (own)": [name] for name in activities if name not in listed}
+    for name, resource in file.resources.items():
+        if isinstance(resource, PlainList) and not resource.activities and name in activities:
+            raise Invalid("this is an activity, not a resource. Put a list in brackets: [a, b].", "resources", name)
+    listed = {activity for resource in file.resources.values() for activity in resource.activities}
+    for name in (name for name in activities if file.own_resources and name not in listed):
+        file.resources[f"{name} (own)"] = PlainList(activities=[name])
     C = {}
-    for r, (name, members) in enumerate(resources.items()):
-        for activity in members:
-            entry = r, _number_of("activity", activity, activities, ["resources", name])
+    for r, (name, resource) in enumerate(file.resources.items()):
+        for activity in resource.activities:
+            entry = r, _number_of("activity", activity, activities, "resources", name)
             if entry in C:
-                raise _Problem(["resources", name], f"{activity!r} appears twice. List it once.")
+                raise Invalid(f"{activity!r} appears twice. List it once.", "resources", name)
             C[entry] = 1
-    return _matrix(C, (len(resources), len(activities))), list(resources)
+    return _matrix(C, (len(file.resources), len(activities)))

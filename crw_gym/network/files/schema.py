@@ -1,110 +1,56 @@
 """The schema of a network file. docs/networks.md describes it."""
 
-import math
-import re
-import unicodedata
-from collections import Counter
+from functools import partial
 from typing import Annotated, Any
+from urllib.parse import unquote
 
-from pydantic import BaseModel, BeforeValidator, Field, model_validator
+from pydantic import BaseModel, Field, model_validator
+from pydantic import BeforeValidator as Read
 
 from crw_gym import checks
 from crw_gym.checks import show
-from crw_gym.network.arguments import MAX_ACTIVITIES, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES
+from crw_gym.network.arguments import EXIT, FORMAT, MAX_ACTIVITIES, MAX_QUEUES, MAX_RESOURCES, Invalid
 from crw_gym.network.description import ARRIVALS, EVENTS
-
-FORMAT = 1
-EXIT = "exit"
-
-_DECIMAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_EMPTY = (None, "~", "null", "Null", "NULL")
-
-
-class KeyProblem(ValueError):
-    """An error that belongs to one key of the mapping being checked."""
-
-    def __init__(self, key: str, message: str) -> None:
-        super().__init__(message)
-        self.key = key
-
-
-def _number(text: Any) -> float:
-    if isinstance(text, str) and re.fullmatch(r"[0-9]*,[0-9]+", text):
-        raise ValueError(f"{text} has a decimal comma. Write {text.replace(',', '.')} with a point, and no separators.")
-    if not isinstance(text, str) or not (match := re.fullmatch(rf"({_DECIMAL})(?:\s*/\s*({_DECIMAL}))?", text)):
-        found = "the value is missing" if text is None else f"{show(text)} is not a number"
-        raise ValueError(f"{found}. Write it like 0.3, 1e-3 or 9/140.")
-    value = float(match[1]) / (float(match[2] or 1) or math.nan)
-    if not 0 <= value < math.inf:
-        raise ValueError(f"{show(text)} is out of range. Give a finite number that is not negative.")
-    return value
-
-
-def _count(text: Any, least: int = 1) -> int:
-    return checks.whole("A number of packets", _number(text), least, MAX_PACKETS)
-
-
-def _name(text: Any) -> str:
-    if not isinstance(text, str) or not text or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
-        raise ValueError(f"{show(text)} is not a name. Write one line of text.")
-    return unicodedata.normalize("NFC", text).strip()
-
-
-def _names(value: Any) -> list[str]:
-    return [_name(item) for item in (value if isinstance(value, list) else [value]) if item is not None]
-
-
-def _shares(value: dict[str, Any]) -> dict[str, float]:
-    shares = {key: _number(share) for key, share in value.items()}
-    if abs((total := sum(shares.values())) - 1) > 1e-9:
-        raise ValueError(f"the shares sum to {total:.10g}. Make them sum to 1; fractions such as 1/3 are allowed.")
-    return shares
-
-
-def _sources(value: Any) -> dict[str, int]:
-    if value is None:
-        raise ValueError("the value is missing. Name a queue, or list several for a join.")
-    return {key: _count(count) for key, count in value.items()} if isinstance(value, dict) else Counter(_names(value))
-
-
-def _targets(value: Any) -> tuple[dict[str, int], dict[str, float]]:
-    """The packets given for certain, and the shares of one more."""
-    items = value if isinstance(value, list) else [value]
-    random = [_shares(item) for item in items if isinstance(item, dict)]
-    if value is None or len(random) > 1:
-        raise ValueError(f"write a queue, `{EXIT}`, a list for a fork, or one mapping of queues to shares.")
-    return Counter(_names([item for item in items if not isinstance(item, dict)])), random[0] if random else {}
-
-
-def _batch(value: Any) -> dict[int, float]:
-    if not isinstance(value, dict):
-        return {_count(value): 1.0}
-    sizes = {_count(size, 0): share for size, share in _shares(value).items()}
-    if len(sizes) < len(value):
-        raise ValueError("a size appears twice. Give each once.")
-    return sizes
+from crw_gym.network.files import values
+from crw_gym.network.modes import MAX_MODES
 
 
 def _format(text: Any) -> int:
-    if _number(text) != FORMAT:
-        raise ValueError(f"this release reads format {FORMAT}, not {show(text)}. Upgrade crw-gym.")
-    return FORMAT
+    if (number := values.number(text)) not in range(1, FORMAT + 1):
+        raise ValueError(f"this release reads formats 1 to {FORMAT}, not {show(text)}. Upgrade crw-gym.")
+    return int(number)
 
 
-def _section(kind: str, limit: int) -> BeforeValidator:
+def _section(kind: str, limit: int) -> Read:
     def check(value: Any) -> Any:
-        if value in _EMPTY:
+        if values.is_empty(value):
             return {}
         if not isinstance(value, dict):
             raise ValueError(f"expected one `name: ...` entry per {kind}, got {show(value)}.")
         if len(value) > limit:
             raise ValueError(f"there are {len(value):,} entries, and the limit is {limit:,}. Use a smaller network.")
-        return {_name(name): entry for name, entry in value.items()}
+        return {values.name(name): entry for name, entry in value.items()}
 
-    return BeforeValidator(check)
+    return Read(check)
 
 
-Number = Annotated[float, BeforeValidator(_number)]
+def _keyword(kind: str, known: tuple[str, ...]) -> Read:
+    return Read(lambda text: checks.one_of(kind, values.folded(text), known))
+
+
+def _spelling(text: Any) -> str:
+    return "" if text is None else unquote(values.name(text), errors="surrogatepass")
+
+
+_by_state = partial(values.by_name, read=values.number)
+
+Number = Annotated[float, Read(values.number)]
+Whole = Annotated[int | float, Read(values.signed)]  # `Network` knows the range of each
+Flag = Annotated[bool, Read(values.flag)]
+Rate = Annotated[Any, Read(values.rate)]
+Batch = Annotated[Any, Read(values.batch)]
+Mix = Annotated[dict[float, float] | None, Read(values.mix)]
+ByState = Annotated[dict[str, float] | None, Read(_by_state)]
 
 
 class _Record(BaseModel):
@@ -112,36 +58,71 @@ class _Record(BaseModel):
     @classmethod
     def _known_keys(cls, value: Any) -> Any:
         keys = {field.alias or name: field.is_required() for name, field in cls.model_fields.items()}
-        value = {} if value in _EMPTY else value
+        value, entries = {} if values.is_empty(value) else value, {}
         if not isinstance(value, dict):
             raise ValueError(f"expected `key: value` entries with the keys {', '.join(keys)}, got {show(value)}.")
-        for key in (key for key in value if key not in keys):
-            raise KeyProblem(key, checks.unknown("key", key, keys))
-        for key in (key for key, required in keys.items() if required and key not in value):
-            raise ValueError(
-                f"`{key}` is missing. Add it" + (f", as `to: {EXIT}` if packets leave." if key == "to" else ".")
-            )
-        return value
+        for typed, entry in value.items():
+            if (key := values.folded(typed)) not in keys:
+                raise Invalid(checks.unknown("key", typed, keys), typed)
+            if key in entries:
+                raise Invalid(f"`{key}` appears twice, as keys ignore letter case. Remove one.", typed)
+            entries[key] = entry
+        for key in (key for key, required in keys.items() if required and key not in entries):
+            hint = f", as `to: {EXIT}` if packets leave." if key == "to" else "."
+            raise ValueError(f"`{key}` is missing. Add it{hint}")
+        return entries
+
+
+class Mode(_Record):
+    draw: ByState = None
+    moves: Annotated[dict[str, dict[str, float]] | None, Read(partial(values.by_name, read=_by_state))] = None
+    cycle: Annotated[dict[str, int | float] | None, Read(_by_state)] = None
+    observed: Flag = True
 
 
 class Queue(_Record):
-    arrival_rate: Number = 0.0
+    arrival_rate: Rate = 0.0
     cost: Number = 1.0
+    arrival_stages: Whole = 1
+    arrival_mix: Mix = None
+    arrival_batch: Batch = None
+    capacity: Annotated[int | float | None, Read(values.limit)] = None
+    abandonment: Number = 0.0
+    loss_cost: Number = 0.0
+    initial: Whole = 0
 
 
 class Activity(_Record):
-    sources: Annotated[dict[str, int], BeforeValidator(_sources), Field(alias="from")]
-    to: Annotated[tuple[dict[str, int], dict[str, float]], BeforeValidator(_targets)]
-    rate: Number = 1.0
-    batch: Annotated[dict[int, float] | None, BeforeValidator(_batch)] = None
+    sources: Annotated[dict[str, int] | None, Read(values.sources), Field(alias="from")] = None
+    to: Annotated[tuple[dict[str, int], dict[str, float]], Read(values.targets)]
+    rate: Rate = 1.0
+    batch: Batch = None
+    stages: Whole = 1
+    mix: Mix = None
+    cost: Annotated[float, Read(values.signed)] = 0.0
+
+
+class Resource(_Record):
+    activities: Annotated[list[str], Read(values.names)]
+    servers: Whole = 1
+    idle: Flag = True
+
+
+class PlainList(Resource):
+    """One server, written as just its activities."""
+
+
+def _resource(value: Any) -> Any:
+    return value if isinstance(value, dict) else PlainList(activities=values.names(value))
 
 
 class NetworkFile(_Record):
-    format: Annotated[int, BeforeValidator(_format)] = FORMAT
-    events: Annotated[str, BeforeValidator(lambda text: checks.one_of("events", text, EVENTS))] = EVENTS[0]
-    arrivals: Annotated[str, BeforeValidator(lambda text: checks.one_of("arrivals", text, ARRIVALS))] = ARRIVALS[0]
+    format: Annotated[int, Read(_format)] = FORMAT
+    events: Annotated[str, _keyword("events", EVENTS)] = EVENTS[0]
+    arrivals: Annotated[str, _keyword("arrivals", ARRIVALS)] = ARRIVALS[0]
+    modes: Annotated[dict[str, Mode], _section("mode", MAX_MODES)] = {}
     queues: Annotated[dict[str, Queue], _section("queue", MAX_QUEUES)]
     activities: Annotated[dict[str, Activity], _section("activity", MAX_ACTIVITIES)]
-    resources: Annotated[
-        dict[str, Annotated[list[str], BeforeValidator(_names)]], _section("resource", MAX_RESOURCES)
-    ] = {}
+    resources: Annotated[dict[str, Annotated[Resource, Read(_resource)]], _section("resource", MAX_RESOURCES)] = {}
+    own_resources: Flag = True
+    spellings: Annotated[Any, Read(partial(values.by_name, read=_spelling, example="{name: spelling}"))] = {}

@@ -5,6 +5,7 @@ rate `1e-3` as a string, so types are left to the schema.
 """
 
 import codecs
+import contextlib
 import json
 import re
 import unicodedata
@@ -15,11 +16,11 @@ from typing import Any
 import yaml
 
 from crw_gym.checks import show
+from crw_gym.network.arguments import MAX_BYTES, MAX_VALUES
 
-MAX_BYTES = 8_000_000
-MAX_VALUES = 2_000_000  # with every alias counted as all that it stands for
 MAX_DEPTH = 12
 
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,15 +30,14 @@ _MARKS = [
 
 
 class Entries(dict[str, Any]):
-    """A mapping that knows the line of each key, where the parser tells."""
+    """A mapping that knows the line of each key."""
 
     def __init__(self) -> None:
         self.lines: dict[str, int] = {}
 
-    def add(self, key: str, value: Any, line: int = 0) -> None:
+    def add(self, key: str, value: Any, line: int) -> None:
         if key in self:
-            first = f" (first on line {self.lines[key]})" if line else ""
-            raise _at(line, f"{show(key)} appears twice{first}. Rename or remove one.")
+            raise _at(line, f"{show(key)} appears twice (first on line {self.lines[key]}). Rename or remove one.")
         self[key], self.lines[key] = value, line
 
 
@@ -47,16 +47,20 @@ def read_document(path: Path) -> Any:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"the file is larger than the limit of {MAX_BYTES:,} bytes. Use a smaller network.")
-    text = _decode(data).replace("\u00a0", " ")  # pasted from a web page, a space is often a no-break one
-    return _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
+    as_json = path.suffix.lower() == ".json"
+    text = _decode(data, has_comments=not as_json)
+    text = text.replace("\u00a0", " ")  # pasted from a web page, a space is often a no-break one
+    return _parse_json(text) if as_json else _parse_yaml(text)
 
 
 def place(document: Any, keys: Sequence[Any]) -> str:
     """Such as "line 7, queues.lab.cost", for as much of the path as exists."""
     line = 0
     for key in keys:
-        if isinstance(document, Entries) and key in document:
-            document, line = document[key], document.lines.get(key, line)
+        if not isinstance(document, Entries):
+            break
+        if typed := key if key in document else next((typed for typed in document if typed.lower() == key), None):
+            document, line = document[typed], document.lines.get(typed, line)
     return ", ".join(filter(None, [f"line {line}" if line else "", ".".join(map(str, keys))[:200]])) or "top level"
 
 
@@ -68,35 +72,68 @@ def _clean(text: str) -> str:
     return unicodedata.normalize("NFC", text).strip()  # é may be typed as one character or as two
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, has_comments: bool) -> str:
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise _at(line, f"the byte {data[error.start]:#x} is not valid text. Save the file as UTF-8.") from None
+        if encoding != "utf-8-sig":
+            raise ValueError(f"the file is cut short or is not {encoding} throughout. Save it as UTF-8.") from None
+        line = len(error.object[: error.start + 1].splitlines())
+    # A legacy code page could only be guessed. All agree on ASCII, so the rest may stand in comments.
+    text = data.removeprefix(codecs.BOM_UTF8).decode("ascii", "replace")
+    if has_comments and not (line := _first_unknown_line(text)):
+        return text
+    raise _at(
+        line, "this is not UTF-8 but a legacy code page, whose letters could only be guessed. Save the file as UTF-8."
+    )
+
+
+def _first_unknown_line(text: str) -> int:
+    """Where YAML has a replacement character outside its comments, or 0. Bad syntax is left to the parser."""
+    with contextlib.suppress(yaml.YAMLError):
+        for token in yaml.scan(text, _LOADER):
+            if isinstance(token, yaml.ScalarToken) and "\ufffd" in token.value:
+                return _line(token)
+    return 0
+
+
+def _key_lines(text: str) -> Iterator[int]:
+    """The line of each key of valid JSON, in order."""
+    line = 1
+    for token in re.finditer(r'"(?:[^"\\]|\\.)*+"[ \t]*+(?=\s*(:)?)|\r\n?|\n', text):
+        line += token[0][0] != '"'
+        if token[1]:
+            yield line
 
 
 def _parse_json(text: str) -> Any:
-    def entries(pairs: list[tuple[str, Any]]) -> Entries:
-        mapping = Entries()
-        for key, value in pairs:
-            mapping.add(_clean(key), _clean(value) if isinstance(value, str) else value)
-        return mapping
+    lines = _key_lines(text)
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, tuple):  # an object, as its pairs
+            mapping = Entries()
+            for key, entry in value:
+                line = next(lines)
+                mapping.add(_clean(key), convert(entry), line)
+            return mapping
+        if isinstance(value, list):
+            return [convert(item) for item in value]
+        return None if value is None else _clean(value if isinstance(value, str) else json.dumps(value)) or None
 
     try:
-        return json.loads(text, object_pairs_hook=entries, parse_int=str, parse_float=str, parse_constant=str)
+        return convert(json.loads(text, object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str))
     except json.JSONDecodeError as error:
         comma = re.search(r"\d,$", text[: error.pos]) and text[error.pos : error.pos + 1].isdigit()
         fix = "Write a decimal point, not a comma." if comma else "Correct the JSON there."
         raise _at(error.lineno, f"{error.msg} (column {error.colno}). {fix}") from None
     except RecursionError:
-        raise ValueError("the file is nested too deeply. A network needs four levels.") from None
+        raise ValueError("the file is nested too deeply. A network needs seven levels at most.") from None
 
 
 def _parse_yaml(text: str) -> Any:
-    events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    events = yaml.parse(text, _LOADER)
     builder, documents = _Builder(events), []
     try:
         for event in events:
@@ -135,7 +172,7 @@ class _Builder:
         elif event.tag not in (None, "!", "tag:yaml.org,2002:str"):
             raise _at(_line(event), f"the tag {show(event.tag)} is not allowed. Remove it.")
         elif depth > MAX_DEPTH:
-            raise _at(_line(event), "this is nested too deeply. A network needs four levels.")
+            raise _at(_line(event), "this is nested too deeply. A network needs seven levels at most.")
         elif isinstance(event, yaml.ScalarEvent):
             value = _clean(event.value) or None
             self.count += len(event.value) // 100

@@ -28,6 +28,25 @@ EXPECTED = Network(
     costs=[1, 1, 2],
     routing={0: {1: 0.25, 2: 0.75}},
 )
+EVERYTHING = """\
+format: 2
+modes:
+  link: {draw: {on: 0.5, off: 0.25, 1: 1/4}}
+  sky: {moves: {yes: {no: 0.1}, no: {yes: 0.2}}, observed: false}
+  hour: {cycle: {day: 6, night: 4}}
+queues:
+  a: {abandonment: 0.01, loss_cost: 2, capacity: none}
+  b: {arrival_rate: {hour: {day: 0.1, night: 0}}, arrival_stages: 3, arrival_mix: {0.5: 0.5, 1.5: 0.5}, \
+arrival_batch: {1: 0.5, 2: 0.5}, capacity: 9, initial: 4}
+activities:
+  admit: {to: a, rate: 0.2}
+  refuse: {to: exit, rate: 0.2, cost: 10}
+  send: {from: a, to: b, rate: {sky: {yes: 0.9, no: 0}}, batch: {link: {on: 2, off: 0, 1: {0: 0.5, 1: 0.5}}}}
+  work: {from: b, to: exit, rate: 0.1, stages: 2, mix: {3: 0.5, 1: 0.5}, cost: -1.5}
+resources:
+  door: {activities: [admit, refuse], idle: no}
+  desk: {activities: [send, work], servers: 3}
+"""
 
 
 @pytest.fixture
@@ -80,7 +99,7 @@ def test_it_reads_however_it_was_typed(read, old, new):
         ("{}", "!!python/object/apply:os.getcwd []", "tag .* is not allowed"),
         ("{}", "[" * 5_000, "line 3: .*nest"),
         ("{}", "{", "line .*brackets"),
-        ("queues:", "format: 2\nqueues:", "Upgrade"),
+        ("queues:", "format: 3\nqueues:", "Upgrade"),
         ("resources:", "---\nresources:", "second document"),
         (CLINIC, "", "`queues` is missing"),
     ],
@@ -91,16 +110,117 @@ def test_mistakes_are_refused_with_the_file_the_place_and_the_fix(read, old, new
         read(CLINIC.replace(old, new))
 
 
-def test_an_unknown_encoding_is_not_guessed(read):
-    with pytest.raises(ValueError, match=r"line 4.*Save the file as UTF-8"):
-        read(CLINIC, "cp1252")
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_legacy_code_page_is_not_guessed_where_it_matters(read, newline):
+    with pytest.raises(ValueError, match=r"line 5.*code page.*Save the file as UTF-8"):
+        read(f"# é\n{CLINIC}".replace("\n", newline), "cp1252")
+    with pytest.raises(ValueError, match=r"line 2.*code page"):
+        read('{"queues":\n {"é": {}}}'.replace("\n", newline), "cp1252", "net.json")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"), [("cp1252", "café…"), ("cp1251", "кафе"), ("shift_jis", "表示"), ("gbk", "咖啡")]
+)
+def test_a_legacy_code_page_in_comments_is_harmless(read, encoding, words):
+    assert read(f"# {words}\n" + CLINIC.replace("café", "cafe").replace("\n", f" # {words}\n"), encoding) == EXPECTED
+
+
+def test_keys_and_keywords_ignore_case_and_names_keep_theirs(read):
+    assert load_network(plain.ROOT / "tests/faults/shouting.yaml") == Network([[-1]], [[1]], 0.5, events="exclusive")
+    assert load_network(plain.ROOT / "tests/faults/ansi.yaml") == Network([[-1]], [[1]], 0.3, service_rates=0.5)
+    loud = read(CLINIC.upper())
+    assert (loud, loud.queue_names) == (EXPECTED, ("RECEPTION", "LAB", "CAFÉ"))
+    assert read(EVERYTHING.upper()) == read(EVERYTHING)
+    assert read(CLINIC.replace("lab", "Exit")) == EXPECTED
+    with pytest.raises(ValueError, match=r"line 6, activities.TRIAGE.rate: .*probability"):
+        read(CLINIC.upper().replace("0.8", "8"))
+    with pytest.raises(ValueError, match=r"line 6.*`rate` appears twice"):
+        read(CLINIC.replace("rate: 0.8", "rate: 0.8, Rate: 0.7"))
+
+
+def test_format_2_means_what_the_keywords_do(read):
+    network = read(EVERYTHING)
+    assert network == Network(
+        [[1, 0, -1, 0], [0, 0, 1, -1]],
+        [[1, 1, 0, 0], [0, 0, 1, 1]],
+        [0, {"hour": {"day": 0.1, "night": 0}}],
+        modes={
+            "link": {"draw": {"on": 0.5, "off": 0.25, "1": 0.25}},
+            "sky": {"moves": {"yes": {"no": 0.1}, "no": {"yes": 0.2}}, "observed": False},
+            "hour": {"cycle": {"day": 6, "night": 4}},
+        },
+        service_rates=[0.2, 0.2, {"sky": {"yes": 0.9, "no": 0}}, 0.1],
+        batches={2: {"link": {"on": 2, "off": 0, "1": {0: 0.5, 1: 0.5}}}},
+        stages={3: 2},
+        mix={3: {1.5: 0.5, 0.5: 0.5}},
+        arrival_stages={1: 3},
+        arrival_mix={1: {0.5: 0.5, 1.5: 0.5}},
+        arrival_batch={1: {1: 0.5, 2: 0.5}},
+        servers=[1, 3],
+        idle=[False, True],
+        activity_costs=[0, 10, 0, -1.5],
+        capacity=[None, 9],
+        abandonment=[0.01, 0],
+        loss_cost=[2, 0],
+        initial=[0, 4],
+    )
+    assert [mode.states for mode in network.modes[:2]] == [("on", "off", "1"), ("yes", "no")]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("on: 0.5", "on: 0.4", "line 3, modes.link.draw: .*sum to 0.9; make them sum to 1"),
+        ("on: 0.5", "on: x", "line 3, modes.link.draw.on: 'x' is not a number"),
+        ("{sky: {yes", "{ski: {yes", "line 12, .*Unknown mode 'ski'. Did you mean 'sky'"),
+        ("no: 0}", "nope: 0}", "line 12, .*rate.sky.nope: .*Unknown state 'nope'"),
+        (", no: 0}", "}", "line 12, .*`rate` leaves out the state 'no' of 'sky'. Give a value"),
+        ("{sky: {yes: 0.9, no: 0}}", "{yes: 0.9, no: 0}", "line 12, .*names no mode"),
+        ("no: 0}}", "no: 0}, hour: {day: 1, night: 1}}", "line 12, .*Use one mode"),
+        ("{yes: {no: 0.1}, no: {yes: 0.2}}", "{yes: , no: {}}", "line 4, .*no single stationary law.*Add a move"),
+        ("{no: 0.1}", "{no: 0.1, yes: 0.8}", "line 4, modes.sky.moves.yes: .*sum to 0.9"),
+        ("{no: 0.1}", "{no: 1.1}", "line 4, .*sum to 1.1"),
+        ("{no: 0.1}", "{maybe: 0.1}", "line 4, .*Unknown state 'maybe'"),
+        ("observed: false", "observed: maybe", "line 4, .*true or false"),
+        ("observed: false", "cycle: {a: 1}", "line 4, .*moves and cycle. Give one"),
+        ("day: 6", "day: 0.5", "line 5, .*whole number of at least 1, got 0.5"),
+        ("day: 6", "day: 2e9", "line 5, .*the limit is 1,000,000,000"),
+        ("format: 2", "events: exclusive", "line 3, .*drawn in each slot.*`moves`"),
+        ("format: 2", "arrivals: poisson", "line 8, queues.b.arrival_stages: .*Bernoulli"),
+        ("servers: 3", "servers: 2.5", "line 16, resources.desk.servers: `servers` must be a whole number.*2.5"),
+        ("servers: 3", "servers: -1", "line 16, .*at least 1, got -1"),
+        ("servers: 3", "servers: 1e6", "line 16, .*at most 100,000"),
+        ("servers: 3", "servers: 1001", "line 13, .*own progress"),
+        ("initial: 4", "initial: 10", "line 8, queues.b.initial: .*above its capacity of 9"),
+        ("capacity: 9", "capacity: 0", "line 8, .*in service too"),
+        ("on: 2", "on: 10", "line 8, .*'send' could never run.*10 free places"),
+        ("abandonment: 0.01", "abandonment: 2", "line 7, .*probability"),
+        (" stages: 2", " stages: 6", "line 13, .*chance 1.2.*at most 0.0833"),
+        (" stages: 2", " stages: 1001", "line 13, .*at most 1,000"),
+        ("{3: 0.5, 1: 0.5}", "{3: 0.5, 0: 0.5}", "line 13, .*above 0"),
+        ("{3: 0.5, 1: 0.5}", "{3: 0.5, 1: 0.4}", "line 13, .*sum to 0.9"),
+        ("{1: 0.5, 2: 0.5}", "{hour: {day: 1, night: 2}}", "line 8, .*cannot depend on a mode"),
+        ("[send, work]", "[send, work, refuse]", "line 15, .*'refuse' also needs another resource"),
+        ("activities:\n", "activities:\n  lazy: {to: exit}\n", "line 10, .*`from` is missing"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_mistakes_in_format_2_name_the_line_and_the_remedy(read, old, new, words):
+    with pytest.raises(ValueError, match=rf"net\.yaml: {words}"):
+        read(EVERYTHING.replace(old, new))
+
+
+def test_stored_files_of_each_format_open_whole(read):
+    relay = load_network(plain.ROOT / "tests/stored/network.yaml")
+    assert (relay.extended, relay.arrivals, relay.batches[2]) == (False, "poisson", {2: 0.5, 4: 0.5})
+    assert load_network(plain.ROOT / "tests/stored/network-2.yaml") == read(EVERYTHING)
 
 
 def test_json(read):
     data = {"queues": {"🙂": {"arrival_rate": 1e-3}, "1": None}, "activities": {"go": {"from": "🙂", "to": [1, 1]}}}
     network = read(text := json.dumps(data, indent="\t"), "utf-16", "net.json")
     assert (network.queue_names, network.B.tolist(), network.arrival_rates[0]) == (("🙂", "1"), [[-1], [2]], 1e-3)
-    with pytest.raises(ValueError, match="'to' appears twice"):
+    with pytest.raises(ValueError, match=r"line 11: 'to' appears twice \(first on line 10"):
         read(text.replace('"from"', '"to"'), name="net.json")
     with pytest.raises(ValueError, match=r"line 4.*decimal point"):
         read(text.replace("0.001", "0,001"), name="net.json")

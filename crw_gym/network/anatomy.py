@@ -1,0 +1,220 @@
+"""The checked parts of a network, and what follows from them by arithmetic."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from crw_gym.checks import Array, Matrix
+from crw_gym.network.arguments import MAX_SERVERS, frozen
+from crw_gym.network.modes import Mode
+from crw_gym.network.timing import Timing
+
+# The arrays that came with format 2, each with the entry that leaves its feature unused.
+UNUSED = {
+    "stages": 1,
+    "arrival_stages": 1,
+    "servers": 1,
+    "idle": True,
+    "activity_costs": 0,
+    "capacity": math.inf,
+    "abandonment": 0,
+    "loss_cost": 0,
+    "initial": 0,
+}
+
+
+class Anatomy:
+    """The attributes of a `Network`, which fills them in. What checks, analyses or saves one needs no more."""
+
+    arrival_rates: Array
+    service_rates: Array
+    costs: Array
+    arrivals: str
+    events: str
+    routing: Mapping[int, Mapping[int | None, float]]
+    batches: Mapping[int, Mapping[Any, Any]]
+    modes: tuple[Mode, ...]
+    stages: Array
+    mix: Mapping[int, Mapping[float, float]]
+    arrival_stages: Array
+    arrival_mix: Mapping[int, Mapping[float, float]]
+    arrival_batch: Mapping[int, Mapping[int, float]]
+    arrival_timings: tuple[Timing, ...]
+    service_timings: tuple[Timing, ...]
+    servers: Array
+    idle: Array
+    activity_costs: Array
+    capacity: Array
+    abandonment: Array
+    loss_cost: Array
+    initial: Array
+    queue_names: tuple[str, ...]
+    activity_names: tuple[str, ...]
+    resource_names: tuple[str, ...]
+    num_queues: int
+    num_activities: int
+    sparse_B: Matrix  # B and C as sparse columns, so that memory follows the number of entries
+    sparse_C: Matrix
+
+    @cached_property
+    def B(self) -> Array:
+        """(m, l) int64: what each activity does when it completes, apart from random routing."""
+        return frozen(self.sparse_B.toarray())
+
+    @cached_property
+    def C(self) -> Array:
+        """(r, l) int64: the constituency matrix."""
+        return frozen(self.sparse_C.toarray())
+
+    @cached_property
+    def extended(self) -> bool:
+        """Whether it uses anything that format 1 lacks."""
+        return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self._used(*UNUSED))
+
+    @cached_property
+    def most_servers(self) -> Array:
+        """(l,): the most servers on each activity, which is the least that any of its resources has."""
+        most, entries = np.full(self.num_activities, MAX_SERVERS), self.sparse_C.tocoo()
+        np.minimum.at(most, entries.col, self.servers[entries.row])
+        return frozen(np.where(np.diff(self.sparse_C.indptr) > 0, most, 1))
+
+    @cached_property
+    def doors(self) -> tuple[int, ...]:
+        """The resources that cannot idle and take from no queue: arrivals that the agent routes."""
+        return tuple(np.flatnonzero(~self.idle & (self.sparse_C @ self.takes.sum(axis=0) == 0)).tolist())
+
+    @cached_property
+    def event_rate(self) -> float:
+        """What rates are divided by to give chances per slot: the sum of all that can happen at once."""
+        if self.events != "exclusive":
+            return 1.0
+        arrivals, services = (np.array([t.peak for t in ts]) for ts in (self.arrival_timings, self.service_timings))
+        impatient = self.abandonment > 0
+        with np.errstate(over="ignore"):
+            return float(
+                arrivals.sum()
+                + (services * self.most_servers).sum()
+                + self.abandonment[impatient] @ self.capacity[impatient]
+                + sum(mode.moves.sum(axis=1).max() for mode in self.modes if mode.kind == "moves")
+            )
+
+    @cached_property
+    def mean_arrivals(self) -> Array:
+        """α: (m,) packets per slot, lost ones included."""
+        return frozen(self.arrival_rates / self.event_rate * [t.mean_size(self.modes) for t in self.arrival_timings])
+
+    @cached_property
+    def mean_completions(self) -> Array:
+        """(l,): how often each activity completes per slot and server, while it runs and has packets."""
+        return frozen(self.service_rates / self.event_rate * [t.mean_size(self.modes) for t in self.service_timings])
+
+    @cached_property
+    def largest_batches(self) -> Array:
+        """(l,): the most completions of each activity by one server in one slot."""
+        return frozen(np.array([timing.largest_batch for timing in self.service_timings]))
+
+    @cached_property
+    def takes(self) -> Matrix:
+        """Sparse (m, l): the packets that one completion takes."""
+        return (-self.sparse_B).maximum(0)
+
+    @cached_property
+    def feeds(self) -> Matrix:
+        """Sparse (m, l): the mean packets that one completion gives."""
+        return (self.sparse_B.maximum(0) + self._routed()).tocsc()
+
+    @cached_property
+    def room(self) -> Matrix:
+        """Sparse (m, l): the free places that one server needs, for its largest batch by any route."""
+        return (self.sparse_B + (self._routed() > 0)).maximum(0).multiply(self.largest_batches).tocsc()
+
+    def _routed(self) -> Matrix:
+        from scipy import sparse
+
+        routed = sparse.dok_array(self.sparse_B.shape)
+        for j, shares in self.routing.items():
+            for i in shares.keys() - {None}:
+                routed[i, j] = shares[i]
+        return routed.tocsc()
+
+    @cached_property
+    def mean_B(self) -> Matrix:
+        """Sparse B̄, the mean of B(t)."""
+        return (self.feeds - self.takes).multiply(self.mean_completions).tocsc()
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments for an equal network."""
+        plain = ["costs", "arrivals", "events", "queue_names", "activity_names", "resource_names", *UNUSED]
+        mappings = ["routing", "batches", "mix", "arrival_mix", "arrival_batch"]
+        return {
+            "B": self.sparse_B,
+            "C": self.sparse_C,
+            "modes": {mode.name: mode.argument for mode in self.modes},
+            "arrival_rates": [timing.rate.argument(self.modes) for timing in self.arrival_timings],
+            "service_rates": [timing.rate.argument(self.modes) for timing in self.service_timings],
+            **{name: {k: dict(entry) for k, entry in getattr(self, name).items()} for name in mappings},
+            **{name: getattr(self, name) for name in plain},
+        }
+
+    def _used(self, *names: str) -> dict[str, list[list[Any]]]:
+        """Those of these arrays that are in use, each as pairs of a number and an entry that is not the default."""
+        arrays = {name: getattr(self, name).tolist() for name in names}
+        pairs = {name: [[k, v] for k, v in enumerate(array) if v != UNUSED[name]] for name, array in arrays.items()}
+        return {name: entries for name, entries in pairs.items() if entries}
+
+    @cached_property
+    def structure(self) -> dict[str, Any]:
+        """As plain data, what a policy's actions and observations depend on. An unused feature adds no key."""
+        seen = [[mode.kind, len(mode.states)] for mode in self.modes if mode.observed]
+        return {
+            "shape": [self.num_queues, self.num_activities, len(self.resource_names)],
+            "B": _entries(self.sparse_B),
+            "C": _entries(self.sparse_C),
+            "routes": [[j, sorted(-1 if i is None else i for i in to)] for j, to in self.routing.items()],
+            **self._used("servers", "idle", "capacity"),
+            **({"observed_modes": seen} if seen else {}),
+        }
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """As plain data, everything but the names. An unused feature adds no key."""
+        batches = {j: self.service_timings[j].batch for j in self.batches}
+        rates = [timing.rate for timing in self.arrival_timings + self.service_timings]
+        optional = {
+            "modes": [[mode.kind, mode.numbers.tolist(), mode.observed] for mode in self.modes],
+            "rates_by_mode": [[k, rate.mode, list(rate.values)] for k, rate in enumerate(rates) if rate.mode >= 0],
+            "batches_by_mode": [
+                [j, b.mode, _pairs(dict(enumerate(b.values)))] for j, b in batches.items() if b.mode >= 0
+            ],
+            **{name: _pairs(getattr(self, name)) for name in ("mix", "arrival_mix", "arrival_batch")},
+        }
+        return self.structure | {
+            "arrival_rates": self.arrival_rates.tolist(),
+            "service_rates": self.service_rates.tolist(),
+            "costs": self.costs.tolist(),
+            "arrivals": self.arrivals,
+            "events": self.events,
+            "routing": _pairs(self.routing),
+            "batches": _pairs({j: batch.values[0] for j, batch in batches.items() if batch.mode < 0}),
+            **self._used(*UNUSED),
+            **{key: value for key, value in optional.items() if value},
+        }
+
+
+def column(matrix: Matrix, j: int) -> dict[int, Any]:
+    """The entries of one column, by row."""
+    span = slice(matrix.indptr[j], matrix.indptr[j + 1])
+    return dict(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
+
+
+def _entries(matrix: Matrix) -> list[list[int]]:
+    entries = matrix.tocoo()
+    return np.column_stack([entries.row, entries.col, entries.data]).tolist()
+
+
+def _pairs(distributions: Mapping[int, Mapping[Any, float]]) -> list[list[Any]]:
+    return [[k, [list(pair) for pair in shares.items()]] for k, shares in distributions.items()]

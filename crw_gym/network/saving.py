@@ -1,0 +1,126 @@
+"""A network as the text of a file that loads back equal."""
+
+import json
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import yaml
+
+from crw_gym.files import PathLike, write_atomically
+from crw_gym.network.anatomy import UNUSED, Anatomy, column
+from crw_gym.network.arguments import EXIT, FILE_KEYS, FORMAT, MAX_BYTES, MAX_VALUES
+
+_DEFAULTS = UNUSED | {"arrival_rates": 0, "service_rates": 1, "costs": 1}
+
+
+def save(network: Anatomy, path: PathLike) -> None:
+    """As JSON if the name ends in .json, and otherwise as YAML."""
+    document = _document(network)
+    if Path(path).suffix.lower() == ".json":
+        text = _as_json(document)
+    else:
+        text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=2**30)
+    if len(text.encode()) > MAX_BYTES or sum(map(text.count, ",:[\n")) > MAX_VALUES:
+        raise ValueError(
+            f"This network would pass a file's limits of {MAX_BYTES:,} bytes and {MAX_VALUES:,} values, and so could "
+            "not be read again. Keep the code that builds it, or pickle it."
+        )
+    write_atomically(path, text)
+
+
+class _Names:
+    """A name that the reader would tidy or take for a keyword gets a stand-in, which `spellings` explains."""
+
+    def __init__(self, network: Anatomy) -> None:
+        names = [*network.queue_names, *network.activity_names, *network.resource_names]
+        names += [name for mode in network.modes for name in (mode.name, *mode.states)]
+        self.taken = {"", "<<", *{EXIT} & set(network.queue_names)}
+        self.used, self.spellings = set(names), dict[str, str]()
+        self.stand_ins: dict[str, str] = {}
+
+    def write(self, name: str) -> str:
+        if name not in self.taken and name.isprintable() and name == unicodedata.normalize("NFC", name).strip():
+            return name
+        if name not in self.stand_ins:
+            stand_in = f"name {len(self.spellings) + 1}"
+            while stand_in in self.used:
+                stand_in += "x"
+            self.stand_ins[name], self.spellings[stand_in] = stand_in, quote(name, errors="surrogatepass")
+        return self.stand_ins[name]
+
+    def within(self, value: Any) -> Any:
+        """The value as plain data, with whole numbers as integers and the names of modes and states written."""
+        if isinstance(value, Mapping):
+            return {self.write(k) if isinstance(k, str) else self.within(k): self.within(v) for k, v in value.items()}
+        return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
+
+
+def _document(network: Anatomy) -> dict[str, Any]:
+    names = _Names(network)
+    queues, activities = ([*map(names.write, given)] for given in (network.queue_names, network.activity_names))
+    rows = network.sparse_C.T.tocsc()
+    sections: dict[str, dict[str, Any]] = {
+        "modes": {names.write(mode.name): names.within(mode.argument) for mode in network.modes},
+        "queues": {name: {} for name in queues},
+        "activities": {name: _ends(network, j, queues) for j, name in enumerate(activities)},
+        "resources": {
+            names.write(name): {"activities": [activities[j] for j in column(rows, r)]}
+            for r, name in enumerate(network.resource_names)
+        },
+    }
+    arguments = network.arguments
+    for keyword, (section, key) in FILE_KEYS.items():
+        records, value = list(sections[section].values()), arguments[keyword]
+        for k, entry in value.items() if isinstance(value, Mapping) else enumerate(np.asarray(value, object).tolist()):
+            if entry != _DEFAULTS.get(keyword):
+                records[k][key] = names.within(entry)
+    for name, record in sections["resources"].items():
+        sections["resources"][name] = record["activities"] if len(record) == 1 and record["activities"] else record
+    return {
+        "format": FORMAT,
+        "events": network.events,
+        **({"arrivals": network.arrivals} if network.events == "independent" else {}),
+        **{section: entries for section, entries in sections.items() if entries},
+        **({} if np.diff(network.sparse_C.indptr).all() else {"own_resources": False}),
+        **({"spellings": names.spellings} if names.spellings else {}),
+    }
+
+
+def _ends(network: Anatomy, j: int, queues: list[str]) -> dict[str, Any]:
+    """The `from` and `to` of an activity, each in its shortest form."""
+    effects = column(network.sparse_B, j)
+    sources: Any = {queues[i]: -count for i, count in effects.items() if count < 0}
+    if set(sources.values()) <= {1}:
+        sources = next(iter(sources)) if len(sources) == 1 else list(sources)
+    targets: list[Any] = [queues[i] for i, count in effects.items() for _ in range(count)]
+    if j in network.routing:
+        targets.append({EXIT if i is None else queues[i]: share for i, share in network.routing[j].items()})
+    return {"from": sources, "to": targets[0] if len(targets) == 1 else targets or EXIT}
+
+
+class _Dumper(yaml.SafeDumper):
+    """Puts each mode, queue, activity and resource on one line."""
+
+    def serialize(self, node: yaml.Node) -> None:
+        for _, section in node.value:
+            for _, record in section.value if isinstance(section, yaml.MappingNode) else ():
+                record.flow_style = True
+        super().serialize(node)
+
+
+def _as_json(document: dict[str, Any]) -> str:
+    """With one line for each record, too."""
+
+    def block(entries: dict[str, Any], depth: int) -> str:
+        lines = [
+            f"{'  ' * depth}{json.dumps(key)}: "
+            + (block(value, 2) if depth == 1 and isinstance(value, dict) else json.dumps(value))
+            for key, value in entries.items()
+        ]
+        return "{\n" + ",\n".join(lines) + f"\n{'  ' * (depth - 1)}}}"
+
+    return block(document, 1) + "\n"
