@@ -6,6 +6,7 @@
 import gymnasium as gym
 import lazy_loader
 
+from crw_gym.env.spec import PortableSpec as _PortableSpec
 from crw_gym.network.catalogue import CATALOGUE as _CATALOGUE
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -20,6 +21,7 @@ def _register(env_id: str, **keywords: str) -> None:
         max_episode_steps=10_000,
         kwargs=keywords,
     )
+    gym.registry[env_id] = _PortableSpec.of(gym.registry[env_id])  # `make_vec` hands on a copy of this one
 
 
 _register("CRW-v0")

@@ -234,4 +234,8 @@ def _find_network(network: object) -> Network:
         return CATALOGUE[network].network
     if isinstance(network, str | os.PathLike):
         return crw_gym.load_network(network)
+    if isinstance(network, dict):
+        from crw_gym.network.files.reading import from_document  # keeps pydantic out of start-up
+
+        return from_document(network)
     raise ValueError(f"network must be a crw_gym.Network or the path of a network file, got {show(network)}.")

@@ -9,13 +9,14 @@ from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
+from crw_gym.env.spec import KeepsPortableSpec
 from crw_gym.env.steps import SLOT
 from crw_gym.law.dice import draw_key
 from crw_gym.network.description import Network
 from crw_gym.render.viewer import METADATA, Viewer
 
 
-class CRWEnv(gym.Env[Array, Any]):
+class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
     """A Controlled Random Walk queueing network.
 
     ## Description
@@ -50,7 +51,7 @@ class CRWEnv(gym.Env[Array, Any]):
 
     ## Arguments
 
-    - `network`: a `Network`, or the path of a network file.
+    - `network`: a `Network`, the path of a network file, or a `dict` of what such a file holds.
     - `load` scales all arrivals to that load. `arrival_rates`, `arrivals` and `costs` replace the network's.
     - `cost_function`: "linear", "quadratic" (Σ c_i x_i²), or a function of the queue lengths.
     - `law`: "buffered", "reflected" or "constrained".

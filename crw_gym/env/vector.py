@@ -11,6 +11,7 @@ from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
+from crw_gym.env.spec import KeepsPortableSpec
 from crw_gym.env.steps import SLOT
 from crw_gym.law.dice import draw_key
 from crw_gym.network.description import Network
@@ -22,7 +23,7 @@ MAX_ENTRIES = 10**8  # of one step's observations, controls and masks together
 _NEVER = 2**62
 
 
-class CRWVectorEnv(VectorEnv):
+class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
     """`num_envs` copies of `CRWEnv`, stepped by one compiled call. It equals `SyncVectorEnv` step for step.
 
     It takes `CRWEnv`'s keywords. With `max_episode_steps=-1` it never truncates.

@@ -19,7 +19,7 @@ _DEFAULTS = UNUSED | {"arrival_rates": 0, "service_rates": 1, "costs": 1}
 
 def save(network: Anatomy, path: PathLike) -> None:
     """As JSON if the name ends in .json, and otherwise as YAML."""
-    document = _document(network)
+    document = as_document(network)
     if Path(path).suffix.lower() == ".json":
         text = _as_json(document)
     else:
@@ -59,7 +59,8 @@ class _Names:
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
 
-def _document(network: Anatomy) -> dict[str, Any]:
+def as_document(network: Anatomy) -> dict[str, Any]:
+    """What the network's file holds, as plain data."""
     names = _Names(network)
     queues, activities = ([*map(names.write, given)] for given in (network.queue_names, network.activity_names))
     rows = network.sparse_C.T.tocsc()

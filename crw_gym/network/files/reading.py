@@ -1,5 +1,6 @@
 """Networks from YAML or JSON files."""
 
+import json
 import os
 import re
 from collections import Counter
@@ -15,7 +16,7 @@ from crw_gym.checks import Matrix
 from crw_gym.network.arguments import EXIT, FILE_KEYS, Invalid
 from crw_gym.network.description import Network
 from crw_gym.network.files.schema import NetworkFile, PlainList
-from crw_gym.network.files.text import place, read_document
+from crw_gym.network.files.text import parse_json, place, read_document
 from crw_gym.network.files.values import folded
 
 _MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords that list only some entries
@@ -29,6 +30,19 @@ def load_network(path: str | os.PathLike[str]) -> Network:
         document = read_document(Path(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    return _validated(document, path)
+
+
+def from_document(data: Mapping[str, Any]) -> Network:
+    """The network whose file would hold this plain data."""
+    try:
+        text = json.dumps(data, indent=0)
+    except TypeError as error:
+        raise ValueError(f"A network given as a mapping must hold plain data, as its file would: {error}.") from None
+    return _validated(parse_json(text), "network")
+
+
+def _validated(document: Any, source: object) -> Network:
     try:
         return _build(NetworkFile.model_validate(document))
     except ValidationError as error:
@@ -37,7 +51,7 @@ def load_network(path: str | os.PathLike[str]) -> Network:
         keys, message = [*first["loc"], *getattr(cause, "place", ())], str(cause)
     except Invalid as error:
         keys, message = list(error.place), str(error)
-    raise ValueError(f"{path}: {place(document, keys)}: {message}")
+    raise ValueError(f"{source}: {place(document, keys)}: {message}")
 
 
 def _build(file: NetworkFile) -> Network:

@@ -50,7 +50,7 @@ def read_document(path: Path) -> Any:
     as_json = path.suffix.lower() == ".json"
     text = _decode(data, has_comments=not as_json)
     text = text.replace("\u00a0", " ")  # pasted from a web page, a space is often a no-break one
-    return _parse_json(text) if as_json else _parse_yaml(text)
+    return parse_json(text) if as_json else _parse_yaml(text)
 
 
 def place(document: Any, keys: Sequence[Any]) -> str:
@@ -108,7 +108,7 @@ def _key_lines(text: str) -> Iterator[int]:
             yield line
 
 
-def _parse_json(text: str) -> Any:
+def parse_json(text: str) -> Any:
     lines = _key_lines(text)
 
     def convert(value: Any) -> Any:
