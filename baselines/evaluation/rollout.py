@@ -15,7 +15,7 @@ from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.user_function import UserFunction, call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import Model, queue_cost
-from crw_gym.jit import Scratch, inline, kernel, scratch, with_own_scratch
+from crw_gym.jit import Scratch, inline, kernel, pack, scratch, with_own_scratch
 from crw_gym.law.dice import key_of, outcome, slot_luck
 from crw_gym.law.slot import Law, advance, blocked, due
 
@@ -81,7 +81,15 @@ def roll_out(
         rows, law = slice(share[0], share[-1] + 1), model.law()
         walker = Walker(scratch(m), scratch(model.network.num_activities, np.int8), scratch(m, np.float64), scratch(2))
         memo = make_memo(law, len(share) * int(trace.edges[-1]), usable=not policy.randomised)
-        args = (law, with_own_scratch(rule), with_own_scratch(cost), memo, walker, origin, trace.edges)
+        args = (
+            pack(law),
+            pack(with_own_scratch(rule)),
+            pack(with_own_scratch(cost)),
+            pack(memo),
+            walker,
+            origin,
+            trace.edges,
+        )
         walkers.append(walker)
         jobs.append(partial(_walk, *args, keys[rows], trace.marks[rows]))
     _walk(*args, keys[:0], trace.marks[:0])  # compiles here, where Ctrl-C can interrupt it

@@ -13,7 +13,7 @@ import numpy as np
 from baselines.environments import EnvLike, model_of
 from crw_gym import checks
 from crw_gym.checks import Array
-from crw_gym.jit import bind, kernel
+from crw_gym.jit import bind, kernel, pack
 from crw_gym.law.dice import key_of, slot_luck
 from crw_gym.law.slot import Law
 
@@ -75,7 +75,7 @@ class Policy:
 
     @cached_property
     def _compiled(self) -> tuple[Any, Law, Any, int]:
-        law, rule = self.env_model.law(), self._rule()
+        law, rule = pack(self.env_model.law()), pack(self._rule())
         arrays = np.zeros((0, 0), np.int64), np.zeros((0, 0), np.int8)
         return bind(_decide_rows, law, rule, 0, 0, *arrays), law, rule, stream_key(self.stream_seed)
 

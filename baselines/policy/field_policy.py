@@ -77,7 +77,7 @@ class FieldPolicy(Policy):
         points = checks.floats("x", x)
         if points.ndim not in (1, 2) or points.shape[-1] != m or not (points >= 0).all():
             raise ValueError(f"x needs {m} queue lengths, none negative, got {show(x)}.")
-        weights, field = np.zeros_like(points), self._compiled[2].field
+        weights, field = np.zeros_like(points), self._bound_field(fused=False)
         if not _weigh_rows(field, points.reshape(-1, m), weights.reshape(-1, m)) and self._hook:
             self._hook.explain(field.tilde)
         return weights

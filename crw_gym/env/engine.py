@@ -11,7 +11,7 @@ from crw_gym.checks import Array, show
 from crw_gym.env import steps
 from crw_gym.env.model import Model
 from crw_gym.env.steps import KEY, Rows, make_memo
-from crw_gym.jit import bind
+from crw_gym.jit import bind, pack
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)  # NumPy takes these faster than the types
 
@@ -43,7 +43,7 @@ class Engine:
         law = model.law()
         memo, weights = make_memo(model, law.dice, enabled=not self.keep_controls), model.cost_weights()
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)
-        self._for_step = (law, model.actions(), memo, weights, self.rows, buffer, self.rewards)
+        self._for_step = (pack(law), pack(model.actions()), pack(memo), weights, pack(self.rows), buffer, self.rewards)
         queues = (0,) * self.num_queues
         self._for_replay = (queues, law.dice, memo, weights, self.rows.x, self.rows.clock, buffer, self.rewards)
         self._step = bind(steps.step, self._for_step, 0, *outputs)

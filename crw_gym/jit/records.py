@@ -1,0 +1,149 @@
+"""Named tuples that kernels read through one pointer.
+
+Numba passes a named tuple by value, as seven numbers per array, so a kernel on a law and a policy would have hundreds
+of arguments to unbox, copy and optimise. A packed one is a row of words, from which a kernel loads only the fields
+that it names.
+"""
+
+import functools
+import hashlib
+import struct
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+
+R = TypeVar("R")
+_WORD = ir.IntType(64)
+_SCALARS = {bool: types.boolean, int: types.int64, float: types.float64, type(None): types.none}
+
+
+def is_ours(definition: object) -> bool:
+    return definition.__module__.partition(".")[0] in ("crw_gym", "baselines")
+
+
+class Record(types.Type):
+    """The type of a packed named tuple. Those within it lie in the same row of words."""
+
+    def __init__(self, instance_class: Any, members: tuple[types.Type, ...]) -> None:
+        self.instance_class, self.members = instance_class, members
+        super().__init__(f"{instance_class.__module__}.{instance_class.__name__}({', '.join(map(str, members))})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return f"{self.instance_class.__name__}{_checksum(self.name)}", ()
+
+
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class _Packed(int):
+    """The address of the words. It keeps them alive, and the arrays that they point to."""
+
+    kind: Record
+    keeps: object
+
+
+typeof_impl.register(_Packed)(lambda packed, _: packed.kind)
+
+
+def pack(record: R) -> R:
+    """What to hand to a kernel in place of this named tuple. The kernel can name its fields, but not unpack it.
+
+    A user's own named tuple may hold anything that Numba knows, and is left as it is.
+    """
+    if not is_ours(type(record)):
+        return record
+    words: list[int] = []
+    kind = _record_type(_flatten(record, words))
+    row = np.array(words, np.int64)
+    packed = _Packed(row.ctypes.data)
+    packed.kind, packed.keeps = kind, (row, record)
+    return cast(R, packed)
+
+
+def _flatten(value: Any, words: list[int]) -> Any:
+    """Append the value's words, and return a cheap key of its type."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError(f"Kernels take arrays in C order, not with the strides {value.strides}.")
+        words += (value.ctypes.data, *value.shape)
+        return np.ndarray, value.dtype, value.ndim
+    if isinstance(value, tuple):
+        return type(value), *[_flatten(member, words) for member in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    words.append(struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else int(value or 0))
+    return (type(value),)
+
+
+@functools.cache
+def _record_type(key: Any) -> Any:
+    kind, *rest = key
+    if kind is np.ndarray:
+        return types.Array(numba.from_dtype(rest[0]), rest[1], "C")
+    return _SCALARS[kind] if kind in _SCALARS else Record(kind, tuple(map(_record_type, rest)))
+
+
+def _size(kind: types.Type) -> int:
+    """In words."""
+    return sum(map(_size, kind.members)) if isinstance(kind, Record) else 1 + getattr(kind, "ndim", 0)
+
+
+@register_model(Record)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Record) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@unbox(Record)
+def _unbox(kind: Record, address: Any, c: Any) -> NativeValue:
+    return NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer()))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = Record
+
+    def generic_resolve(self, kind: Record, name: str) -> types.Type | None:
+        return dict(zip(kind.instance_class._fields, kind.members, strict=True)).get(name)
+
+
+@lower_getattr_generic(Record)
+def _load_field(context: Any, builder: Any, kind: Record, words: Any, name: str) -> Any:
+    position = kind.instance_class._fields.index(name)
+    member, offset = kind.members[position], sum(map(_size, kind.members[:position]))
+
+    def load(k: int) -> Any:
+        word = builder.load(cgutils.gep_inbounds(builder, words, offset + k))
+        word.set_metadata("invariant.load", builder.module.add_metadata([]))  # no store can change it
+        return word
+
+    if isinstance(member, Record):
+        return cgutils.gep_inbounds(builder, words, offset)
+    if member == types.none:
+        return context.get_dummy_value()
+    if member == types.boolean:
+        return builder.trunc(load(0), ir.IntType(1))
+    if not isinstance(member, types.Array):
+        return builder.bitcast(load(0), context.get_value_type(member))
+    array = context.make_array(member)(context, builder)
+    shape = [load(1 + axis) for axis in range(member.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(member.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(load(0), array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
