@@ -12,7 +12,7 @@ from crw_gym.render.viewer import routes
 def run(args: Namespace) -> None:
     env, model = inputs.one_model(args)
     network = model.network
-    load, bottleneck = network.loading
+    load, bottleneck, _ = network.loading
     model.warn_if_overloaded()
     queues = zip(network.queue_names, network.arrival_rates, network.costs, strict=True)
     print_table(

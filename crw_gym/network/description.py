@@ -20,13 +20,14 @@ from crw_gym.network import coherence
 from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, MAX_SERVERS, Axis, frozen
 from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
-from crw_gym.network.timing import SINGLY, read_batch, read_mix, read_rates, read_stages, timings
+from crw_gym.network.timing import SINGLY, Timing, read_batch, read_mix, read_rates, read_stages, timings
 
 if TYPE_CHECKING:
-    from crw_gym.controls.load import Loading
+    from crw_gym.network.loading import Loading
 
 ARRIVALS = ("bernoulli", "poisson")
 EVENTS = ("independent", "exclusive")
+_QUICK = 3  # seconds
 
 Entries = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # one value for all, one each, or some by number or name
 Some = Mapping[Any, Any] | None
@@ -159,7 +160,8 @@ class Network(Anatomy):
     def load(self) -> float:
         """The least share of slots in which real 0/1 controls balance the mean arrivals (section 3.1).
 
-        Below 1 the network can be stabilised. Raises ValueError if some arrivals can never leave.
+        It is the offered load, as if nothing were lost, and below 1 the network can be stabilised.
+        Raises ValueError if some arrivals can never leave.
         """
         return self.loading.load
 
@@ -175,32 +177,41 @@ class Network(Anatomy):
 
     @cached_property
     def loading(self) -> "Loading":
-        """The load with its bottleneck."""
+        """The load, its bottleneck, and whether it is only an estimate."""
         return self._find_load(math.inf)
 
     def _find_load(self, seconds: float) -> "Loading":
-        from crw_gym.controls.load import find_load  # keeps SciPy out of start-up
+        from crw_gym.network.loading import find_loading  # keeps SciPy out of start-up
 
-        return find_load(self.mean_B, self.mean_arrivals, self.sparse_C, self.queue_names, seconds)
+        return find_loading(self, seconds)
 
     @cached_property
     def quick_load(self) -> float:
         """The load, or NaN if it is one of the hard ones, which must not hold up a mere warning or label."""
         with contextlib.suppress(TimeoutError):
-            vars(self)["loading"] = vars(self).get("loading") or self._find_load(seconds=3)
+            vars(self)["loading"] = vars(self).get("loading") or self._find_load(_QUICK)
             return self.load
         return np.nan
 
     def at_load(self, load: float) -> "Network":
-        """A copy with all arrivals scaled to that load."""
+        """A copy with all arrivals scaled to that load, in every state of the modes and at the doors too."""
         if load != 0:
             load = checks.positive("load", load)
         if self.load == 0:
             raise ValueError(f"load={load} scales the arrivals, but there are none. Give arrival_rates.")
-        # Twelve digits drop the solver's rounding, so that load=0.7 on Fig. 1.1 is the rate 0.7 exactly.
-        rates = [float(f"{rate:.12g}") for rate in self.arrival_rates * (load / self.load)]
+
+        def times(timing: Timing, factor: float) -> Any:
+            # Twelve digits drop the solver's rounding, so that load=0.7 on Fig. 1.1 is the rate 0.7 exactly.
+            rates = tuple(float(f"{rate * factor:.12g}") for rate in timing.rate.values)
+            return timing.rate._replace(values=rates).argument(self.modes)
+
+        factor, services = load / self.load, self.arguments["service_rates"]
+        for j in self.sparse_C[list(self.doors)].nonzero()[1]:
+            services[j] = times(self.service_timings[j], factor)
         try:
-            scaled = self.replace(arrival_rates=rates)
+            scaled = self.replace(
+                arrival_rates=[times(t, factor) for t in self.arrival_timings], service_rates=services
+            )
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
         vars(scaled)["loading"] = self.loading._replace(load=float(load))
@@ -208,11 +219,16 @@ class Network(Anatomy):
 
     @cached_property
     def overloaded(self) -> bool:
-        """Whether no policy is stable. False where that is too hard to find in a few seconds."""
+        """Whether no policy is stable, even with losses. False where that is too hard to find in a few seconds."""
+        from crw_gym.network.loading import is_overloaded
+
+        known = vars(self).get("loading")
+        if (known and known.load < 0.99) or self.bounded.all():
+            return False
         try:
-            return not self.bounded.all() and self.quick_load >= 1
-        except ValueError:
-            return True
+            return is_overloaded(self, _QUICK)
+        except (TimeoutError, ValueError):
+            return False
 
     @cached_property
     def bounded(self) -> Array:

@@ -1,0 +1,171 @@
+"""A network's load, and whether it is too much."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from crw_gym.checks import Array
+from crw_gym.controls.load.flows import Flows, Speeds
+from crw_gym.controls.load.program import Program, Unbalanced
+from crw_gym.controls.table import incidence_graph
+from crw_gym.network.anatomy import Anatomy
+from crw_gym.network.arguments import ROUNDING
+from crw_gym.network.timing import Timing
+
+_SAMPLING_ERROR = 0.03  # by which a sampled load must pass 1 to count
+
+
+class Loading(NamedTuple):
+    load: float
+    bottleneck: tuple[int, ...]  # the resources that set the load
+    estimated: bool = False  # as the modes were sampled, or as full queues block and take time that is not counted
+
+
+def find_loading(network: Anatomy, seconds: float) -> Loading:
+    """The offered load. Packets count as lost only as far as no service could carry them.
+
+    Raises ValueError, naming the queue, if some can never leave, and TimeoutError after `seconds`.
+    """
+    deadline = time.monotonic() + seconds
+    if not _offered(network):
+        return Loading(0.0, ())
+    try:
+        load = (program := Program(_flows(network), deadline)).least_load()
+    except Unbalanced:
+        try:
+            program = Program(flows := _flows(network, _losable(network)), deadline)
+            program.least_loss(_losses(flows))
+            load = program.least_load()
+        except Unbalanced:
+            raise ValueError(_trapped(network, deadline)) from None
+    bottleneck = tuple(r for r in program.bottleneck() if r < len(network.servers))
+    blocks = (network.room.T @ np.isfinite(network.capacity) > 0) & ~_at_doors(network)
+    return Loading(float(f"{load:.12g}"), bottleneck, program.estimated or bool(blocks.any()))
+
+
+def is_overloaded(network: Anatomy, seconds: float) -> bool:
+    """Whether even with all possible losses the load is above 1, or is 1 where chance makes up any time lost."""
+    if not _offered(network):
+        return False
+    try:
+        program = Program(_flows(network, _losable(network)), time.monotonic() + seconds)
+        load = program.least_load(against=1)
+    except Unbalanced:
+        return True
+    if program.estimated or abs(load - 1) > ROUNDING:
+        return bool(load > 1 + _SAMPLING_ERROR * program.estimated)
+    return not _like_clockwork(network, program.bottleneck())
+
+
+def _at_doors(network: Anatomy) -> Array:
+    """(l,) bool."""
+    return network.sparse_C[list(network.doors)].sum(axis=0) > 0
+
+
+def _offered(network: Anatomy) -> bool:
+    return bool(network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * _at_doors(network))).any())
+
+
+def _losable(network: Anatomy) -> Array:
+    """(m,): what each queue may lose per slot. A full one turns arrivals away, but blocks whatever else feeds it."""
+    return np.where(network.abandonment > 0, np.inf, network.mean_arrivals * np.isfinite(network.capacity))
+
+
+def _flows(network: Anatomy, losable: Array | None = None) -> Flows:
+    """The activities that move packets. With `losable`, also one for each door and queue that may lose some."""
+    doors, at_doors = np.array(network.doors, int), _at_doors(network)
+    useful = (network.mean_completions > 0) & ~(at_doors & (network.feeds.sum(axis=0) == 0))
+    real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
+    refusals, leaks = [], np.zeros(0, int) if losable is None else np.flatnonzero(losable)
+    blockable = network.room.T @ np.isfinite(network.capacity) > 0
+    for members in () if losable is None else (rows[[r]].indices for r in doors):
+        if useful[members].any() and (blockable[members].all() or not useful[members].all()):
+            refusals.append(members[useful[members]][0])
+    timed = np.concatenate([real, refusals]).astype(int)
+    own = sparse.eye_array(network.num_activities, format="csr")[np.diff(network.sparse_C.indptr) == 0]
+    C, m = sparse.vstack([rows, own], format="csc")[:, timed], network.num_queues
+    effects = [(network.feeds - network.takes)[:, real], sparse.csc_array((m, len(refusals)))]
+    flows = Flows(
+        effects=sparse.hstack([*effects, -sparse.eye_array(m, format="csc")[:, leaks]], format="csc"),
+        arrivals=network.mean_arrivals,
+        C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(leaks)))], format="csc"),
+        servers=np.append(network.servers, np.ones(own.shape[0], int)),
+        doors=np.isin(np.arange(C.shape[0]), doors),
+        speeds=Speeds(
+            mean=np.append(network.mean_completions[timed], np.ones(len(leaks))),
+            factors=[_factors(network, network.service_timings[j]) for j in timed] + [{}] * len(leaks),
+            chances=[mode.chances for mode in network.modes],
+            cycles={k: mode.lengths for k, mode in enumerate(network.modes) if mode.kind == "cycle"},
+        ),
+        most=np.append(np.full(len(timed), np.inf), [] if losable is None else losable[leaks]),
+    )
+    flows.effects.eliminate_zeros()
+    if not flows.effects.shape[1]:
+        raise Unbalanced
+    return flows
+
+
+def _factors(network: Anatomy, timing: Timing) -> dict[int, Array]:
+    """By observed mode, numbers whose product is the completions per slot. A hidden mode counts with its mean."""
+    factors, scale = dict[int, Array](), 1 / network.event_rate
+    for value in (timing.rate, timing.sizes):
+        if len(set(value.values)) > 1 and network.modes[value.mode].observed:
+            factors[value.mode] = factors.get(value.mode, 1) * np.array(value.values)
+        else:
+            scale *= value.mean(network.modes)
+    return {mode: factor * (1 if k else scale) for k, (mode, factor) in enumerate(factors.items())}
+
+
+def _losses(flows: Flows) -> Array:
+    """(l,) bool: the activities that stand for a loss at a queue or a door."""
+    return (flows.C.sum(axis=0) == 0) | ((flows.C.T @ flows.doors > 0) & (np.diff(flows.effects.indptr) == 0))
+
+
+def _trapped(network: Anatomy, deadline: float) -> str:
+    """Name the queues where packets pile up however much service there is."""
+    m, names = network.num_queues, network.queue_names
+    flows = _flows(network, np.full(m, np.inf))
+    entered = network.mean_arrivals + network.feeds @ _at_doors(network) > 0
+    # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
+    prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
+    piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)
+    stuck, fed = [names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]], np.flatnonzero(entered)
+    origin = f" that arrive at {names[fed[0]]!r}" if len(fed) == 1 and names[fed[0]] not in stuck else ""
+    return (
+        f"Packets{origin} pile up in queue {', '.join(map(repr, stuck))} and can never leave, so no policy is "
+        "stable. Add an activity that leads from there to the exit, or balance the inputs of its join."
+    )
+
+
+def _like_clockwork(network: Anatomy, bottleneck: list[int]) -> bool:
+    """Whether nothing is left to chance in the parts of the network that these resources belong to."""
+    if network.events == "exclusive":
+        return False
+    size, own = network.num_activities, np.flatnonzero(np.diff(network.sparse_C.indptr) == 0)
+    links = sparse.vstack([network.takes + network.feeds, network.sparse_C], format="csc")
+    labels = csgraph.connected_components(incidence_graph(links), directed=False)[1]
+    activities, queues, resources = np.split(labels, [size, size + network.num_queues])
+    parts = np.append(resources, activities[own])[bottleneck]
+    arrivals = [
+        network.arrival_timings[i] for i in np.flatnonzero(np.isin(queues, parts) & (network.arrival_rates > 0))
+    ]
+    served = np.flatnonzero(np.isin(activities, parts)).tolist()
+    return (
+        not (arrivals and network.arrivals == "poisson")
+        and all(_certain(network, timing) for timing in arrivals + [network.service_timings[j] for j in served])
+        and all(len(network.routing.get(j, ())) <= 1 for j in served)
+    )
+
+
+def _certain(network: Anatomy, timing: Timing) -> bool:
+    chances = np.array(timing.rate.values) * timing.stages
+    varying = [value.mode for value in (timing.rate, timing.sizes) if len(set(value.values)) > 1]
+    return (
+        len(timing.mix) == 1
+        and bool((np.minimum(chances, abs(chances - 1)) < ROUNDING).all())
+        and all(len(batch) == 1 for batch in timing.batch.values)
+        and all(network.modes[mode].kind == "cycle" for mode in varying)
+    )
