@@ -1,0 +1,107 @@
+"""Fill docs/results.md from one run of `crw-gym benchmark`: python scripts/make_leaderboard.py runs/all."""
+
+import argparse
+import json
+import re
+from pathlib import Path
+
+from baselines.plumbing.files import write_atomically
+from baselines.reports import tables
+from baselines.reports.results import Record, grouped, stable
+from baselines.reports.tables import Table
+
+DOCS = Path(__file__).parent.parent / "docs"
+LEARNED = ["trained-ppo", "trained-field"]
+
+# By the source's number in docs/results.md.
+PUBLISHED = {
+    "CrissCrossIL": {1: "0.671"},
+    "CrissCrossBM": {1: "2.833"},
+    "CrissCrossIH": {1: "10.01"},
+    "CrissCrossBH": {1: "15.35"},
+    "Reentrant6": {1: "14.13 ± 0.21", 2: "13.9", 3: "13.6"},
+    "Reentrant9": {1: "23.27 ± 0.25", 2: "21.3", 3: "22.0"},
+    "Reentrant12": {1: "32.17 ± 0.56", 2: "29.4", 3: "29.7"},
+    "Reentrant15": {1: "39.30 ± 0.61", 2: "36.8", 3: "36.2"},
+    "Reentrant18": {1: "51.47 ± 0.97", 2: "42.9", 3: "45.7"},
+    "Reentrant21": {1: "55.12 ± 1.81", 2: "55.1", 3: "52.8"},
+    "Reentrant30": {3: "77.8"},
+    "ReentrantLine6": {3: "13.7"},
+    "ReentrantLine15": {3: "36.2"},
+    "ReentrantLine30": {3: "75.5"},
+    "Reentrant6Hyper": {3: "29.9"},
+    "Reentrant12Hyper": {3: "61.1"},
+    "Reentrant21Hyper": {3: "108.0"},
+}
+
+Networks = dict[str, dict[str, Record]]  # by the network's short name, and then by agent
+
+
+def cost(agents: dict[str, Record], name: str) -> str:
+    return tables.cost_text(agents[name]).replace("not applicable", "") if name in agents else ""
+
+
+def best_classic(agents: dict[str, Record]) -> str:
+    """Of equal costs the first counts, so a rule is not called tuned where its defaults are as good."""
+    rules = [record for name, record in agents.items() if name not in [*LEARNED, "optimal"] and stable(record)]
+    best = min(rules, key=lambda record: (not record["settled"], record["mean_cost"]), default=None)
+    return "" if best is None else f"{tables.cost_text(best)} ({best['agent']})"
+
+
+def costs(networks: Networks) -> Table:
+    rows = []
+    for name, agents in networks.items():
+        optimum = next(iter(agents.values()))["optimum"]
+        known = "" if optimum is None else f"{optimum:.5g}"
+        rows.append(
+            [name, known, cost(agents, "mu-maxweight"), best_classic(agents), *(cost(agents, a) for a in LEARNED)]
+        )
+    return Table("", ["network", "optimum", "μ-MaxWeight", "best classic rule", *LEARNED], rows)
+
+
+def published(networks: Networks) -> Table:
+    rows = [
+        [name, *(figures.get(source, "") for source in (1, 2, 3)), *(cost(networks[name], a) for a in LEARNED)]
+        for name, figures in PUBLISHED.items()
+        if name in networks
+    ]
+    return Table("", ["network", "PPO (1)", "(2)", "(3), from empty", *LEARNED], rows)
+
+
+def with_legend(table: Table, records: list[Record]) -> str:
+    text = " ".join(cell for row in table.rows for cell in row)
+    return tables.as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path, help="the run's folder, or its results.json")
+    parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of results.md")
+    args = parser.parse_args()
+    folder = args.run if args.run.is_dir() else args.run.parent
+    data = json.loads((folder / "results.json").read_bytes())
+    records, settings = data["results"], data["settings"]
+    groups = [group for _, group in grouped(records)]
+    networks = {re.sub(r"^CRW-|-v0$", "", group[0]["env"]): {r["agent"]: r for r in group} for group in groups}
+    if settings["keywords"] or len(networks) < len(groups):
+        parser.error("the page is for the networks as they are registered. Run without --set and --load.")
+    for failure in tables.failures(records):
+        parser.error(f"{failure}. Run the benchmark again.")
+    short = sum(stable(record) and record["precise"] is False for record in records)
+    blocks = {
+        "run": f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
+        "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n",
+        "ranking": tables.as_markdown(tables.ranking_table(data["ranking"])),
+        "costs": with_legend(costs(networks), records),
+        "published": with_legend(published(networks), records),
+    }
+    page = (args.docs / "results.md").read_text("utf-8")
+    for name, text in blocks.items():
+        start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        page = f"{page[: page.index(start)]}{start}\n{text}\n{page[page.index(end) :]}"
+    write_atomically(args.docs / "leaderboard.csv", (folder / "results.csv").read_bytes())
+    write_atomically(args.docs / "results.md", page)
+
+
+if __name__ == "__main__":
+    main()
