@@ -2,84 +2,174 @@
 
 import contextlib
 import functools
-import os
+import inspect
 import random
 import sys
+import threading
 import traceback
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
-from baselines.agents.loading import kind_of, load_agent, policy_path
+from baselines.agents.loading import kind_of, load_agent
+from baselines.benchmark.fingerprint import fingerprint
 from baselines.benchmark.protocol import CellPlan
-from baselines.benchmark.provenance import file_hash, is_users, noting_reads, release, user_files
-from baselines.environments import problem_key
+from baselines.benchmark.provenance import file_hash, is_users, release, user_sources, watching
+from baselines.environments import EnvLike, env_of, model_of, problem_key
+from baselines.evaluation.agent import Agent
 from baselines.plumbing.files import read_json, to_json, write_atomically
 from baselines.policy.base import NotApplicable
-from baselines.reports.results import FORMAT, Record, measured
+from baselines.reports.results import FORMAT, Record
 from crw_gym.env.model import Model
 from crw_gym.network.description import digest
 
+_globals_in_use = threading.RLock()  # a Dask worker may run several cells at once
 
-@dataclass(frozen=True)
+
+class Outcome(NamedTuple):
+    record: Record
+    fingerprint: str | None  # of what played; None if it could not be known again
+    sources: dict[str, str | None]  # the hash of each of the user's modules
+    reused: bool = False
+
+
+class Made(NamedTuple):
+    agent: Agent
+    fingerprint: str | None
+    sources: dict[str, str | None]
+
+
+@dataclass(frozen=True, eq=False)
 class Cell:
-    model: Model
-    spec: str
-    protocol: CellPlan
+    env: EnvLike  # a model, or an environment with the user's wrappers
+    agent: str | Agent  # a spec, a factory or an agent
+    plan: CellPlan
     allow_pickle: bool = False
+    title: str = ""  # tells apart the cells of live objects
+
+    @functools.cached_property
+    def kind(self) -> str:
+        return kind_of(self.agent) if isinstance(self.agent, str) else "live"
+
+    @property
+    def has_plain_env(self) -> bool:
+        return isinstance(self.env, Model) and not callable(self.env.cost_function)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether none of the user's code or data takes part, so that the key says all."""
+        return self.kind == "built-in" and self.has_plain_env
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether another process on this machine can make all of it from its description."""
+        return self.has_plain_env and self.kind != "live" and self._package != "__main__"
+
+    @property
+    def _package(self) -> str:
+        return Path(str(self.agent).rpartition(":")[0]).name.partition(".")[0] if self.kind == "factory" else ""
 
     @functools.cached_property
     def key(self) -> str:
-        model, is_file = self.model, kind_of(self.spec) == "file"
-        agent = [
-            self.spec,
-            os.getcwd() * (kind_of(self.spec) == "factory"),
-            is_file and file_hash(policy_path(self.spec)),
-        ]
+        model = model_of(self.env)
         names = [model.network.queue_names, model.network.activity_names]  # an agent may go by them
-        return digest([release(), problem_key(model), model.encoding, names, agent, asdict(self.protocol)])
+        who = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
+        return digest([release(), problem_key(model), model.encoding, names, who, asdict(self.plan)])
 
-    def make_agent(self) -> tuple[Any, dict[str, str | None]]:
-        """The agent, and the hash of each of the user's files that went into it."""
-        self._seed_globals()
-        if kind_of(self.spec) != "factory":
-            return load_agent(self.spec, self.model, allow_pickle=self.allow_pickle), {}
-        with noting_reads():
-            agent = load_agent(self.spec, self.model)
-        return agent, user_files(self.spec)
-
-    def _seed_globals(self) -> None:
-        """So that an agent which draws from the global generators repeats itself."""
-        random.seed(self.protocol.seed)
-        np.random.seed(self.protocol.seed % 2**32)
-
-    def run(self, made: tuple[Any, dict[str, str | None]] | None = None) -> Record:
-        """Never raises: whatever the agent does wrong becomes this cell's status."""
+    def run(self, saved: Outcome | None = None) -> Outcome:
+        """Gives `saved` back if the agent turns out to be the same. Whatever the agent does wrong is the status."""
         try:
-            with contextlib.redirect_stdout(sys.stderr):
-                agent, files = made or self.make_agent()
-                self._seed_globals()
-                return measured(*self.protocol.run(agent, self.model), agent) | {"files": files}
+            made = self.make()
+            return reusable(saved, made) or self.play(made)
         except (Exception, SystemExit) as error:
             return failure(error)
 
-    def save(self, folder: Path, outcome: Record) -> None:
-        if outcome["status"] == "ok":  # others are tried again next time
-            write_atomically(folder / f"{self.key}.json", to_json({"format": FORMAT, "outcome": outcome}))
+    def make(self) -> Made:
+        if self.is_ours:
+            return Made(load_agent(str(self.agent), self.env), self.key, {})
+        with self._as_guest():
+            agent = self._make_agent()
+        return Made(agent, fingerprint((agent, self.env), self._package), user_sources(self._package))
 
-    def load(self, folder: Path) -> Record | None:
-        with contextlib.suppress(KeyError, TypeError):
-            outcome = read_json(folder / f"{self.key}.json")["outcome"]
-            if all(file_hash(path) == known for path, known in outcome["files"].items()):
-                return outcome
+    def _make_agent(self) -> Agent:
+        env: Any = self.env
+        if isinstance(env, Model) and (self.kind == "factory" or is_factory(self.agent)):
+            (env := env_of(env)).action_space.seed(self.plan.seed)
+        if isinstance(self.agent, str):
+            return load_agent(self.agent, env, allow_pickle=self.allow_pickle)
+        if callable(self.agent) and is_factory(self.agent):
+            return self.agent(env)
+        _check_fit(self.agent, env)
+        return self.agent
+
+    def play(self, made: Made) -> Outcome:
+        if self.is_ours:
+            return Outcome(self.plan.measure(made.agent, self.env), made.fingerprint, {})
+        with self._as_guest(), watching() as outside:
+            record = self.plan.measure(made.agent, self.env)
+        return Outcome(record, None if outside else made.fingerprint, user_sources() | made.sources)
+
+    @contextlib.contextmanager
+    def _as_guest(self) -> Iterator[None]:
+        """An agent that draws from the global generators repeats itself, and leaves them as they were."""
+        with _globals_in_use, contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as restore:
+            restore.callback(random.setstate, random.getstate())
+            restore.callback(np.random.set_state, np.random.get_state())
+            random.seed(self.plan.seed)
+            np.random.seed(self.plan.seed % 2**32)
+            if torch := sys.modules.get("torch"):
+                restore.callback(torch.set_rng_state, torch.get_rng_state())
+                torch.default_generator.manual_seed(self.plan.seed % 2**32)
+            yield
+
+    def save(self, folder: Path, outcome: Outcome) -> None:
+        if outcome.fingerprint and not outcome.reused:
+            content = {"record": outcome.record, "fingerprint": outcome.fingerprint, "sources": outcome.sources}
+            write_atomically(folder / f"{self.key}.json", to_json({"format": FORMAT, "outcome": content}))
+
+    def load(self, folder: Path) -> Outcome | None:
+        """The saved outcome, unless one of the user's modules has changed since."""
+        with contextlib.suppress(AttributeError, KeyError, TypeError):
+            saved = Outcome(**read_json(folder / f"{self.key}.json")["outcome"], reused=True)
+            if saved.record["status"] == "ok" and all(file_hash(p) == known for p, known in saved.sources.items()):
+                return saved
         return None
 
 
-def failure(error: BaseException) -> Record:
+def reusable(saved: Outcome | None, made: Made) -> Outcome | None:
+    return saved if saved and made.fingerprint and made.fingerprint == saved.fingerprint else None
+
+
+def is_factory(agent: object) -> bool:
+    """Whether it makes an agent from an environment: a class, or a function whose first parameter is `env`."""
+    if isinstance(agent, type):
+        return True
+    if callable(agent) and not hasattr(agent, "predict"):
+        with contextlib.suppress(TypeError, ValueError):
+            return next(iter(inspect.signature(agent).parameters), None) == "env"
+    return False
+
+
+def _check_fit(agent: Agent, env: EnvLike) -> None:
+    """A live agent was made for one network, and the board may hold others."""
+    model, own = model_of(env), getattr(agent, "env_model", None)
+    if isinstance(own, Model) and own.network.structure != model.network.structure:
+        raise NotApplicable(f"It was made for another network, {own.network}.")
+    sees, plays = getattr(agent, "observation_space", None), getattr(agent, "action_space", None)
+    if isinstance(env, Model) and isinstance(sees, gym.Space) and isinstance(plays, gym.Space):
+        observations, actions = model.observation_space(), model.action_space()
+        if sees.shape != observations.shape or plays != actions:
+            raise NotApplicable(f"It plays {plays} on {sees}, but this network has {actions} on {observations}.")
+
+
+def failure(error: BaseException) -> Outcome:
+    """It has no fingerprint, so the cell is tried again next time."""
     if isinstance(error, NotApplicable):
-        return {"status": "not applicable", "note": str(error)}
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
+        return Outcome({"status": "not applicable", "note": str(error)}, None, {})
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users(f.filename) and f.filename[0] != "<"]
     where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return {"status": "failed", "note": f"{type(error).__name__}: {str(error)[:500]}{where}"}
+    return Outcome({"status": "failed", "note": f"{type(error).__name__}: {str(error)[:500]}{where}"}, None, {})

@@ -2,61 +2,110 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Generator, Mapping
+from typing import Any
 
 import cloudpickle
 
-from baselines.agents.loading import kind_of
-from baselines.benchmark.cells import Cell, failure
+from baselines.benchmark.cells import Cell, Made, Outcome, failure, reusable
 from baselines.benchmark.provenance import release, user_modules
 from baselines.plumbing import parallel
 from baselines.plumbing.extras import require
-from baselines.reports.results import Record
 
-_CONNECT_SECONDS = 8
+CONNECT_SECONDS = 8
+PATIENCE_SECONDS = 60  # for a new worker, once the last one is lost
 
 
-def run_on_dask(cells: Sequence[Cell], address: str) -> Iterator[tuple[Cell, Record]]:
-    """Yields each cell as it finishes. Dask runs those of a lost worker again."""
-    distributed = require("distributed", "cluster")
+def run_on_dask(cells: Mapping[Cell, Outcome | None], address: str) -> Generator[tuple[Cell, Outcome], None, None]:
+    """Yields each of `{cell: its saved outcome}` as it finishes. Dask runs those of a lost worker again."""
+    with contextlib.ExitStack() as stack:
+        client, futures, staying = None, {}, {}
+        for cell, saved in cells.items():
+            try:  # a user's agent is made here, where its files are
+                made = None if cell.kind == "built-in" and (cell.is_ours or not saved) else cell.make()
+            except (Exception, SystemExit) as error:
+                yield cell, failure(error)
+                continue
+            if made and (same := reusable(saved, made)):
+                yield cell, same
+            elif parcel := _pack(cell, made):
+                client = client or stack.enter_context(_connect(address))
+                futures[client.submit(_unpack_and_run, parcel, release(), pure=False)] = cell
+            else:
+                staying[cell] = made
+        for cell, made in staying.items():
+            yield cell, _run(cell, made)
+        yield from _gather(client, futures, address)
+
+
+def _connect(address: str) -> Any:
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+        return require("distributed", "cluster").Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
         raise ValueError(
             f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with `dask scheduler`, or leave "
             "--scheduler out to use this machine."
         ) from None
-    with client:
-        if not client.nthreads():
-            print(f"Waiting for a worker to join {address}.", file=sys.stderr)
-        futures = {}
-        for cell in cells:
-            try:
-                parcel = _pack(cell)
-            except (Exception, SystemExit) as error:
-                yield cell, failure(error)
-            else:
-                futures[client.submit(_unpack_and_run, parcel, release(), pure=False)] = cell
-        for future in distributed.as_completed(list(futures), loop=client.loop):
+
+
+def _gather(client: Any, futures: dict[Any, Cell], address: str) -> Generator[tuple[Cell, Outcome], None, None]:
+    """The first worker may take hours to come through a job queue. A lost one is not waited for as long."""
+    last_seen, warned = None, False
+    while futures:
+        if _has_workers(client):
+            last_seen, warned = time.monotonic(), False
+        elif not warned:
+            lost = f"No worker is left at {address}. Waiting {PATIENCE_SECONDS} s for another."
+            print(
+                f"Waiting for a worker to join {address}." if last_seen is None else lost, file=sys.stderr, flush=True
+            )
+            warned = True
+        elif last_seen is not None and time.monotonic() > last_seen + PATIENCE_SECONDS:
+            reason = RuntimeError(f"no worker is left at {address}. Start one, and run the same again to go on.")
+            yield from ((cell, failure(reason)) for cell in futures.values())
+            return
+        time.sleep(0.1)
+        for future in [future for future in futures if future.done()]:
             try:
                 outcome = future.result()
-            except (Exception, distributed.CancelledError) as error:
+            except (Exception, require("distributed", "cluster").CancelledError) as error:
                 outcome = failure(error)
-            yield futures[future], outcome
+            yield futures.pop(future), outcome
 
 
-def _pack(cell: Cell) -> bytes:
-    """A user's agent is made here, where its files are, and travels with the code of its modules."""
-    with contextlib.redirect_stdout(sys.stderr):
-        made = None if kind_of(cell.spec) == "built-in" else cell.make_agent()
-    for module in user_modules():
-        cloudpickle.register_pickle_by_value(module)
-    return cloudpickle.dumps((cell, made))
+def _has_workers(client: Any) -> bool:
+    with contextlib.suppress(Exception):  # the scheduler may be gone too
+        return client.status == "running" and bool(client.nthreads())
+    return False
 
 
-def _unpack_and_run(parcel: bytes, expected: str) -> Record:
+def _pack(cell: Cell, made: Made | None) -> bytes | None:
+    """The agent travels with the code of the user's modules, if it can travel."""
+    by_value = cloudpickle.list_registry_pickle_by_value()
+    modules = [m for m in user_modules() if m.__name__ not in by_value and sys.modules.get(m.__name__) is m]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps((cell, made))
+    except Exception as error:
+        print(f"{cell.title} cannot be sent to a worker ({error}), so it runs here.", file=sys.stderr)
+        return None
+    finally:
+        for module in modules:
+            with contextlib.suppress(ValueError):
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+def _unpack_and_run(parcel: bytes, expected: str) -> Outcome:
     if release() != expected:
         raise RuntimeError("this worker has another version of crw-gym. Install the same one everywhere.")
     parallel.use_one_thread()  # Dask already runs a task per core
-    cell, made = cloudpickle.loads(parcel)
-    return cell.run(made)
+    return _run(*cloudpickle.loads(parcel))
+
+
+def _run(cell: Cell, made: Made | None) -> Outcome:
+    try:
+        return cell.play(made or cell.make())
+    except (Exception, SystemExit) as error:
+        return failure(error)

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from baselines.agents.loading import REFERENCE
+from baselines.agents.names import REFERENCE
+from baselines.benchmark.protocol import CellPlan
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import RunPlan
 from baselines.optimum.store import known_optimum
@@ -12,17 +13,21 @@ from baselines.reports.results import Record, compare, label, measured
 from crw_gym.env.model import Model
 
 
-def run_comparison(env: str, model: Model, agents: Mapping[str, Agent], protocol: RunPlan) -> list[Record]:
+def run_comparison(env: str, model: Model, agents: Mapping[str, Agent], plan: RunPlan | CellPlan) -> list[Record]:
     """One record per `{name: agent}`. μ-MaxWeight runs in any case, for the paired differences."""
     records: dict[str, Record] = {}
     everyone = {REFERENCE: MuMaxWeight(model), **agents}
-    with progress_bar(env, len(everyone) * protocol.total_slots) as advance:
+    with progress_bar(env, len(everyone)) as advance:
 
         def advance_current(done: int) -> None:
-            advance(len(records) * protocol.total_slots + done, list(everyone)[len(records)])
+            share = done / plan.total_slots if isinstance(plan, RunPlan) else 0  # otherwise the length is not known
+            advance(len(records) + share, f"{list(everyone)[len(records)]}, {done:,} slots")
 
         for name, agent in everyone.items():
-            result = protocol.run(agent, model, advance_current)
-            records[name] = label(env, name, model, measured(result, protocol, agent))
+            if isinstance(plan, RunPlan):
+                found = measured(plan.run(agent, model, advance_current), plan, agent)
+            else:
+                found = plan.measure(agent, model, advance_current)
+            records[name] = label(env, name, model, found)
     optimum = known_optimum(model)
     return [compare(records[name], records[REFERENCE], optimum) for name in agents]

@@ -1,65 +1,117 @@
-"""Cells on this machine's cores, each in a worker process, so that even a crash spoils one cell only."""
+"""Cells on this machine's cores, in worker processes, so that even a crash spoils one cell only.
 
-import multiprocessing
+A worker is a fresh interpreter that never imports the caller's script, so that needs no `__main__` guard.
+"""
+
+import contextlib
+import dataclasses
+import functools
 import os
+import pickle
+import queue
 import signal
+import subprocess
 import sys
 import threading
-from collections import deque
-from collections.abc import Iterator, Sequence
-from multiprocessing.connection import Connection, wait
-from typing import Any
+from collections.abc import Generator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import BinaryIO
 
-from baselines.benchmark.cells import Cell, failure
+from baselines.benchmark.cells import Cell, Outcome, failure
 from baselines.plumbing import parallel
-from baselines.reports.results import Record
+
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
-def run_locally(cells: Sequence[Cell]) -> Iterator[tuple[Cell, Record]]:
-    """Yields each cell as it finishes."""
-    waiting, count = deque(cells), min(parallel.cores(), len(cells))
-    context = multiprocessing.get_context("spawn")
-    workers: dict[Any, Any] = {}  # by the connection to each
-    busy: dict[Any, Cell] = {}
-    try:
-        while waiting or busy:
-            while waiting and len(busy) < count:
-                if (line := next((line for line in workers if line not in busy), None)) is None:
-                    line, far_end = context.Pipe()
-                    workers[line] = context.Process(target=_serve, args=(far_end, parallel.cores() // count))
-                    workers[line].start()
-                    far_end.close()
-                busy[line] = waiting.popleft()
-                line.send(busy[line])
-            ready: list[Any] = wait(list(busy))
-            for line in ready:
-                try:
-                    outcome = line.recv()
-                except (EOFError, OSError):
-                    (worker := workers.pop(line)).join()
-                    outcome = failure(RuntimeError(f"the process running the agent died with status {worker.exitcode}"))
-                yield busy.pop(line), outcome
-    finally:
-        for worker in workers.values():
-            worker.kill()
-            worker.join()
+def run_locally(cells: Mapping[Cell, Outcome | None]) -> Generator[tuple[Cell, Outcome], None, None]:
+    """Yields each of `{cell: its saved outcome}` as it finishes. Live objects play here, while the workers work."""
+    portable = [cell for cell in cells if cell.is_portable]
+    count = max(min(parallel.cores(), len(portable)), 1)
+    workers = [_Worker(parallel.cores() // count) for _ in range(count)]
+    idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
 
-
-def _serve(line: Connection, threads: int) -> None:
-    os.environ |= {"CRW_GYM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)}
-    sys.dont_write_bytecode = True  # Python would not notice an agent's edit within the same second
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-    while True:
+    def run(cell: Cell) -> tuple[Cell, Outcome]:
+        worker = idle.get()
         try:
-            cell = line.recv()
-        except EOFError:
-            return
-        line.send(cell.run())
+            return cell, worker.run(cell, cells[cell])
+        finally:
+            idle.put(worker)
+
+    with ThreadPoolExecutor(count) as threads:
+        try:
+            futures = {threads.submit(run, cell) for cell in portable}
+            for cell in (cell for cell in cells if not cell.is_portable):
+                yield cell, cell.run(cells[cell])
+                futures -= (done := {future for future in futures if future.done()})
+                yield from (future.result() for future in done)
+            yield from (future.result() for future in as_completed(futures))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+            for worker in workers:
+                worker.dismiss()
 
 
-def _follow_parent() -> None:
-    """If the command is killed, nobody is left to stop its workers."""
-    parent: Any = multiprocessing.parent_process()
-    parent.join()
-    os._exit(1)
+class _Worker:
+    """Its process starts with its first cell, and again after a crash."""
+
+    def __init__(self, threads: int) -> None:
+        limits = {"CRW_GYM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+        self._environment = os.environ | limits
+        self._process: subprocess.Popen[bytes] | None = None
+        self._dismissed = False
+        self._lock = threading.Lock()
+
+    def run(self, cell: Cell, saved: Outcome | None) -> Outcome:
+        with self._lock:
+            if self._dismissed:
+                return failure(RuntimeError("the benchmark was stopped"))
+            command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
+            process = self._process or subprocess.Popen(command, stdin=pipe, stdout=pipe, env=self._environment)
+            self._process = process
+        assert process.stdin and process.stdout  # noqa: PT018
+        try:
+            pickle.dump((pickle.dumps(cell.env), dataclasses.replace(cell, env=""), saved), process.stdin)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(5)
+            self._end()
+            return failure(RuntimeError(f"the process running the agent died with status {process.returncode}"))
+
+    def dismiss(self) -> None:
+        self._dismissed = True
+        self._end()
+
+    def _end(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process:
+            with contextlib.suppress(OSError), process:  # which closes its pipes
+                process.kill()
+            process.wait()
+
+
+def serve() -> None:
+    """A worker's life. The pipes are moved aside, so that nothing an agent reads or prints can disturb them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    orders, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    waiting: queue.SimpleQueue[tuple[bytes, Cell, Outcome | None]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(orders, waiting), daemon=True).start()
+    unpack = functools.lru_cache(maxsize=2)(pickle.loads)  # a network's cells share its load and its tables
+    while True:
+        model, cell, saved = waiting.get()
+        pickle.dump(dataclasses.replace(cell, env=unpack(model)).run(saved), answers)
+        answers.flush()
+
+
+def _listen(orders: BinaryIO, waiting: queue.SimpleQueue[tuple[bytes, Cell, Outcome | None]]) -> None:
+    try:
+        while True:
+            waiting.put(pickle.load(orders))
+    finally:
+        os._exit(1)  # the caller is gone, even if it was killed

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from baselines.agents.loading import load_agent
 from baselines.benchmark.comparison import run_comparison
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.plumbing import figures
-from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from baselines.plumbing.files import PathLike, write_atomically
 from baselines.reports import plots
 from baselines.reports.results import Record, results_csv
 
@@ -17,6 +18,22 @@ THETAS = [0.1, 0.3, 1, 3, 10, 30, 100]
 
 _AS_IN_THE_PAPER = RunPlan(slots=10_000, replications=100)
 _STEADY = RunPlan(slots=400_000, replications=20, warmup=100_000)
+
+
+class Experiment(NamedTuple):
+    name: str
+    panels: dict[str, list[Record]]  # by title
+    across: str = "load"
+    xlabel: str = "arrival rate"
+    extra: Sequence[str] = ()  # columns of the CSV
+
+    def write(self, folder: PathLike) -> Iterator[Path]:
+        """Yields its CSV and its PNG as they appear."""
+        records = [record for panel in self.panels.values() for record in panel]
+        write_atomically(table := Path(folder, f"{self.name}.csv"), results_csv(records, self.extra))
+        yield table
+        figures.save(plots.cost_curves(dict(self.panels), self.across, self.xlabel), table.with_suffix(".png"))
+        yield table.with_suffix(".png")
 
 
 def _run(env: str, specs: Sequence[str], protocol: RunPlan, load: float) -> list[Record]:
@@ -35,9 +52,8 @@ def _against_theta(env: str, h0: str) -> list[Record]:
     return [r | {"agent": family, "theta": theta, "h0": h0} for r, (family, theta) in zip(records, runs, strict=True)]
 
 
-def reproduce(out: PathLike) -> Iterator[Path]:
-    """Write each experiment as PNG and CSV, and yield the files as they appear."""
-    check_writable(Path(out, "fig5_1a.png"))
+def experiments() -> Iterator[Experiment]:
+    """Each is run when it is asked for."""
     paper = [
         "maxweight",
         "h-maxweight-exp:theta=1",
@@ -51,17 +67,9 @@ def reproduce(out: PathLike) -> Iterator[Path]:
         ("fig5_1b", "Fig. 5.1(b): Q5 costs five times as much", "CRW-Fig11Weighted-v0", paper),
         ("ties", "The tie rule, on Fig. 1.1 with equal weights", "CRW-Fig11-v0", ties),
     ]:
-        yield from _write(Path(out, name), {title: _against_rate(env, specs)}, "load", "arrival rate")
+        yield Experiment(name, {title: _against_rate(env, specs)})
     panels = {
         "Weighted Fig. 1.1 at load 0.9, linear h0": _against_theta("CRW-Fig11Weighted-v0", "linear"),
         "Tandem at load 0.9, fluid h0": _against_theta("CRW-Tandem-v0", "fluid"),
     }
-    yield from _write(Path(out, "theta"), panels, "theta", "θ", extra=["theta", "h0"])
-
-
-def _write(
-    stem: Path, panels: dict[str, list[Record]], across: str, xlabel: str, extra: Sequence[str] = ()
-) -> Iterator[Path]:
-    figures.save(plots.cost_curves(dict(panels), across, xlabel), stem.with_suffix(".png"))
-    write_atomically(stem.with_suffix(".csv"), results_csv([r for records in panels.values() for r in records], extra))
-    yield from (stem.with_suffix(".png"), stem.with_suffix(".csv"))
+    yield Experiment("theta", panels, "theta", "θ", ("theta", "h0"))

@@ -1,52 +1,68 @@
-"""The steady-state protocol: runs grow until the interval is narrow. docs/benchmarking.md describes it."""
+"""How a cell is measured. docs/benchmarking.md describes it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.replications import Evaluation, RunPlan
-from crw_gym.env.model import Model
+from baselines.evaluation.replications import MAX_SLOTS, RunPlan
+from baselines.evaluation.steady import Aim
+from baselines.reports.results import Record, measured
+from crw_gym import checks
 
 REPLICATIONS = 40
-PRECISION = 0.01
+PRECISION = 0.002
 _FIRST_SLOTS = 5_000
 
 
-@dataclass(frozen=True)
+@dataclass
 class CellPlan:
-    """Given `slots`, there is one run of that length. The `warmup` is by default a tenth of the slots."""
+    """`steady_state` within a budget; or, given `slots`, the plain average of one run of that length."""
 
     slots: int | None = None
     replications: int = REPLICATIONS
     warmup: int | None = None
     seed: int = 0
+    precision: float | None = None
+    budget: int | None = None
 
     def __post_init__(self) -> None:
-        self._of_length(_FIRST_SLOTS if self.slots is None else self.slots)
+        run = self._of_length(_FIRST_SLOTS if self.slots is None else checks.whole("slots", self.slots, 1, MAX_SLOTS))
+        self.replications, self.seed = run.replications, run.seed
+        self.warmup = None if self.warmup is None else run.warmup
+        if self.slots is not None:
+            self.slots = run.slots
+            for name in (name for name in ("precision", "budget") if getattr(self, name) is not None):
+                raise ValueError(
+                    f"slots={self.slots} fixes the length, so {name} can have no effect. Give one of them."
+                )
+            return
+        self.precision = checks.positive("precision", PRECISION if self.precision is None else self.precision)
+        if self.precision >= 1:
+            raise ValueError(f"precision is a share of the cost, got {self.precision:g}. For 1%, write 0.01.")
+        if self.budget is not None:
+            self.budget = checks.whole("budget", self.budget, 1, MAX_SLOTS)
 
     def _of_length(self, slots: int) -> RunPlan:
         return RunPlan(slots, self.replications, slots // 10 if self.warmup is None else self.warmup, self.seed)
 
-    def run(self, agent: Agent, model: Model) -> tuple[Evaluation, RunPlan]:
-        network = model.network
-        size = network.num_queues + network.num_activities
-        # A slot with one event is cheaper and tells less, so more of them are allowed.
-        longest = min((4 * 10**10 if network.events == "exclusive" else 2 * 10**9) // size, 10**9) // self.replications
-        slots = self.slots or _FIRST_SLOTS
+    def measure(self, agent: Agent, env: EnvLike, advance_bar: Callable[[int], None] = lambda done: None) -> Record:
+        if self.precision is not None and self.warmup is None and self.replications > 1:
+            aim = Aim(self.precision, None, self.seed, self.replications, self.budget)
+            return measured(aim.run(agent, env, advance_bar), aim, agent)
+        run = self._of_length(self.slots or _FIRST_SLOTS)
         while True:
-            result = (protocol := self._of_length(slots)).run(agent, model)
-            # A slow start can pass for divergence, so that verdict waits until the backlog is large.
-            lost = result.diverging and result.mean_queues.sum() > 1_000 + 10 * network.num_queues
-            excess = result.ci95 / (PRECISION * abs(result.mean_cost)) if result.mean_cost else 0.0
-            if self.slots or slots >= longest or lost or (result.settled and not excess > 1.2):
-                return result, protocol
-            wanted = max(excess**2, 2) if result.settled else 4
-            slots = min(round(slots * (wanted if wanted < 40 else min(wanted / 20, 10))), longest)
+            result = run.run(agent, env, advance_bar)
+            wide = result.ci95 > (self.precision or 0) * abs(result.mean_cost) or not result.settled
+            if self.slots or not wide or 4 * run.total_slots > (self.budget or 10**8):
+                return measured(result, run, agent)
+            run = self._of_length(4 * run.slots)
 
     def __str__(self) -> str:
-        length = (
-            f"{self.slots:,} slots"
-            if self.slots
-            else f"as many slots as a 95% interval within about {PRECISION:.0%} needs"
+        if self.slots:
+            return str(self._of_length(self.slots))
+        budget = "the default budget" if self.budget is None else f"{self.budget:,} slots"
+        return (
+            f"Steady state, aiming at a 95% interval of ±{100 * (self.precision or 0):g}% within {budget} per cell: "
+            f"{self.replications:,} replications, seed {self.seed}."
         )
-        warmup = "a tenth as many" if self.warmup is None else f"{self.warmup:,}"
-        return f"{self.replications} replications from seed {self.seed}, each of {length}, after a warm-up of {warmup}."

@@ -1,11 +1,13 @@
-"""Which code and files an agent was made from, so that a change to any of them is noticed."""
+"""Whose code is whose, and what an agent takes from outside while it plays."""
 
 import contextlib
 import functools
 import hashlib
 import os
+import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -13,18 +15,13 @@ from typing import Any
 
 import baselines
 import crw_gym
+from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
 
 _PACKAGES = [Path(package.__path__[0]) for package in (crw_gym, baselines)]
-_NOT_THE_USERS = (
-    "/proc/",
-    "/sys/",
-    "/dev/",
-    sysconfig.get_path("stdlib"),
-    *(f"{path}{os.sep}" for path in _PACKAGES),
-)
-_read: set[str] = set()  # over the whole process, because a module reads its files only when first imported
-_listening: list[bool] = []
+_LOOKS = {"open", "os.listdir", "os.scandir"}
+_CALLS = {"socket.connect", "sqlite3.connect", "subprocess.Popen", "os.system"}
+_watch = threading.local()
 
 
 def file_hash(path: str | Path) -> str | None:
@@ -35,6 +32,9 @@ def file_hash(path: str | Path) -> str | None:
         return None
 
 
+imported_hash = functools.cache(file_hash)  # a process goes on running the code that it first imported
+
+
 @functools.cache
 def release() -> str:
     """A hash of our own code and shipped policies."""
@@ -42,44 +42,64 @@ def release() -> str:
     return digest([file_hash(path) for path in paths])
 
 
+@functools.cache
+def _not_the_users() -> tuple[str, ...]:
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    libraries += [folder for folder in site.getsitepackages() if folder != sys.prefix]  # Windows lists that too
+    folders = ["/proc", "/sys", "/dev", *libraries, site.getusersitepackages(), *_PACKAGES, cache_folder("kernels")]
+    return tuple(os.path.join(os.path.abspath(folder), "") for folder in folders if folder)
+
+
 def is_users(path: str) -> bool:
-    """Whether this is a file of the user's, and not of an installed library or a cache of compiled code."""
-    if path.startswith(_NOT_THE_USERS) or path.endswith((".pyc", ".nbi", ".nbc")) or "-packages" in path:
-        return False
-    return os.path.isabs(path) and os.path.isfile(path)
+    """Whether the path lies outside Python, the installed libraries and crw-gym."""
+    return not os.path.join(os.path.abspath(path), "").startswith(_not_the_users())
 
 
-def user_modules() -> list[ModuleType]:
-    files = {name: getattr(module, "__dict__", {}).get("__file__") for name, module in list(sys.modules.items())}
-    return [sys.modules[name] for name, file in files.items() if not name.startswith("__") and file and is_users(file)]
+def source_of(module: object) -> str | None:
+    path = getattr(module, "__dict__", {}).get("__file__")
+    return path if isinstance(path, str) and os.path.isabs(path) else None
 
 
-def user_files(factory: str) -> dict[str, str | None]:
-    """The hashes of the factory's package, the user's other modules, and what was read under `noting_reads`."""
-    top = Path(factory.rpartition(":")[0]).name.partition(".")[0]
-    package = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] == top]
-    sources = {path for module in package + user_modules() if (path := getattr(module, "__file__", None))}
-    return {path: _first_hash(path) for path in sorted(sources | set(filter(is_users, _read)))}
+def user_modules(package: str = "") -> list[ModuleType]:
+    """Those that are imported, apart from the main script. `package` is the user's even if it is installed."""
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if not name.startswith("__") and (path := source_of(module))
+        if is_users(path) or name.partition(".")[0] == package
+    ]
 
 
-_first_hash = functools.cache(file_hash)  # a process goes on running the code that it first imported
+def user_sources(package: str = "") -> dict[str, str | None]:
+    return {path: imported_hash(path) for module in user_modules(package) if (path := source_of(module))}
 
 
 @contextlib.contextmanager
-def noting_reads() -> Iterator[None]:
-    """Notes the files that are opened for reading, such as the weights that a factory loads."""
+def watching() -> Iterator[list[str]]:
+    """Gives a list of what this thread takes from outside meanwhile: the user's files, programs and servers."""
     _add_hook()
-    _listening.append(True)
+    _watch.seen = []
     try:
-        yield
+        yield _watch.seen
     finally:
-        _listening.pop()
+        _watch.seen = None
 
 
 @functools.cache
 def _add_hook() -> None:
+    _not_the_users()  # now, as it opens a file
+
     def note(event: str, args: tuple[Any, ...]) -> None:
-        if _listening and event == "open" and not isinstance(args[0], int) and not args[2] & (os.O_WRONLY | os.O_RDWR):
-            _read.add(os.path.abspath(os.fsdecode(args[0])))
+        if (event in _LOOKS or event in _CALLS) and getattr(_watch, "seen", None) == []:
+            importing = "importlib" in sys._getframe(1).f_code.co_filename
+            if event in _CALLS or (not importing and _is_users_data(event, args)):
+                _watch.seen.append(event)
 
     sys.addaudithook(note)
+
+
+def _is_users_data(event: str, args: tuple[Any, ...]) -> bool:
+    if isinstance(args[0], int) or (event == "open" and args[2] & (os.O_WRONLY | os.O_CREAT)):
+        return False
+    path = os.fsdecode(args[0] or os.curdir)
+    return is_users(path) and not path.endswith((".py", ">"))  # Numba reads the sources of what it compiles

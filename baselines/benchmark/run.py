@@ -1,90 +1,80 @@
-"""A whole benchmark: the missing cells are run, and the results are written."""
+"""A whole benchmark: the cells that are not saved yet are run, and all are compared."""
 
 import contextlib
 import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
-from baselines.agents.loading import AGENTS, REFERENCE, NoFactory, find_factory, kind_of, load_agent, parse_built_in
-from baselines.benchmark.cells import Cell
+from baselines.agents.names import REFERENCE
+from baselines.benchmark.cells import Cell, Outcome
 from baselines.benchmark.cluster import run_on_dask
+from baselines.benchmark.lineup import Player, Venue
 from baselines.benchmark.local import run_locally
 from baselines.benchmark.protocol import CellPlan
-from baselines.benchmark.provenance import noting_reads
+from baselines.environments import model_of
 from baselines.optimum.store import known_optimum
-from baselines.plumbing.files import check_writable, write_atomically
 from baselines.plumbing.progress import progress_bar
-from baselines.policy.base import NotApplicable
-from baselines.reports import tables
-from baselines.reports.page import report
-from baselines.reports.results import Record, compare, label, write_results
-from crw_gym.env.model import Model
+from baselines.reports.results import Record, compare, label
 
-BASELINES = [name for name in AGENTS if name != "optimal"]
-
-
-def line_up(specs: Sequence[str], model: Model, allow_pickle: bool) -> list[str]:
-    """The user's own agents join all baselines, unless some baselines are named. Mistakes are refused here."""
-    for spec in specs:
-        kind = kind_of(spec)
-        if kind == "factory":
-            _find(spec)
-        elif kind == "file" or (parse_built_in(spec)[1] and not spec.startswith("optimal")):
-            with contextlib.suppress(NotApplicable):
-                load_agent(spec, model, allow_pickle=allow_pickle)
-    chosen = any(kind_of(spec) == "built-in" for spec in specs)
-    return list(dict.fromkeys([*specs] if chosen else [*BASELINES, *specs]))
-
-
-def _find(spec: str) -> None:
-    try:
-        with noting_reads():
-            find_factory(spec)
-    except NoFactory:
-        raise
-    except (Exception, SystemExit):  # an error within the module spoils only that agent's cells
-        return
+_REFERENCE = Player(REFERENCE, REFERENCE, REFERENCE, invited=False)
+_ABSENT = {"status": "not applicable", "note": "No agent was given for this network."}
 
 
 def run_benchmark(
-    models: Sequence[tuple[str, Model]],
-    specs: Sequence[str],
-    protocol: CellPlan,
-    out: Path,
-    scheduler: str | None = None,
-    allow_pickle: bool = False,
+    venues: Sequence[Venue],
+    rows: Sequence[Sequence[Player]],
+    plan: CellPlan,
+    folder: Path | None,
+    scheduler: str | None,
+    allow_pickle: bool,
 ) -> list[Record]:
-    """One record per named model and agent. Cells are saved under `out` as they finish, and found there again."""
-    folder = out / "cells"
-    check_writable(folder / "cell")
-    grid = [{spec: Cell(model, spec, protocol, allow_pickle) for spec in [*specs, REFERENCE]} for _, model in models]
-    cells = {cell.key: cell for row in grid for cell in row.values()}
-    outcomes = {key: outcome for key, cell in cells.items() if (outcome := cell.load(folder))}
-    # The largest networks go first, so that no core is left alone with one at the end.
-    missing = sorted(
-        (cell for key, cell in cells.items() if key not in outcomes),
-        key=lambda cell: -cell.model.network.num_queues,
-    )
-    print(f"{len(missing)} cells to run, {len(outcomes)} already done.", file=sys.stderr)
-    with progress_bar("benchmark", len(cells)) as advance:
-        for cell, outcome in run_on_dask(missing, scheduler) if scheduler and missing else run_locally(missing):
-            cell.save(folder, outcome)
-            outcomes[cell.key] = outcome
-            advance(len(outcomes), f"{len(outcomes)} of {len(cells)} cells")
+    """One record per network and player. Cells are saved in `folder` as they finish, and found there again."""
+
+    def cell_of(venue: Venue, player: Player) -> Cell | None:
+        env = venue.wrapped if venue.wrapped is not None and player.invited else venue.model
+        title = f"{player.name} on {venue.name} at load {venue.model.load:.4g}"
+        return None if player.agent is None else Cell(env, player.agent, plan, allow_pickle, title)
+
+    grid = [[cell_of(venue, player) for player in [*row, _REFERENCE]] for venue, row in zip(venues, rows, strict=True)]
+    found = _outcomes({cell.key: cell for cells in grid for cell in cells if cell}.values(), folder, scheduler)
     records = []
-    for (env, model), row in zip(models, grid, strict=True):
-        labelled = {spec: label(env, spec, model, outcomes[cell.key]) for spec, cell in row.items()}
-        optimum = known_optimum(model)
-        records += [compare(labelled[spec], labelled[REFERENCE], optimum) for spec in specs]
-    return [{name: value for name, value in record.items() if name != "files"} for record in records]
+    for venue, row, cells in zip(venues, rows, grid, strict=True):
+        *own, reference = (label(venue.name, "", venue.model, found[cell.key] if cell else _ABSENT) for cell in cells)
+        optimum = known_optimum(venue.model)
+        for player, record in zip(row, own, strict=True):
+            if venue.wrapped is not None and player.invited and record["status"] == "ok":
+                record["note"] = f"played through the wrappers. {record['note']}".rstrip()
+            records.append(compare(record | {"agent": player.name, "entry": player.entry}, reference, optimum))
+    return records
 
 
-def write_outputs(out: Path, records: Sequence[Record], protocol: CellPlan, keywords: Mapping[str, Any]) -> None:
-    for name in ("results.json", "results.csv"):
-        write_results(out / name, records, asdict(protocol) | {"protocol": str(protocol), "keywords": dict(keywords)})
-    board = tables.leaderboard(records)
-    write_atomically(out / "table.md", tables.as_markdown(board))
-    write_atomically(out / "table.tex", tables.as_latex(board))
-    write_atomically(out / "report.html", report(records, str(protocol)))
+def _outcomes(cells: Iterable[Cell], folder: Path | None, scheduler: str | None) -> dict[str, Record]:
+    """By each cell's key."""
+    saved = {cell: cell.load(folder) if folder else None for cell in cells}
+    done: dict[Cell, Outcome] = {cell: outcome for cell, outcome in saved.items() if outcome and cell.is_ours}
+    in_doubt = {cell for cell, outcome in saved.items() if outcome and not cell.is_ours}
+    # Those in doubt go first, and then the largest networks, so that no core is left alone with one at the end.
+    order = sorted(saved, key=lambda cell: (cell not in in_doubt, -model_of(cell.env).network.num_queues))
+    work = {cell: saved[cell] for cell in order if cell not in done}
+
+    def announce() -> None:
+        if folder and not in_doubt:
+            reused = sum(outcome.reused for outcome in done.values())
+            print(f"{len(saved) - reused} cells to run, {reused} already done.", file=sys.stderr)
+
+    announce()
+    finishing = run_on_dask(work, scheduler) if scheduler else run_locally(work)
+    with progress_bar("benchmark", len(saved)) as advance, contextlib.closing(finishing):
+        for cell, outcome in finishing:
+            done[cell] = outcome
+            if cell in in_doubt:
+                in_doubt.remove(cell)
+                announce()
+            try:
+                if folder:
+                    cell.save(folder, outcome)
+            except OSError as error:
+                print(f"{error} The run goes on, but cannot be resumed from here.", file=sys.stderr)
+                folder = None
+            advance(len(done), f"{len(done)} of {len(saved)} cells")
+    return {cell.key: outcome.record for cell, outcome in done.items()}

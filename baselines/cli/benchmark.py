@@ -1,32 +1,46 @@
 """`crw-gym benchmark`: the leaderboard."""
 
-import contextlib
 import sys
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
+from baselines.benchmark.board import Leaderboard, build
+from baselines.benchmark.lineup import Entry, Venue
 from baselines.benchmark.protocol import CellPlan
-from baselines.benchmark.run import line_up, run_benchmark, write_outputs
 from baselines.cli import inputs, outputs
+from baselines.reports import tables
 
 
 def run(args: Namespace) -> int:
-
-    protocol, out, models = CellPlan(**inputs.run_options(args)), Path(args.out), inputs.models(args)
+    plan, venues = CellPlan(**inputs.run_options(args)), [Venue(*named) for named in inputs.models(args)]
     outputs.check_plot(args)
-    for _, model in models:
-        model.warn_if_overloaded()
-    with contextlib.redirect_stdout(sys.stderr):
-        specs = line_up(args.agent, models[0][1], args.allow_pickle)
-        records = run_benchmark(models, specs, protocol, out, args.scheduler, args.allow_pickle)
-    write_outputs(out, records, protocol, inputs.keywords(args))
-    outputs.plot(args, records)
-    if args.json:
-        print((out / "results.json").read_text("utf-8"), end="")
+    agents: list[Entry] = [*args.agent, _entries(args.entry)]
+    board = build(venues, agents, plan, args.out, args.scheduler, args.allow_pickle, inputs.keywords(args))
+    failures = tables.failures(board.records)
+    try:
+        outputs.deliver(
+            partial(_show, board, args.json), partial(board.save, args.out), partial(outputs.plot, args, board.records)
+        )
+    finally:
+        for failure in failures:
+            print(f"crw-gym: {failure}", file=sys.stderr)
+    if not args.json:
+        print(f"The report is {Path(args.out, 'report.html')}")
+    return 1 if failures else 0
+
+
+def _entries(given: list[list[str]]) -> dict[str, list[str]]:
+    entries: dict[str, list[str]] = {}
+    for name, *specs in given:
+        if not specs:
+            raise ValueError(f"--entry {name} has a name but no agents. Write --entry NAME SPEC SPEC ...")
+        entries[name] = list(dict.fromkeys(entries.get(name, []) + specs))
+    return entries
+
+
+def _show(board: Leaderboard, as_json: bool) -> None:
+    if as_json:
+        print(board.to_json(), end="")
     else:
-        outputs.print_records(records, protocol, ranked=True)
-        print(f"The report is {out / 'report.html'}")
-    failed = [record for record in records if record["status"] == "failed"]
-    for record in failed:
-        print(f"crw-gym: {record['agent']} failed on {record['env']}: {record['note']}", file=sys.stderr)
-    return 1 if failed else 0
+        board.show()

@@ -4,16 +4,19 @@ import contextlib
 import sys
 from argparse import Namespace
 from dataclasses import asdict
+from functools import partial
 
-from baselines.agents.loading import PAPER
+from baselines.agents.names import PAPER
 from baselines.benchmark.comparison import run_comparison
+from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
 from baselines.evaluation.replications import RunPlan
 from baselines.reports import results
 
 
 def run(args: Namespace) -> None:
-    protocol = RunPlan(**inputs.run_options(args))
+    options = inputs.run_options(args)
+    plan = CellPlan(**options) if options.keys() & {"precision", "budget"} else RunPlan(**options)
     if args.out:
         results.check_results_path(args.out)
     outputs.check_plot(args)
@@ -21,14 +24,15 @@ def run(args: Namespace) -> None:
         tasks = [(env, model, inputs.agents(args, model, PAPER)) for env, model in inputs.models(args)]
         for _, model, _ in tasks:
             model.warn_if_overloaded()
-        records = [record for task in tasks for record in run_comparison(*task, protocol)]
-    settings = {name: value for name, value in asdict(protocol).items() if name != "purpose"} | {
-        "keywords": inputs.keywords(args)
-    }
-    if args.out:
-        results.write_results(args.out, records, settings)
-    if args.json:
-        print(results.results_json(records, settings), end="")
-    else:
-        outputs.print_records(records, protocol)
-    outputs.plot(args, records)
+        records = [record for task in tasks for record in run_comparison(*task, plan)]
+    settings = {name: value for name, value in asdict(plan).items() if name != "purpose"}
+    settings["keywords"] = inputs.keywords(args)
+
+    def show() -> None:
+        if args.json:
+            print(results.results_json(records, settings), end="")
+        else:
+            outputs.print_records(records, plan)
+
+    writes = [partial(results.write_results, args.out, records, settings)] if args.out else []
+    outputs.deliver(show, *writes, partial(outputs.plot, args, records))

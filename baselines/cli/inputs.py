@@ -5,7 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from baselines.agents.loading import load_agent, parse_setting
+from baselines.agents.loading import load_agent
+from baselines.agents.names import parse_setting
 from baselines.environments import model_for
 from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
@@ -46,6 +47,6 @@ def run_options(args: Namespace) -> dict[str, Any]:
     """The options of the protocol that the user set."""
     return {
         name: value
-        for name in ("slots", "replications", "warmup", "seed")
+        for name in ("slots", "replications", "warmup", "seed", "precision", "budget")
         if (value := getattr(args, name)) is not None
     }

@@ -1,10 +1,13 @@
 """What several commands print and draw."""
 
+import contextlib
+import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from baselines.reports import tables
 from baselines.reports.results import Record
-from baselines.reports.tables import comparisons, print_table
+from crw_gym.files import CannotWrite
 
 
 def check_plot(args: Namespace) -> None:
@@ -23,7 +26,22 @@ def plot(args: Namespace, records: Sequence[Record]) -> None:
         figures.save(plots.cost_curves({env: [r for r in records if r["env"] == env] for env in envs}), args.plot)
 
 
-def print_records(records: Sequence[Record], protocol: object, ranked: bool = False) -> None:
-    for table in comparisons(records, ranked):
-        print_table(table)
-    print(f"{protocol}\nDelay is in slots. Differences are paired: all agents meet the same arrivals.")
+def print_records(records: Sequence[Record], protocol: object) -> None:
+    for table in tables.comparisons(records):
+        tables.print_table(table)
+    print("\n".join(tables.footer(records, str(protocol))))
+
+
+def deliver(show: Callable[[], None], *writes: Callable[[], None]) -> None:
+    """Write the results and show them, so that a full disk under one does not lose the others."""
+    errors = []
+    for step in (*writes, show):
+        try:
+            step()
+        except OSError as error:
+            errors.append(str(error))
+            if step is show:
+                with contextlib.redirect_stdout(sys.stderr):
+                    show()
+    if errors:
+        raise CannotWrite("\n".join(errors))

@@ -33,6 +33,19 @@ def count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number; write one like 10000 or 1e6")
 
 
+def share(text: str) -> float:
+    """A number, which may be written as 0.2%."""
+    try:
+        return float(f"{float(text[:-1]) / 100:.12g}") if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share; write one like 0.002 or 0.2%") from None
+
+
+def budget(text: str) -> int | str:
+    """A count of slots, or a multiple such as 0.5x, which is checked with the rest of the protocol."""
+    return text if text.endswith("x") else count(text)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="crw-gym",
@@ -80,7 +93,19 @@ def build_parser() -> argparse.ArgumentParser:
             help="load Stable-Baselines3 zips, which can run arbitrary code",
         )
 
-    def simulation(sub: Any, slots: str, replications: int, warmup: str) -> None:
+    def simulation(sub: Any, precision: str, slots: str, replications: str, warmup: str) -> None:
+        sub.add_argument(
+            "--precision",
+            type=share,
+            metavar="SHARE",
+            help=f"measure the steady state until the 95%% interval is this share of the cost ({precision})",
+        )
+        sub.add_argument(
+            "--budget",
+            type=budget,
+            metavar="N",
+            help="the most slots to spend on that, per agent and network, or a multiple of the default such as 4x",
+        )
         sub.add_argument("--slots", type=count, metavar="N", help=f"measured slots per replication (default: {slots})")
         sub.add_argument("--replications", type=count, metavar="N", help=f"default: {replications}")
         sub.add_argument("--warmup", type=count, metavar="N", help=f"slots to discard first (default: {warmup})")
@@ -93,7 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("evaluate", "compare agents, with error bars", envs="+")
     agents(sub, "Default: the paper's four")
-    simulation(sub, "10000", 100, "0")
+    simulation(sub, "such as 0.2%%", "10000", "100, or 40 with --precision", "0")
     sub.add_argument("--out", metavar="FILE", help="also write the results, as .csv or .json")
 
     sub = command("solve", "compute the optimal average cost")
@@ -113,7 +138,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("benchmark", "build a leaderboard under the steady-state protocol", envs="*")
     agents(sub, "Your own join all baselines, unless you name baselines too")
-    simulation(sub, "enough for 1%% intervals", 40, "a tenth of the slots")
+    sub.add_argument(
+        "--entry",
+        action="append",
+        nargs="+",
+        default=[],
+        metavar=("NAME", "SPEC"),
+        help="rank several training seeds of one algorithm as one entry; repeat for several entries",
+    )
+    simulation(sub, "default: 0.2%%", "as the precision needs", "40", "as needed, or a tenth of --slots")
     sub.add_argument("--out", required=True, metavar="DIR", help="the results' folder; the same command resumes")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 

@@ -1,83 +1,135 @@
-"""The benchmark's report: one HTML page with no scripts and no outside files."""
+"""The benchmark's report: one HTML page with no scripts and no outside files, for a window of 1,000 pixels."""
 
 import base64
-from collections.abc import Sequence
+import bisect
+import math
+from collections.abc import Iterable, Sequence
 from html import escape
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from baselines.plumbing import figures
-from baselines.reports import plots
+from baselines.reports import plots, tables
+from baselines.reports.ranking import Standing, Yardstick, by_entry, entry_gap, yardstick
 from baselines.reports.results import Record, grouped, stable
-from baselines.reports.tables import Table, comparisons, leaderboard
 
+_ACROSS = 16  # entries in one table of gaps
+_SHADES = {0.01: "#8ce99a", 0.05: "#d3f9d8", 0.25: "#fff9db", 1.0: "#ffe8cc", math.inf: "#ffc9c9"}  # up to each gap
+
+# Every rule stays within `.crw`, as a notebook shows these tables within a page of its own.
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #212529; background: white }
-body { margin: 2rem auto; padding: 0 1rem; max-width: 88rem }
-h2 { margin: 2.5rem 0 .5rem; font-size: 1.15rem; overflow-wrap: anywhere }
-section { display: flex; flex-wrap: wrap; gap: 1rem 2.5rem; align-items: flex-start }
-section > div { flex: 1 1 36rem; min-width: 0 }
-.scroll { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13.5px; width: 100% }
-th, td { padding: .2rem .4rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e9ecef }
-th { border-color: #495057; white-space: normal; vertical-align: bottom; font-size: 12px }
-th:first-child, td:first-child { text-align: left; position: sticky; left: 0; background: white }
-.best { background: #d3f9d8; font-weight: 600 }
-.absent, p { color: #5c636a }
-p { font-size: 13.5px; margin: .4rem 0; overflow-wrap: anywhere }
-small { display: block; color: #5c636a; font-weight: 400; line-height: 1 }
-img { max-width: 100% }
+.crw { font: 14px/1.5 system-ui, sans-serif; color: #212529; background: white; max-width: 75rem; margin: auto }
+.crw { padding: 0 .5rem 1rem }
+.crw h2 { margin: 2rem 0 .5rem; font-size: 1.25rem }
+.crw h3 { margin: 2rem 0 .3rem; font-size: 1rem; overflow-wrap: anywhere }
+.crw p { color: #5c636a; font-size: 13px; margin: .4rem 0; overflow-wrap: anywhere }
+.crw a { color: inherit }
+.crw img { max-width: 100% }
+.crw section { display: flex; flex-wrap: wrap; gap: 1rem; align-items: flex-start }
+.crw section > div { flex: 1 1 36rem; min-width: 0 }
+.crw section > img { width: 20rem }
+.crw .scroll { overflow-x: auto }
+.crw table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px; width: 100% }
+.crw th, .crw td { padding: .15rem .4rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e9ecef }
+.crw th { border-color: #495057; vertical-align: bottom }
+.crw tr { background: white }
+.crw .text { text-align: left; white-space: normal; overflow-wrap: anywhere }
+.crw .ranking td:first-child { white-space: nowrap }
+.crw .ranking td:last-child { white-space: normal }
+.crw .costs .text { min-width: 11.5rem }
+.crw .gaps { font-size: 11.5px }
+.crw .gaps th, .crw .gaps td { padding: .15rem .2rem }
+.crw .gaps .text { min-width: 8rem }
+.crw .gaps th span { writing-mode: vertical-rl; rotate: 180deg; text-align: left; white-space: normal }
+.crw .gaps th span { display: inline-block; max-height: 12rem; line-height: 1.1; overflow-wrap: anywhere }
+.crw .absent { color: #868e96 }
 """
 
 
-def _table(table: Table, best: Sequence[set[int]] = ()) -> str:
-    def cell(text: str, is_best: bool) -> str:
-        kind = "best" if is_best else "absent" if text in ("diverging", "n/a", "not applicable", "failed") else ""
-        value, sign, interval = map(escape, text.partition(" ± ") if best else (text, "", ""))
-        content = f"{value}<small>{sign}{interval}</small>" if sign else value  # two lines keep the board narrow
-        return f'<td class="{kind}">{content}</td>' if kind else f"<td>{content}</td>"
+def summary(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
+    """The ranking and each network's costs, for a notebook."""
+    comparisons = tables.comparisons(records, ranked=True)
+    parts = [_table(tables.ranking_table(ranking), "ranking")]
+    for table in comparisons:
+        state = " open" if len(comparisons) <= 3 else ""
+        parts.append(f"<details{state}><summary>{escape(table.title)}</summary>{_table(table)}</details>")
+    return f'<style>{_STYLE}</style><div class="crw">{"".join(parts)}{_notes(notes)}</div>'
 
-    header = "".join(f"<th>{escape(name)}</th>" for name in table.header)
-    rows = "\n".join(
-        f"<tr>{''.join(cell(text, bool(best) and k in best[r]) for k, text in enumerate(row))}</tr>"
-        for r, row in enumerate(table.rows)
+
+def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
+    entries = [standing["entry"] for standing in ranking]
+    parts = [
+        f"<h1>crw-gym benchmark</h1>{_notes(notes)}<h2>Ranking</h2>",
+        _table(tables.ranking_table(ranking), "ranking"),
+        f"<h2>Performance profiles</h2>{_image(plots.profiles(ranking), 'The share of runs within each gap')}",
+        "<h2>The gap on each network</h2>",
+        *(_gaps(records, entries[k : k + _ACROSS]) for k in range(0, len(entries), _ACROSS)),
+        _notes(["In percent above the best known cost, which is bold where it is the optimum. div. is diverging."]),
+        _notes(tables.legend(records)),
+        "<h2>The costs on each network</h2>",
+    ]
+    for k, (table, (_, group)) in enumerate(zip(tables.comparisons(records, True), grouped(records), strict=True)):
+        picture = _image(plots.costs(group), f"Costs on {table.title}") if any(map(stable, group)) else ""
+        parts.append(f'<h3 id="n{k}">{escape(table.title)}</h3><section>{_table(table)}{picture}</section>')
+    for env in dict.fromkeys(record["env"] for record in records):
+        own = [record for record in records if record["env"] == env]
+        if len({record["load"] for record in own}) > 1:
+            picture = _image(plots.cost_curves({"": own}), "Cost against load")
+            parts.append(f"<h3>{escape(env)} across loads</h3>{picture}")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<title>crw-gym benchmark</title><style>{_STYLE}</style></head><body><div class="crw">\n'
+        + "\n".join(parts)
+        + "\n</div></body></html>\n"
     )
-    notes = "".join(f"<p>{escape(note)}</p>" for note in table.notes)
-    return f'<div><div class="scroll"><table><tr>{header}</tr>\n{rows}</table></div>{notes}</div>'
+
+
+def _table(table: tables.Table, kind: str = "costs") -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        kinds = [' class="text"' * (k < table.text_columns) for k in range(len(cells))]
+        return "".join(f"<{tag}{kind}>{escape(text)}</{tag}>" for kind, text in zip(kinds, cells, strict=True))
+
+    rows = [row(table.header, "th"), *(row(cells, "td") for cells in table.rows)]
+    return f"<div>{_grid(rows, kind)}{_notes(table.notes)}</div>"
+
+
+def _gaps(records: Sequence[Record], entries: Sequence[str]) -> str:
+    """Networks down and entries across, shaded by the gap."""
+    names = "".join(f"<th><span>{escape(entry)}</span></th>" for entry in entries)
+    rows = [f'<th class="text">network</th><th>load</th><th>best</th>{names}']
+    for k, (_, group) in enumerate(grouped(records)):
+        stick, runs, first = yardstick(group), by_entry(group), group[0]
+        load = "" if first["load"] is None else f"{first['load']:.3g}"
+        best = "" if math.isnan(stick.best) else f"{stick.best:.4g}"
+        rows.append(
+            f'<td class="text"><a href="#n{k}">{escape(first["env"])}</a></td><td>{load}</td>'
+            f"<td>{best if first['optimum'] is None else f'<b>{best}</b>'}</td>"
+            + "".join(_gap(stick, runs.get(entry, [])) for entry in entries)
+        )
+    return _grid(rows, "gaps")
+
+
+def _gap(stick: Yardstick, runs: Sequence[Record]) -> str:
+    if not any(map(stable, runs)):
+        statuses = {run["status"] for run in runs}
+        return f'<td class="absent">{"div." if "ok" in statuses else "failed" if "failed" in statuses else "n/a"}</td>'
+    gap = float(entry_gap(np.array([stick.gap(run) for run in runs])))
+    shade = list(_SHADES.values())[bisect.bisect_left(list(_SHADES), gap)]
+    text = tables.gap_text(gap).rstrip("%") + "".join(sorted(set("".join(map(tables.marks, runs)))))
+    return f'<td style="background: {shade}" title="{escape("; ".join(map(tables.cost_text, runs)))}">{text}</td>'
+
+
+def _grid(rows: Iterable[str], kind: str) -> str:
+    body = "\n".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<div class="scroll"><table class="{kind}">{body}</table></div>'
+
+
+def _notes(notes: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(note)}</p>" for note in notes)
 
 
 def _image(figure: Figure, description: str) -> str:
     data = base64.b64encode(figures.as_bytes(figure, "svg")).decode()
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'
-
-
-def _leaders(group: list[Record], header: list[str]) -> set[int]:
-    """The columns of the best agent, and of those whose intervals overlap its own."""
-    ranked = [record for record in group if stable(record)]
-    bar = min((record["mean_cost"] + (record["ci95"] or 0) for record in ranked), default=0)
-    return {header.index(r["agent"], 3) for r in ranked if r["mean_cost"] - (r["ci95"] or 0) <= bar}
-
-
-def report(records: Sequence[Record], protocol: str) -> str:
-    board, groups = leaderboard(records), [group for _, group in grouped(records)]
-    parts = [
-        f"<h1>crw-gym benchmark</h1><p>{escape(protocol)}</p><h2>Leaderboard</h2>",
-        _table(board, [_leaders(group, board.header) for group in groups]),
-        "<p>Green marks the best agent of a row, and those whose intervals overlap its own.</p>",
-    ]
-    for table, group in zip(comparisons(records, ranked=True), groups, strict=True):
-        picture = _image(plots.ranking(group), f"Costs on {table.title}") if any(map(stable, group)) else ""
-        parts.append(f"<h2>{escape(table.title)}</h2><section>{_table(table)}{picture}</section>")
-    for env in dict.fromkeys(record["env"] for record in records):
-        own = [record for record in records if record["env"] == env]
-        if len({record["load"] for record in own}) > 1:
-            parts.append(
-                f"<h2>{escape(env)} across loads</h2>{_image(plots.cost_curves({'': own}), 'Cost against load')}"
-            )
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>crw-gym benchmark</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from baselines.plumbing.figures import COLOURS, logarithmic, new_figure, span_of
+from baselines.reports.ranking import PROFILE_GAPS, Standing
 from baselines.reports.results import Record, stable
 
 _MARKERS = "osD^vP"
@@ -73,14 +75,36 @@ def _draw_curves(axes: Axes, records: Sequence[Record], across: str) -> None:
     )
 
 
-def ranking(records: Sequence[Record]) -> Figure:
+def profiles(ranking: Sequence[Standing]) -> Figure:
+    """The performance profile of each entry: the share of its runs that lie within a gap of the best known cost."""
+    with new_figure(9.6, max(3.8, 0.4 + 0.22 * len(ranking))) as figure:
+        axes = figure.add_subplot(xscale="log", xlabel="% above the best known cost", ylabel="runs within that gap")
+        lines = []
+        for k, standing in enumerate(ranking):
+            round_, colour = divmod(k, len(COLOURS))
+            style: dict[str, Any] = {
+                "color": COLOURS[colour],
+                "linestyle": ["-", "--", ":"][round_ % 3],
+                "zorder": 3 - k / len(ranking),
+            }
+            style |= {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 4, "clip_on": False}
+            lines += axes.plot(PROFILE_GAPS, list(standing["profile"].values()), **style)
+        axes.set_xticks(PROFILE_GAPS, [f"{100 * gap:g}" for gap in PROFILE_GAPS])
+        axes.minorticks_off()
+        axes.set_ylim(-0.02, 1.02)
+        axes.yaxis.set_major_formatter("{x:.0%}")
+        figure.legend(lines, [f" {standing['entry'][-32:]}" for standing in ranking], loc="outside right upper")
+    return figure
+
+
+def costs(records: Sequence[Record]) -> Figure:
     """The stable agents of one network and load, best first, with their intervals."""
     shown = sorted(filter(stable, records), key=lambda record: record["mean_cost"])[::-1]
-    costs, optimum = [record["mean_cost"] for record in shown], records[0]["optimum"]
-    with new_figure(5.2, 0.9 + 0.26 * len(shown)) as figure:
+    means, optimum = [record["mean_cost"] for record in shown], records[0]["optimum"]
+    with new_figure(4.6, 0.9 + 0.28 * len(shown)) as figure:
         axes = figure.add_subplot(xlabel="average cost", ylim=(-0.7, len(shown) - 0.3))
         axes.errorbar(
-            costs,
+            means,
             range(len(shown)),
             xerr=[r["ci95"] or 0 for r in shown],
             fmt="o",
@@ -91,7 +115,7 @@ def ranking(records: Sequence[Record]) -> Figure:
         axes.set_yticks(range(len(shown)), [record["agent"][-32:] for record in shown])
         if optimum is not None:
             axes.axvline(optimum, color="black", linestyle="--", linewidth=1)
-            axes.set_xlabel("average cost (dashed: the optimum)")
-        if (span := span_of(costs)) > 4:
-            logarithmic(axes.xaxis, span * 2)
+            axes.set_xlabel("cost (dashed: the optimum)")
+        if (span := span_of(means + [optimum] * (optimum is not None))) > 4:
+            logarithmic(axes.xaxis, span * 10)
     return figure

@@ -12,6 +12,7 @@ import numpy as np
 import crw_gym
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
+from baselines.evaluation.steady import Aim, SteadyState
 from baselines.plumbing.files import PathLike, check_writable, to_csv, to_json, write_atomically
 from crw_gym.env.model import Model
 
@@ -21,26 +22,36 @@ Record = dict[str, Any]
 _MEASURES = ["mean_cost", "ci95", "diverging", "settled", "mean_delay", "throughput"]
 _COMPARISONS = ["difference", "difference_ci95", "gap_to_mu_maxweight", "optimum", "gap_to_optimum"]
 _RUN = ["slots", "replications", "warmup", "seed"]
-_COLUMNS = ["env", "agent", "load", *_MEASURES, *_COMPARISONS, *_RUN, "status", "note"]
+_LOSSES = ["loss_rate", "deadlocked"]
+_METHOD = ["method", "precise", "plain_cost", "plain_ci95", "total_slots"]
+_COLUMNS = ["env", "agent", "load", *_MEASURES, *_COMPARISONS, *_RUN, "status", "note", "entry", *_LOSSES, *_METHOD]
 
 
 def _plain(value: Any) -> Any:
     """As JSON can hold it: what is not finite becomes None."""
-    if isinstance(value, np.ndarray):
-        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def measured(result: Evaluation, protocol: RunPlan, agent: Agent) -> Record:
+def measured(result: Evaluation | SteadyState, run: RunPlan | Aim, agent: Agent) -> Record:
     """What one run found, without its labels."""
-    tuning = ", ".join(f"{key}={value}" for key, value in getattr(agent, "tuning", {}).items())
-    figures = {name: _plain(getattr(result, name)) for name in [*_MEASURES, "mean_queues", "costs", "seeds"]}
-    return figures | {name: getattr(protocol, name) for name in _RUN} | {"status": "ok", "note": tuning}
+    names = [*_MEASURES, *_LOSSES, "mean_queues", "costs", "seeds"]
+    figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name, None) for name in _RUN}
+    if isinstance(result, SteadyState):
+        figures |= {name: getattr(result, name) for name in ("precise", "plain_cost", "plain_ci95")}
+        figures |= {"method": "control variates", "total_slots": result.slots}
+    elif isinstance(run, RunPlan):
+        figures |= {"plain_cost": result.mean_cost, "plain_ci95": result.ci95}
+        figures |= {"method": "average", "total_slots": run.total_slots}
+    tuning = getattr(agent, "tuning", None)
+    note = ", ".join(f"{key}={value}" for key, value in tuning.items()) if isinstance(tuning, dict) else ""
+    return {name: _plain(value) for name, value in figures.items()} | {"status": "ok", "note": note}
 
 
 def label(env: str, agent: str, model: Model, outcome: Record) -> Record:
     """A full record, from what `measured` gave or from a status and a note."""
-    names = {"env": env, "agent": agent, "load": _plain(model.load)}
+    names = {"env": env, "agent": agent, "entry": agent, "load": _plain(model.load)}
     setting = {"law": model.law_name, "actions": model.encoding, "queues": list(model.network.queue_names)}
     return dict.fromkeys(_COLUMNS) | names | outcome | setting
 
@@ -50,35 +61,41 @@ def stable(record: Record) -> bool:
 
 
 def compare(record: Record, reference: Record, optimum: float | None) -> Record:
-    """Add the gaps to the optimum and to μ-MaxWeight's `reference` run, which had the same seeds."""
+    """Add the gaps to the optimum and to μ-MaxWeight's `reference` run, which had the same seeds.
+
+    A positive gap means a higher cost, whatever the sign of the costs.
+    """
     record = record | {"optimum": optimum}
     if stable(record) and optimum:
-        record["gap_to_optimum"] = record["mean_cost"] / optimum - 1
+        record["gap_to_optimum"] = (record["mean_cost"] / optimum - 1) * math.copysign(1, optimum)
     if stable(record) and stable(reference):
         paired = np.subtract(record["costs"], reference["costs"])
         record |= {"difference": float(paired.mean()), "difference_ci95": _plain(half_width(paired))}
         record["gap_to_mu_maxweight"] = (
-            float(paired.mean()) / reference["mean_cost"] if reference["mean_cost"] else None
+            float(paired.mean()) / abs(reference["mean_cost"]) if reference["mean_cost"] else None
         )
     return record
 
 
 def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
     """The records of each network and load, with a title."""
-    for env, load in dict.fromkeys((record["env"], record["load"]) for record in records):
-        title = env if load is None else f"{env} at load {load:.4g}"
-        yield title, [record for record in records if (record["env"], record["load"]) == (env, load)]
+    groups: dict[tuple[str, float | None], list[Record]] = {}
+    for record in records:
+        groups.setdefault((record["env"], record["load"]), []).append(record)
+    for (env, load), group in groups.items():
+        yield env if load is None else f"{env} at load {load:.4g}", group
 
 
-def results_json(records: Sequence[Record], settings: Mapping[str, Any]) -> str:
+def results_json(records: Sequence[Record], settings: Mapping[str, Any], **more: object) -> str:
     versions = {"crw-gym": crw_gym.__version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy")}
-    return to_json({"format": FORMAT, "versions": versions, "settings": dict(settings), "results": list(records)})
+    heading = {"format": FORMAT, "versions": versions, "settings": dict(settings)}
+    return to_json(heading | more | {"results": list(records)})
 
 
 def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
     """A diverging run has the cost `inf`, so that no sheet takes it for an ordinary number."""
-    unbounded = {"mean_cost": math.inf, "mean_delay": math.inf, "ci95": None}
+    unbounded = dict.fromkeys(["mean_cost", "plain_cost", "mean_delay"], math.inf) | {"ci95": None, "plain_ci95": None}
     rows = [record | unbounded if record["diverging"] else record for record in records]
     return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows], FORMAT)
 

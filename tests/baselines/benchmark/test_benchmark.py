@@ -1,5 +1,6 @@
 import csv
 import json
+import logging
 import os
 import signal
 import socket
@@ -9,9 +10,7 @@ import time
 
 import pytest
 
-from baselines import evaluate, load_agent
-from baselines.benchmark.protocol import CellPlan
-from baselines.environments import model_for
+from baselines import evaluate, leaderboard, load_agent
 
 AGENTS = """
 import os, time
@@ -58,17 +57,6 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
-
-
-def test_the_protocol_reaches_its_precision_or_a_verdict():
-    model = model_for("CRW-Tandem-v0")
-    result, protocol = CellPlan().run(load_agent("maxweight", model), model)
-    assert (result.settled, result.ci95 < 0.012 * result.mean_cost, protocol.warmup) == (
-        True,
-        True,
-        protocol.slots // 10,
-    )
-    assert CellPlan().run(load_agent("random", model), model)[0].diverging
 
 
 @pytest.mark.parametrize("family", ["maxweight", "mu-maxweight", "h-maxweight"])
@@ -157,6 +145,35 @@ def test_a_killed_run_and_a_cluster_that_loses_a_worker_give_the_same_figures(ho
             member.kill()
             member.wait()
     assert json.loads((home / "far/results.json").read_text())["results"] == local
+
+
+def test_the_loss_of_the_only_worker_is_reported(monkeypatch, capsys):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("baselines.benchmark.cluster.PATIENCE_SECONDS", 0.5)
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **options) as cluster:
+        command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--host", "127.0.0.1"]
+        with subprocess.Popen([*command, "--no-nanny", "--no-dashboard", "--nthreads", "1"]) as worker:
+            try:
+                with pytest.warns(UserWarning, match="fatal failed on .* no worker is left"):
+                    board = leaderboard(
+                        "CRW-Tandem-v0", ["cmu", {"fatal": lambda obs: os._exit(1)}], slots=9, scheduler=cluster
+                    )
+            finally:
+                worker.kill()
+    assert "No worker is left" in capsys.readouterr().err
+    assert board.records[1]["status"] == "failed"
+
+
+def test_training_seeds_form_one_entry(cli, tmp_path):
+    seeds = ["random:seed=1", "random:seed=2"]
+    out = cli("benchmark", "CRW-Tandem-v0", "--entry", "dice", *seeds, "--agent", "cmu", *SHORT, "--out", tmp_path)[1]
+    ranking = json.loads((tmp_path / "results.json").read_text())["ranking"]
+    assert [(row["entry"], row["seeds"]) for row in ranking] == [("cmu", 1), ("dice", 2)]
+    page = (tmp_path / "report.html").read_text()
+    assert all("dice (2 seeds)" in text for text in (out, page, (tmp_path / "table.md").read_text()))
+    assert page.index("dice (2 seeds)") < page.index("CRW-Tandem-v0")
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(home):
