@@ -11,8 +11,8 @@ from crw_gym.controls.load.flows import Flows
 from crw_gym.controls.load.hulls import Hull, find_hulls, time_left
 
 _GAP, _SAMPLED_GAP = 1e-7, 1e-3  # by which the load may be too high
-_ROUNDS = 400  # after which cheap corners are given up, and the load is called an estimate
-_TRIES = 24  # cheap corners per round
+_ROUNDS = 100  # after which cheap corners are given up, and the load is called an estimate
+_TRIES = 12  # cheap corners per round between the best prices so far and the present ones
 _PATIENCE = 4  # rounds for which an idle corner is kept
 _STEEPEST = 1e8  # an activity that needs less of a hull's time than one part in this is charged that much
 _SPARE = 1e-3  # the share of time that a resource is asked to spare, to show that it is no bottleneck
@@ -137,10 +137,15 @@ class Program:
 
     def _grow(self, k: int, corner: Array, solution: _Solution, centre: Array, gap: float, forget: bool) -> None:
         hull, weights, corners = self.hulls[k], solution.weights[k], [corner]
-        for t in np.linspace(0, 1, _TRIES * hull.cheap, endpoint=False):
-            noise = self.random.normal(size=len(weights)) * min(gap**0.5, 0.3) * self.random.random()
-            between = centre + t**2 * (weights - centre)
-            corners.append(self._corner(k, between * np.exp(noise) + 1e-9 * abs(weights).max() * abs(noise)))
+        if hull.cheap:
+            for t in np.linspace(0, 1, _TRIES, endpoint=False) ** 2:
+                corners.append(self._corner(k, centre + t * (weights - centre) + 1e-9 * self.random.random(len(centre))))
+            # As MaxWeight would: raise the weight of each flow that falls short, so that the corners surround the flows.
+            wanted, walk = solution.flows[hull.activities], centre + 1e-9 * abs(weights).max()
+            for _ in range(np.clip(len(walk), _TRIES, 200)):
+                corners.append(self._corner(k, walk))
+                short = wanted - self._in_units(hull, corners[-1]) * (1 if hull.door else solution.load)
+                walk = walk * np.exp(0.3 * min(gap**0.7, 0.3) * np.clip(short / np.maximum(wanted, 1e-9), -10, 10))
         hull.add(list(np.unique(corners, axis=0)), (hull.ages < _PATIENCE) | (not (forget and hull.cheap)))
 
     def _solve(self, objective: Array, spare: Array | None = None) -> _Solution:

@@ -212,8 +212,8 @@ def test_a_door_must_run_unless_it_can_turn_away():
     assert router.replace(capacity={"left": 5}).overloaded
     assert not router.replace(capacity=5).overloaded
     assert router.replace(idle=True).load == 0
-    with pytest.raises(ValueError, match=r"that arrive at 'line'|queue 'line'"):
-        _ = admission.replace(service_rates=[1, 1, 0]).load
+    with pytest.raises(ValueError, match="pile up in queue"):
+        _ = router.replace(service_rates=[1, 1, 0, 0]).load
 
 
 def test_what_no_service_could_carry_counts_as_lost():
