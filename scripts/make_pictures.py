@@ -22,7 +22,7 @@ def film(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
     for _ in range(slots):
         obs = env.step(act(obs, None))[0]
         frame = Image.fromarray(env.render())
-        ImageDraw.Draw(frame).text((8, frame.height - 28), caption, "black", ImageFont.load_default(18))
+        ImageDraw.Draw(frame).text((240, 4), caption, "black", ImageFont.load_default(18))
         frames.append(np.array(frame))
     return frames
 
@@ -32,7 +32,7 @@ if __name__ == "__main__":
         film("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
         film("trained-field", "Learned field: no loops"),
     )
-    frames = [Image.fromarray(np.hstack(pair)) for pair in zip(*films, strict=True)]
+    frames = [Image.fromarray(np.vstack(pair)) for pair in zip(*films, strict=True)]
     palette = Image.fromarray(np.vstack([np.array(frame) for frame in frames[::4]])).quantize(
         64, Image.Quantize.FASTOCTREE
     )  # shared, for a small file

@@ -1,50 +1,143 @@
 """`crw-gym describe`: a network's parts, load and bottleneck."""
 
+import math
+import shutil
 from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 from baselines.cli import inputs
 from baselines.optimum.store import known_optimum
 from baselines.reports.tables import Table, print_table
 from crw_gym.controls.table import MAX_CONTROLS
-from crw_gym.render.viewer import routes
+from crw_gym.env.model import Model
+from crw_gym.network import Network
+from crw_gym.network.anatomy import UNUSED, column
+from crw_gym.network.modes import Mode, Modulated
+from crw_gym.network.timing import SINGLY, Timing
+from crw_gym.render.text import routes
+
+_LISTED = 30  # the most names in one line of facts
 
 
 def run(args: Namespace) -> None:
     env, model = inputs.one_model(args)
     network = model.network
-    load, bottleneck, _ = network.loading
+    facts = Table(env, ["", ""], list(_facts(model)), text_columns=2)
     model.warn_if_overloaded()
-    queues = zip(network.queue_names, network.arrival_rates, network.costs, strict=True)
-    print_table(
-        Table(
-            "Queues",
-            ["name", "arrival rate", "cost"],
-            [[name, f"{a:.6g}", f"{c:g}"] for name, a, c in queues],
-        )
-    )
-    C, activities = network.sparse_C, []
-    for j, route in enumerate(routes(network)):
-        resources = ", ".join(network.resource_names[r] for r in C.indices[C.indptr[j] : C.indptr[j + 1]])
-        batch = " or ".join(f"{size} ({share:g})" for size, share in network.batches.get(j, {}).items())
-        activities.append(
-            [
-                network.activity_names[j],
-                route + f", in batches of {batch}" * bool(batch),
-                resources,
-                f"{network.service_rates[j]:.6g}",
-            ]
-        )
-    print_table(Table("Activities", ["name", "route", "resources", "rate"], activities, text_columns=3))
-    optimum = known_optimum(model)
-    facts = [
-        [
-            "events",
-            network.events + f", with {network.arrivals} arrivals" * (network.events == "independent"),
-        ],
-        ["controls", f"{len(model.table.parent):,}" if model.listable else f"more than {MAX_CONTROLS:,}"],
-        ["actions", model.encoding],
-        ["load", f"{load:.6g}"],
-        ["bottleneck", ", ".join(network.resource_names[r] for r in bottleneck) or "no resource"],
-        ["optimum", "not known; try crw-gym solve" if optimum is None else f"{optimum:.5g}"],
+    for table in (_modes(network), _queues(network), _activities(network), _timings(network), _pools(network), facts):
+        if table.rows:
+            print_table(table, width=shutil.get_terminal_size().columns)
+
+
+def _number(value: float) -> str:
+    return "" if value == math.inf else f"{value:.6g}"
+
+
+def _with_numbers(table: Table, network: Network, columns: Mapping[str, str]) -> Table:
+    """Add a column for each of these attributes, unless it belongs to a feature that is not in use."""
+    arrays = {
+        title: getattr(network, name) for name, title in columns.items() if name not in UNUSED or network.used(name)
+    }
+    rows = [[*row, *(_number(array[k]) for array in arrays.values())] for k, row in enumerate(table.rows)]
+    return table._replace(header=[*table.header, *arrays], rows=rows)
+
+
+def _queues(network: Network) -> Table:
+    columns = {"arrival_rates": "arrival rate", "costs": "cost", "capacity": "capacity"}
+    columns |= {"abandonment": "abandonment", "loss_cost": "loss cost", "initial": "initial"}
+    return _with_numbers(Table("Queues", ["name"], [[name] for name in network.queue_names]), network, columns)
+
+
+def _activities(network: Network) -> Table:
+    rows = [
+        [name, route, ", ".join(network.resource_names[r] for r in column(network.sparse_C, j))]
+        for j, (name, route) in enumerate(zip(network.activity_names, routes(network), strict=True))
     ]
-    print_table(Table(env, ["", ""], facts, text_columns=2))
+    table = Table("Activities", ["name", "route", "resources"], rows, text_columns=3)
+    return _with_numbers(table, network, {"service_rates": "rate", "activity_costs": "cost"})
+
+
+def _pools(network: Network) -> Table:
+    """The resources that are not one server that may idle."""
+    rows = [
+        [name, "routes arrivals" if r in network.doors else "may idle" if idle else "cannot idle", str(servers)]
+        for r, (name, idle, servers) in enumerate(
+            zip(network.resource_names, network.idle, network.servers, strict=True)
+        )
+        if servers > 1 or not idle
+    ]
+    return Table("Resources", ["name", "duty", "servers"], rows, text_columns=2)
+
+
+def _modes(network: Network) -> Table:
+    rows = [[mode.name, "observed" if mode.observed else "hidden", _law(mode)] for mode in network.modes]
+    return Table("Modes", ["name", "seen", "law"], rows, text_columns=3)
+
+
+def _law(mode: Mode) -> str:
+    entries = mode.argument[mode.kind]
+    if mode.kind == "draw":
+        return f"drawn in each slot: {_choice(entries)}"
+    if mode.kind == "cycle":
+        return "a cycle: " + ", then ".join(f"{state} for {length:g}" for state, length in entries.items())
+    moves = [f"{state} -> {to} ({rate:g})" for state, row in entries.items() for to, rate in row.items()]
+    return f"a chain: {_some(moves)}; in the long run {_choice(dict(zip(mode.states, mode.chances, strict=True)))}"
+
+
+def _timings(network: Network) -> Table:
+    names = [f"arrivals at {name}" for name in network.queue_names] + list(network.activity_names)
+    texts = ("; ".join(_details(network, timing)) for timing in network.arrival_timings + network.service_timings)
+    rows = [[name, text] for name, text in zip(names, texts, strict=True) if text]
+    return Table("Timing", ["of", "beyond the mean rate"], rows, text_columns=2)
+
+
+def _details(network: Network, timing: Timing) -> Iterator[str]:
+    def by_mode(value: Modulated, show: Callable[[Any], str]) -> str:
+        mode = network.modes[value.mode]
+        states = ", ".join(f"{show(v)} if {state}" for state, v in zip(mode.states, value.values, strict=True))
+        return f"by {mode.name}: {states}"
+
+    if timing.rate.mode >= 0:
+        yield f"rate {by_mode(timing.rate, _number)}"
+    if timing.batch.mode >= 0:
+        yield f"batch {by_mode(timing.batch, _choice)}"
+    elif timing.batch != SINGLY:
+        yield f"in batches of {_choice(timing.batch.values[0])}"
+    if timing.stages > 1:
+        yield f"{timing.stages} stages"
+    if len(timing.mix) > 1:
+        yield f"{_choice({_number(k): p for k, p in timing.mix.items()})} times the mean time"
+
+
+def _choice(shares: Mapping[Any, float]) -> str:
+    return " or ".join(
+        f"{outcome} ({share:.4g})" if len(shares) > 1 else str(outcome) for outcome, share in shares.items()
+    )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
+
+
+def _facts(model: Model) -> Iterator[list[str]]:
+    network, optimum = model.network, known_optimum(model)
+    load, bottleneck, estimated = network.loading
+    bounded = [name for name, is_bounded in zip(network.queue_names, network.bounded, strict=True) if is_bounded]
+    if network.events == "independent":
+        yield ["events", f"independent, with {network.arrivals} arrivals"]
+    else:
+        yield ["events", f"exclusive, with {network.event_rate:.6g} slots per unit of time"]
+    yield ["controls", f"{len(model.table.parent):,}" if model.listable else f"more than {MAX_CONTROLS:,}"]
+    yield ["actions", model.encoding]
+    yield ["load", f"{load:.3g} (estimated)" if estimated else f"{load:.6g}"]
+    if estimated and network.blocks:
+        yield ["", "Time spent blocked by a full queue is not counted, so the true load may be higher."]
+    elif estimated:
+        yield ["", "The modes have too many joint states to go through."]
+    if load >= 1 and not network.overloaded:
+        yield ["", "This is no overload, as packets can be lost or nothing is left to chance."]
+    yield ["bottleneck", _some([network.resource_names[r] for r in bottleneck]) or "no resource"]
+    if bounded:
+        yield ["bounded", "every queue" if network.bounded.all() else _some(bounded)]
+    yield ["optimum", "not known; try crw-gym solve" if optimum is None else f"{optimum:.5g}"]

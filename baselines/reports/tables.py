@@ -174,11 +174,11 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
-def print_table(table: Table, file: TextIO | None = None) -> None:
-    """To standard output, or as it would look there to `file`."""
+def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> None:
+    """To standard output, or as it would look there to `file`. `width` holds where there is no terminal."""
     console = Console(file=file, force_jupyter=False, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
-        console.width = 240
+        console.width = width
     rule = box.SIMPLE_HEAD if fit("─") == "─" else box.ASCII
     grid = RichTable(box=rule, show_edge=False, pad_edge=False, show_header=any(table.header))
     for k, name in enumerate(table.header):

@@ -72,7 +72,7 @@ class Anatomy:
     @cached_property
     def extended(self) -> bool:
         """Whether it uses anything that format 1 lacks."""
-        return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self._used(*UNUSED))
+        return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self.used(*UNUSED))
 
     @cached_property
     def most_servers(self) -> Array:
@@ -85,6 +85,16 @@ class Anatomy:
     def doors(self) -> tuple[int, ...]:
         """The resources that cannot idle and take from no queue: arrivals that the agent routes."""
         return tuple(np.flatnonzero(~self.idle & (self.sparse_C @ self.takes.sum(axis=0) == 0)).tolist())
+
+    @cached_property
+    def at_doors(self) -> Array:
+        """(l,) bool: the activities of the doors."""
+        return frozen(self.sparse_C[list(self.doors)].sum(axis=0) > 0)
+
+    @property
+    def blocks(self) -> bool:
+        """Whether a full queue can hold up an activity, and not only turn arrivals away."""
+        return bool((self.room.T @ np.isfinite(self.capacity))[~self.at_doors].any())
 
     @cached_property
     def event_rate(self) -> float:
@@ -160,7 +170,7 @@ class Anatomy:
             **{name: getattr(self, name) for name in plain},
         }
 
-    def _used(self, *names: str) -> dict[str, list[list[Any]]]:
+    def used(self, *names: str) -> dict[str, list[list[Any]]]:
         """Those of these arrays that are in use, each as pairs of a number and an entry that is not the default."""
         arrays = {name: getattr(self, name).tolist() for name in names}
         pairs = {name: [[k, v] for k, v in enumerate(array) if v != UNUSED[name]] for name, array in arrays.items()}
@@ -175,7 +185,7 @@ class Anatomy:
             "B": _entries(self.sparse_B),
             "C": _entries(self.sparse_C),
             "routes": [[j, sorted(-1 if i is None else i for i in to)] for j, to in self.routing.items()],
-            **self._used("servers", "idle", "capacity"),
+            **self.used("servers", "idle", "capacity"),
             **({"observed_modes": seen} if seen else {}),
         }
 
@@ -200,7 +210,7 @@ class Anatomy:
             "events": self.events,
             "routing": _pairs(self.routing),
             "batches": _pairs({j: batch.values[0] for j, batch in batches.items() if batch.mode < 0}),
-            **self._used(*UNUSED),
+            **self.used(*UNUSED),
             **{key: value for key, value in optional.items() if value},
         }
 

@@ -139,7 +139,7 @@ def mesh_fading() -> Network:
     A link is clear for 15 slots on average and then faded for 5, when it delivers with chance 0.1 only.
     """
     network = mesh()
-    links = ["-".join(sorted(name[1:].split(">"))) for name in network.activity_names]
+    links = ["link " + "-".join(sorted(name[1:].split(">"))) for name in network.activity_names]
     chain = {"moves": {"clear": {"faded": 1 / 15}, "faded": {"clear": 1 / 5}}}
     return network.replace(
         modes=dict.fromkeys(sorted(links), chain),

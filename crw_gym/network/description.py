@@ -206,7 +206,7 @@ class Network(Anatomy):
             return timing.rate._replace(values=rates).argument(self.modes)
 
         factor, services = load / self.load, self.arguments["service_rates"]
-        for j in self.sparse_C[list(self.doors)].nonzero()[1]:
+        for j in np.flatnonzero(self.at_doors):
             services[j] = times(self.service_timings[j], factor)
         try:
             scaled = self.replace(

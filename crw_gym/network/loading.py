@@ -42,8 +42,7 @@ def find_loading(network: Anatomy, seconds: float) -> Loading:
         except Unbalanced:
             raise ValueError(_trapped(network, deadline)) from None
     bottleneck = tuple(r for r in program.bottleneck() if r < len(network.servers))
-    blocks = (network.room.T @ np.isfinite(network.capacity) > 0) & ~_at_doors(network)
-    return Loading(float(f"{load:.12g}"), bottleneck, program.estimated or bool(blocks.any()))
+    return Loading(float(f"{load:.12g}"), bottleneck, program.estimated or network.blocks)
 
 
 def is_overloaded(network: Anatomy, seconds: float) -> bool:
@@ -60,13 +59,8 @@ def is_overloaded(network: Anatomy, seconds: float) -> bool:
     return not _like_clockwork(network, program.bottleneck())
 
 
-def _at_doors(network: Anatomy) -> Array:
-    """(l,) bool."""
-    return network.sparse_C[list(network.doors)].sum(axis=0) > 0
-
-
 def _offered(network: Anatomy) -> bool:
-    return bool(network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * _at_doors(network))).any())
+    return bool(network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.at_doors)).any())
 
 
 def _losable(network: Anatomy) -> Array:
@@ -76,7 +70,7 @@ def _losable(network: Anatomy) -> Array:
 
 def _flows(network: Anatomy, losable: Array | None = None) -> Flows:
     """The activities that move packets. With `losable`, also one for each door and queue that may lose some."""
-    doors, at_doors = np.array(network.doors, int), _at_doors(network)
+    doors, at_doors = np.array(network.doors, int), network.at_doors
     useful = (network.mean_completions > 0) & ~(at_doors & (network.feeds.sum(axis=0) == 0))
     real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
     refusals, leaks = [], np.zeros(0, int) if losable is None else np.flatnonzero(losable)
@@ -128,7 +122,7 @@ def _trapped(network: Anatomy, deadline: float) -> str:
     """Name the queues where packets pile up however much service there is."""
     m, names = network.num_queues, network.queue_names
     flows = _flows(network, np.full(m, np.inf))
-    entered = network.mean_arrivals + network.feeds @ _at_doors(network) > 0
+    entered = network.mean_arrivals + network.feeds @ network.at_doors > 0
     # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
     prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)

@@ -1,77 +1,162 @@
-"""A network as a picture: queues are discs that fill up, and running activities are bright arrows."""
+"""A network as a picture. Queues are discs that fill up, and the lines of running activities are bright.
+
+An activity is a row of squares, one for each resource that it shares. A resource has one colour and letter throughout.
+"""
 
 import math
 import warnings
-from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PathCollection, PolyCollection
 from matplotlib.figure import Figure
-from scipy import sparse
-from scipy.sparse import csgraph
+from matplotlib.path import Path
+from matplotlib.text import Text
+from matplotlib.textpath import TextPath
 
 from crw_gym.checks import Array
+from crw_gym.network.anatomy import column
 from crw_gym.network.description import Network
+from crw_gym.render import text
+from crw_gym.render.layout import CELL, MOST_CELLS, RADIUS, Layout
 
-_RADIUS = 0.2  # of a disc, where neighbouring queues are 1 apart
-_IDLE, _RUNNING, _INK = "#c3c8cf", "#e8590c", "#212529"
-_LABELLED = 100  # the most queues that get text
+_IDLE, _RUNNING, _INK, _FULL = "#b4bac2", "#e8590c", "#212529", "#9c36b5"
+_COLOURS = (  # pale and never orange, so that letters and running lines stand out
+    "#74c0fc", "#8ce99a", "#fbeea4", "#eebefa", "#63e6be", "#fcc2d7", "#91a7ff", "#d8f5a2",
+    "#99e9f2", "#d2b8a0", "#b197fc", "#ced4da", "#a3b86c", "#f783ac", "#d0ebff", "#5fb3b3",
+)  # fmt: skip
+_NAMED_QUEUES, _NAMED_ACTIVITIES, _LETTERED = 100, 32, 400  # the most that get text
+_KEYS = 24  # the most resources in the legend, and the most modes
+_KEY_HEIGHT, _LETTER = 0.21, 0.068  # in inches
+_VEIL = {"facecolor": "white", "alpha": 0.7, "pad": 0, "linewidth": 0}  # over a line that crosses a name
+_SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]]) * CELL
 
 
 class Picture:
     """One figure that is drawn once and then updated."""
 
     def __init__(self, network: Network, window: bool) -> None:
-        spots = _layout(network)
-        low, high = spots.min(axis=0) - (0.75, 0.55), spots.max(axis=0) + np.array([0.75, 0.7])
-        inches = min(1.25, 12 / (high - low).max())  # per unit
-        size = (
-            np.ceil(np.maximum((high - low) * inches, (2.6, 1)) * 100 / 16) * 16 / 100
-        )  # video encoders like multiples of 16 pixels
-        self.window = window
-        if window:
+        self.network, self.window = network, window
+        notable = text.notable_resources(network)
+        shared = network.sparse_C[notable].tocsc()
+        tags = [sorted(column(shared, j))[:MOST_CELLS] or [-1] for j in range(network.num_activities)]
+        layout = Layout(network, np.array([len(row) for row in tags]))
+        self._resources = notable[:_KEYS]
+        # Long names in the last gap start at their activity and run to the right, clear of its lines.
+        last = layout.activities[:, 0] > layout.queues[:, 0].max()
+        widths = (
+            np.array([len(_short(name)) for name in network.activity_names]) + 4 * (network.most_servers > 1)
+        ) * 0.055
+        overhang = max(widths[last].max(initial=0) - 0.7, 0) * (len(widths) <= _NAMED_ACTIVITIES)
+        self._flush_left = last & (overhang > 0)
+        self._open(layout, overhang)
+        self._draw_lines(layout)
+        self._draw_queues(layout.queues)
+        self._draw_activities(layout.activities, tags)
+
+    def _open(self, layout: Layout, overhang: float) -> None:
+        """The figure, with a title above the axes and a legend below them."""
+        points = np.vstack([layout.queues, layout.activities, *(line.points for line in layout.lines)])
+        low, high = points.min(axis=0) - (0.45, 0.55), points.max(axis=0) + 0.45
+        high[0] += overhang
+        self._inches = min(1.1, 15 / (high - low).max())  # per unit
+        width, height = np.maximum((high - low) * self._inches, (3.2, 1))
+        longest = self._legend(
+            self.network.most_servers * 0, [np.argmax([len(s) for s in m.states]) for m in self.network.modes]
+        )
+        key_width = 0.55 + _LETTER * (max(map(len, longest), default=0) + len(str(self.network.servers.max(initial=0))))
+        width = max(width, key_width * math.ceil(len(longest) / 12))
+        across = int(width / key_width + 1e-9)
+        below = math.ceil(len(longest) / across) * _KEY_HEIGHT + 0.1
+        size = np.ceil(np.array([width, height + below + 0.15]) * 100 / 16) * 16 / 100  # as video encoders like
+        if self.window:
             from matplotlib import pyplot
 
             self.figure = pyplot.figure("crw-gym", figsize=size + 1e-6, dpi=100, clear=True)
         else:
             self.figure = Figure(figsize=size + 1e-6, dpi=100)
             FigureCanvasAgg(self.figure)
-        axes = self.figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        axes.set_axis_off()
-        curves, self._owners = _arrows(network, spots)
-        self._shafts = LineCollection(curves, capstyle="round")
-        self._heads = PolyCollection([_head(curve) for curve in curves], linewidths=0)
-        self._discs = EllipseCollection(
-            2 * _RADIUS,
-            2 * _RADIUS,
-            0,
-            units="xy",
-            offsets=spots,
-            offset_transform=axes.transData,
-            edgecolors=_INK,
-        )
-        self._width = max(inches, 0.3)
-        self._discs.set(linewidth=self._width, zorder=2.5)
-        for collection in (self._shafts, self._heads, self._discs):
-            axes.add_collection(collection)
-        self._counts = []
-        style: dict[str, Any] = {"ha": "center", "va": "center", "color": _INK, "parse_math": False}
-        for (x, y), name in zip(spots, network.queue_names, strict=True) if len(spots) <= _LABELLED else ():
-            axes.text(x, y - _RADIUS - 0.1, name[:20], size=max(8 * inches, 6), **style)
-            self._counts.append(axes.text(x, y, "", size=max(10 * inches, 6), weight="bold", **style))
-        self._title = self.figure.text(0.01, 0.98, "", va="top", size=10, color=_INK)
+        frame = (0, below / size[1], 1, height / size[1])
+        self._axes = self.figure.add_axes(frame, xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        self._axes.set_axis_off()
+        self._title = self._write(0.08, size[1] - 0.14, 10)
+        self._keys = []
+        for k in range(len(longest)):
+            x, y = 0.2 + k % across * key_width, below - (k // across + 0.5) * _KEY_HEIGHT
+            if k < len(self._resources):
+                box = {"boxstyle": "square,pad=0.2", "facecolor": _COLOURS[k % len(_COLOURS)], "linewidth": 0}
+                self._write(x, y, 7.5).set(text=_letters(k), ha="center", bbox=box)
+            self._keys.append(self._write(x + 0.15, y, 8))
 
-    def update(self, x: Array, u: Array, slot: int) -> None:
-        running = np.append(u, 0)[self._owners] > 0  # arrivals have the owner -1
-        colours = np.where(running, _RUNNING, _IDLE).tolist()
-        self._shafts.set(color=colours, linewidth=np.where(running, 2.4, 1.1) * self._width)
-        self._heads.set_facecolor(colours)
-        self._discs.set_facecolor(colormaps["Blues"](0.65 * x / (x + 2.0)).tolist())
-        for text, length in zip(self._counts, x, strict=False):
-            text.set_text(str(length))
+    def _write(self, x: float, y: float, size: float) -> Text:
+        """Empty text at a place in inches."""
+        inches = self.figure.dpi_scale_trans
+        return self.figure.text(x, y, "", size=size, va="center", color=_INK, parse_math=False, transform=inches)
+
+    def _label(self, spot: Array, words: str, size: float, **style: Any) -> Text:
+        """Centred text at a place in the layout."""
+        size = max(size * self._inches, 6)
+        style = {"ha": "center", "va": "center", "color": _INK, "parse_math": False} | style
+        return self._axes.text(*spot, words, size=size, **style)
+
+    def _draw_lines(self, layout: Layout) -> None:
+        self._owners = np.array([line.activity for line in layout.lines])
+        self._pointed = np.array([line.pointed for line in layout.lines])
+        self._shafts = LineCollection([line.points for line in layout.lines], capstyle="round")
+        self._heads = PolyCollection([_head(line.points) for line in layout.lines if line.pointed], linewidths=0)
+        self._axes.add_collection(self._shafts)
+        self._axes.add_collection(self._heads)
+
+    def _draw_queues(self, spots: Array) -> None:
+        self._discs = EllipseCollection(
+            2 * RADIUS, 2 * RADIUS, 0, units="xy", offsets=spots, offset_transform=self._axes.transData, zorder=2.5
+        )
+        self._axes.add_collection(self._discs)
+        self._counts = []
+        for i, spot in enumerate(spots) if len(spots) <= _NAMED_QUEUES else ():
+            self._label(spot - (0, RADIUS + 0.11), _short(self.network.queue_names[i]), 8.5, bbox=_VEIL)
+            self._counts.append(self._label(spot, "", 7 if self.network.capacity[i] < np.inf else 10, weight="bold"))
+
+    def _draw_activities(self, spots: Array, tags: list[list[int]]) -> None:
+        cells = [
+            (spot + np.array([(k - (len(row) - 1) / 2) * CELL, 0]), tag)
+            for spot, row in zip(spots, tags, strict=True)
+            for k, tag in enumerate(row)
+        ]
+        colours = ["white" if tag < 0 else _COLOURS[tag % len(_COLOURS)] for _, tag in cells]
+        squares = PolyCollection([centre + _SQUARE for centre, _ in cells], facecolors=colours, edgecolors=_INK)
+        squares.set(linewidth=0.5 * self._inches, zorder=2.6)
+        self._axes.add_collection(squares)
+        if len(cells) <= _LETTERED:  # as outlines, which draw many times faster than text
+            letters = [_outline(_letters(tag), centre) for centre, tag in cells if tag >= 0]
+            self._axes.add_collection(PathCollection(letters, facecolors=_INK, linewidths=0, zorder=2.7))
+        self._names = []
+        for spot, long in zip(spots, self._flush_left, strict=True) if len(spots) <= _NAMED_ACTIVITIES else ():
+            above = spot + np.array([-CELL / 2 * long, CELL - 0.01])
+            self._names.append(self._label(above, "", 7, ha="left" if long else "center"))
+
+    def _legend(self, u: Array, modes: Sequence[Any]) -> list[str]:
+        names, usage = self.network.resource_names, text.usage(self.network, u, self._resources)
+        resources = [f"{_short(names[r])}: {busy}" for r, busy in zip(self._resources, usage, strict=True)]
+        return resources + [_short(mode, 40) for mode in text.observed(self.network, modes)[:_KEYS]]
+
+    def update(self, x: Array, u: Array, slot: int, modes: Sequence[int]) -> None:
+        network, running = self.network, np.append(u, 0)[self._owners] > 0  # arrivals have the owner -1
+        colours, thickness, full = np.where(running, _RUNNING, _IDLE), max(self._inches, 0.3), x >= network.capacity
+        self._shafts.set(color=colours.tolist(), linewidth=np.where(running, 2.2, 1.0) * thickness)
+        self._heads.set_facecolor(colours[self._pointed].tolist())
+        filled = np.where(np.isfinite(network.capacity), x / network.capacity, x / (x + 2.0))
+        self._discs.set_facecolor(colormaps["Blues"](0.6 * filled).tolist())
+        self._discs.set(edgecolor=np.where(full, _FULL, _INK).tolist(), linewidth=np.where(full, 3, 1) * thickness)
+        for label, words in zip(self._counts, text.lengths(network, x), strict=False):
+            label.set_text(words)
+        for label, name, count, most in zip(self._names, network.activity_names, u, network.most_servers, strict=False):
+            label.set_text(_short(name) + f" ×{count}" * bool(count and most > 1))
+        for label, words in zip(self._keys, self._legend(u, modes), strict=False):
+            label.set_text(words)
         self._title.set_text(f"slot {slot}    backlog {x.sum()}")
 
     def pixels(self) -> Array:
@@ -96,53 +181,19 @@ class Picture:
             pyplot.close(self.figure)
 
 
-def _layout(network: Network) -> Array:
-    """(m, 2): columns by distance from the arrivals. Tall columns and long rows wrap around."""
-    m = network.num_queues
-    graph = sparse.csr_matrix(network.takes @ network.feeds.T)
-    entries = np.flatnonzero(network.arrival_rates) if network.arrival_rates.any() else [0]
-    depth = csgraph.dijkstra(graph, indices=entries, unweighted=True, min_only=True)
-    tallest, widest = max(4, math.ceil(m**0.5)), max(10, math.ceil(1.5 * m**0.5))
-    columns = []
-    for level in np.unique(depth):
-        queues = np.flatnonzero(depth == level)
-        columns += np.split(queues, range(tallest, len(queues), tallest) if len(queues) > 2 * tallest else [])
-    height = max(map(len, columns))
-    spots = np.zeros((m, 2))
-    for k, queues in enumerate(columns):
-        band, step = divmod(k, widest)
-        spots[queues, 0] = 1.15 * (widest - 1 - step if band % 2 else step)
-        spots[queues, 1] = -np.arange(len(queues)) - band * (height + 0.2)
-    return spots
+def _short(name: str, most: int = 24) -> str:
+    return name if len(name) <= most else name[: most - 1] + "…"
 
 
-def _arrows(network: Network, spots: Array) -> tuple[list[Array], Array]:
-    """Each arrow's points, and its activity."""
-    inward, outward = np.array([-0.62, 0.12]), np.array([0.6, 0.25])
-    arrows = [(spots[i] + inward, spots[i], -1) for i in np.flatnonzero(network.arrival_rates)]
-    takes, feeds = network.takes, network.feeds
-    for j in range(network.num_activities):
-        sources, targets = (spots[a.indices[a.indptr[j] : a.indptr[j + 1]][:8]] for a in (takes, feeds))
-        leaves = not len(targets) or None in network.routing.get(j, {})
-        way_out = (sources.mean(axis=0) if len(sources) else 0) + outward  # the arrows of a join meet
-        for source in sources if len(sources) else targets + inward:
-            arrows += [(source, target, j) for target in [*targets, *([way_out] * leaves)]]
-    discs, drawn = set(map(tuple, spots)), Counter[tuple[float, ...]]()
-    t = np.linspace(0, 1, 40)[:, None]
-    curves = []
-    for start, end, _ in arrows:
-        chord, twins = end - start, drawn[*start, *end]
-        drawn[*start, *end] += 1
-        if not chord.any():  # back to its own queue
-            curve = start + 0.16 * np.hstack([np.sin(2 * np.pi * t), 1.7 - np.cos(2 * np.pi * t)])
-        else:
-            bend = (0.12 if np.hypot(*chord) < 1.7 else 0.2) + 0.5 * twins
-            curve = start + t * chord + 2 * t * (1 - t) * bend * np.array([-chord[1], chord[0]])
-        for tip in (start, end):
-            outside = np.hypot(*(curve - tip).T) > _RADIUS + 0.03
-            curve = curve[outside] if tuple(tip) in discs and outside.sum() > 1 else curve
-        curves.append(curve)
-    return curves, np.array([owner for *_, owner in arrows], np.int64)
+def _letters(k: int) -> str:
+    """A to Z, and then AA onwards."""
+    return (_letters(k // 26 - 1) if k >= 26 else "") + chr(ord("A") + k % 26)
+
+
+def _outline(letters: str, centre: Array) -> Path:
+    glyphs = TextPath((0, 0), letters, size=CELL * min(0.8, 1.2 / len(letters)))
+    box = glyphs.get_extents()
+    return Path(glyphs.vertices + centre - (box.min + box.max) / 2, glyphs.codes)
 
 
 def _head(curve: Array) -> Array:

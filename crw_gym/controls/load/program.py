@@ -11,7 +11,7 @@ from crw_gym.controls.load.flows import Flows
 from crw_gym.controls.load.hulls import Hull, find_hulls, time_left
 
 _GAP, _SAMPLED_GAP = 1e-7, 1e-3  # by which the load may be too high
-_ROUNDS = 100  # after which cheap corners are given up, and the load is called an estimate
+_WORK = 600_000  # entries of corners, summed over the rounds, after which cheap ones end in an estimate
 _TRIES = 12  # cheap corners per round between the best prices so far and the present ones
 _PATIENCE = 4  # rounds for which an idle corner is kept
 _STEEPEST = 1e8  # an activity that needs less of a hull's time than one part in this is charged that much
@@ -104,7 +104,7 @@ class Program:
     def _optimise(self, objective: Array, against: float = math.nan, spare: Array | None = None) -> _Solution:
         """Solve, and add corners until the gap is closed. Cheap ones are sought around the best prices so far."""
         growing = [k for k, hull in enumerate(self.hulls) if hull.corner is not None]
-        centre, floor, previous, rounds = list[Array](), -math.inf, math.inf, 0
+        centre, floor, previous, work = list[Array](), -math.inf, math.inf, 0
         while True:
             solution = self._solve(objective, spare)
             corners = {k: self._corner(k, solution.weights[k]) for k in growing if solution.weights[k].any()}
@@ -120,7 +120,8 @@ class Program:
             done = solution.value < against * (1 - 1e-6) or floor > against * 1.05 or gap <= self.gap
             if done or (spare is not None and solution.value < -_SPARE * self.best.load / 10):
                 return solution
-            if (rounds := rounds + 1) > _ROUNDS and all(self.hulls[k].cheap for k in growing):
+            work += 3_000 + sum(self.hulls[k].spans.nnz for k in growing)
+            if work > _WORK and all(self.hulls[k].cheap for k in growing):
                 self.estimated |= bool(objective[0]) and gap > 10 * _GAP
                 return solution
             for k in (k for k in corners if gains[k] > 0):
@@ -139,8 +140,10 @@ class Program:
         hull, weights, corners = self.hulls[k], solution.weights[k], [corner]
         if hull.cheap:
             for t in np.linspace(0, 1, _TRIES, endpoint=False) ** 2:
-                corners.append(self._corner(k, centre + t * (weights - centre) + 1e-9 * self.random.random(len(centre))))
-            # As MaxWeight would: raise the weight of each flow that falls short, so that the corners surround the flows.
+                corners.append(
+                    self._corner(k, centre + t * (weights - centre) + 1e-9 * self.random.random(len(centre)))
+                )
+            # As MaxWeight would: raise the weight of each flow that falls short, so that corners surround the flows.
             wanted, walk = solution.flows[hull.activities], centre + 1e-9 * abs(weights).max()
             for _ in range(np.clip(len(walk), _TRIES, 200)):
                 corners.append(self._corner(k, walk))

@@ -33,6 +33,17 @@ TANDEM = {"B": [[-1, 0], [1, -1]], "C": [[1, 0], [0, 1]], "arrival_rates": [0.5,
         ({"routing": {0: {1: 0.5}}}, "sum to 0.5"),
         ({"routing": {0: {7: 1}}}, "got 7"),
         ({"queue_names": ["a", "a"]}, "'a' twice"),
+        ({"capacity": {"Q3": 1}}, "Unknown queue 'Q3'"),
+        ({"servers": [1, 1, 1]}, "one number per resource"),
+        ({"idle": "no"}, "True or False"),
+        ({"C": [[1, 1], [0, 0]], "idle": False}, "no activity to run"),
+        ({"B": [[-3, 0], [1, -1]], "capacity": 2}, "needs 3 packets from"),
+        ({"events": "exclusive", "abandonment": 1}, "no capacity"),
+        ({"events": "exclusive", "modes": {"m": {"cycle": {"a": 0.1}}}}, "less than one slot.*0.4"),
+        ({"events": "exclusive", "modes": {"m": {"moves": {"a": {"a": 1}}}}}, "staying has none"),
+        ({"modes": {k: {"draw": {"a": 1}} for k in range(1_001)}}, "limit is 1,000"),
+        ({"modes": {"m": {"cycle": dict.fromkeys(range(101), 1)}}}, "from 1 to 100"),
+        ({"mix": {0: dict.fromkeys(range(1, 126), 0.008)}}, "limit is 100"),
     ],
 )
 def test_bad_input_is_named(change, words):
@@ -91,3 +102,82 @@ def test_packets_that_cannot_leave_name_their_queue():
         _ = network.load
     with pytest.warns(UserWarning, match="'cellar'"):
         gym.make("CRW-v0", network=network)
+
+
+SKY = {"sky": {"moves": {"clear": {"faded": 0.1}, "faded": {"clear": 0.3}}}}
+
+
+def test_means_weigh_a_rate_and_a_batch_on_the_same_mode_together():
+    rate, batch = {"sky": {"clear": 0.8, "faded": 0.4}}, {"sky": {"clear": 3, "faded": {0: 0.5, 2: 0.5}}}
+    network = Network(**TANDEM, modes=SKY, service_rates=rate, batches={0: batch}, arrival_batch={0: {1: 0.5, 4: 0.5}})
+    assert network.service_rates == pytest.approx([0.7, 0.7])
+    assert network.mean_completions == pytest.approx([0.75 * 0.8 * 3 + 0.25 * 0.4 * 1, 0.7])
+    assert (network.mean_arrivals.tolist(), network.largest_batches.tolist()) == ([1.25, 0], [3, 1])
+
+
+def test_the_event_rate_covers_all_that_can_happen_at_once():
+    network = Network(
+        **TANDEM | {"arrival_rates": {0: {"sky": {"clear": 1, "faded": 2}}}, "C": [[1, 1], [0, 1]]},
+        events="exclusive",
+        modes=SKY,
+        arrival_stages={"Q1": 3},
+        mix={1: {1: 0.5, 3: 0.5}},
+        servers=[5, 4],
+        capacity=[None, 10],
+        abandonment=[0, 0.7],
+    )
+    assert (network.mix[1], network.most_servers.tolist()) == ({0.5: 0.5, 1.5: 0.5}, [5, 4])
+    assert network.event_rate == pytest.approx(2 * 3 + 5 + 4 / 0.5 + 7 + 0.3)
+
+
+@given(st.integers(0, 2**32))
+def test_a_chain_starts_from_its_stationary_law(seed):
+    random = np.random.default_rng(seed)
+    rates = (
+        10 ** random.uniform(-9, 9, (6, 6)) * ((random.random((6, 6)) < 0.3) | (np.arange(6) == 3)) * (1 - np.eye(6))
+    )
+    moves = {k: dict(enumerate(row)) for k, row in enumerate(rates)}
+    chances = Network(**TANDEM, events="exclusive", modes={"m": {"moves": moves}}).modes[0].chances
+    assert chances.sum() == pytest.approx(1)
+    assert chances @ rates == pytest.approx(chances * rates.sum(axis=1), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("change", "in_structure"),
+    [({"modes": SKY}, True), ({"modes": {"m": {"draw": {"a": 1}, "observed": False}}}, False), ({"servers": 2}, True),
+     ({"idle": False}, True), ({"capacity": 3}, True), ({"stages": 2}, False), ({"arrival_stages": 2}, False),
+     ({"mix": {0: {1: 0.5, 2: 0.5}}}, False), ({"arrival_mix": {0: {1: 0.5, 2: 0.5}}}, False), ({"initial": 1}, False),
+     ({"arrival_batch": {0: 2}}, False), ({"activity_costs": -1}, False), ({"abandonment": 0.1}, False),
+     ({"loss_cost": 1}, False)],
+)  # fmt: skip
+def test_each_feature_makes_another_network(change, in_structure):
+    usual = Network(**TANDEM, service_rates=0.5)
+    network = usual.replace(**change)
+    assert (usual.extended, network.extended, network == usual) == (False, True, False)
+    assert (network.structure != usual.structure) == in_structure
+
+
+def test_defaults_that_are_spelled_out_change_nothing():
+    network = Network(
+        **TANDEM, mix={0: {2: 1}}, arrival_batch={0: 1}, capacity=[None, np.inf], modes={}, servers=[1, 1]
+    )
+    assert (network, network.extended) == (Network(**TANDEM), False)
+
+
+def test_bounded_queues():
+    """Orders wait for one of the cards that go round; nothing feeds the attic; parts are made at will."""
+    B = [[-1, 0, 0], [-1, 1, 0], [1, -1, 0], [0, 1, 0], [0, 0, 0], [0, 0, 1]]
+    names = ["orders", "cards", "in work", "done", "attic", "parts"]
+    shop = Network(B, np.eye(3), {"orders": 0.1}, queue_names=names, initial={"cards": 3})
+    assert shop.bounded.tolist() == [False, True, True, False, True, False]
+    assert shop.replace(capacity={"done": 2}, abandonment={"orders": 0.1}).bounded.tolist() == [True] * 5 + [False]
+    assert shop.replace(routing={1: {"cards": 0.1, None: 0.9}}).bounded.tolist() == [False] * 4 + [True, False]
+
+
+def test_deadlock():
+    swap = Network([[-1, 1], [1, -1]], np.eye(2), 0, capacity=2)
+    assert [swap.deadlocked(x) for x in ([2, 2], [2, 1], [0, 0])] == [True, False, False]
+    assert not swap.replace(abandonment=[0.1, 0]).deadlocked([2, 2])
+    assert not Network(**TANDEM, capacity=2).deadlocked([2, 2])
+    fork = Network([[-1, 0], [1, -1], [1, -1]], np.eye(2), [0.1, 0, 0], capacity={1: 2})
+    assert [fork.deadlocked(x) for x in ([5, 2, 0], [5, 2, 1], [5, 1, 0])] == [True, False, False]

@@ -1,0 +1,142 @@
+"""Where a picture puts things: queues in columns, activities in the gaps between them, and the lines that join them."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import isotonic_regression
+from scipy.sparse import csgraph
+
+from crw_gym.checks import Array
+from crw_gym.network.anatomy import column
+from crw_gym.network.description import Network
+
+RADIUS = 0.24  # of a queue's disc, where the rows are at least 1 apart
+CELL = 0.2  # the side of a square, of which an activity has one for each of its resources
+MOST_CELLS = 4
+_PITCH = 2.0  # from column to column
+_STEP = 0.44  # from an activity to the one below it
+_MOST_LINES = 8  # into an activity, and out of it
+_ARRIVING = np.outer([2.3, 1.15], [-0.75, 0.66]) * RADIUS
+_ABANDONING = np.outer([1.1, 2.0], [-0.85, -0.53]) * RADIUS
+
+
+class Line(NamedTuple):
+    points: Array  # (n, 2)
+    activity: int  # -1 for arrivals and abandonment
+    pointed: bool
+
+
+class Layout:
+    """`queues` (m, 2) and `activities` (l, 2) are the centres, for activities that are so many `cells` wide."""
+
+    def __init__(self, network: Network, cells: Array) -> None:
+        size = network.num_activities
+        self._sources = [list(column(network.takes, j))[:_MOST_LINES] for j in range(size)]
+        self._targets = [list(column(network.feeds, j))[:_MOST_LINES] for j in range(size)]
+        self._halves = cells * CELL / 2
+        self._place(network, self._columns(network))
+        self.lines = [Line(spot + _ARRIVING, -1, True) for spot in self.queues[network.arrival_rates > 0]]
+        self.lines += [Line(spot + _ABANDONING, -1, True) for spot in self.queues[network.abandonment > 0]]
+        for j in range(size):
+            self.lines += self._lines(j, leaves=not self._targets[j] or None in network.routing.get(j, {}))
+
+    def _columns(self, network: Network) -> list[Array]:
+        """By distance from where packets enter, or by station if packets come back to one. Tall columns are split."""
+        m, single = network.num_queues, np.diff(network.sparse_C.indptr) == 1
+        graph = sparse.csr_matrix(network.takes @ network.feeds.T)
+        entries = (network.arrival_rates > 0) | (network.feeds @ (network.takes.sum(axis=0) == 0) > 0)
+        depth = csgraph.dijkstra(
+            graph, indices=np.flatnonzero(entries) if entries.any() else 0, unweighted=True, min_only=True
+        )
+        serves = (network.takes @ network.sparse_C.T).tocsr()
+        if single.all() and (np.diff(serves.indptr) == 1).all() and max(map(len, self._sources)) == 1:
+            first = np.full(serves.shape[1], np.inf)
+            np.minimum.at(first, serves.indices, depth)
+            if (first[serves.indices] < depth).any() and depth.max() > 2:
+                depth = np.argsort(np.argsort(first, kind="stable"))[serves.indices]
+        first_taker = {i: j for j in reversed(range(len(self._sources))) for i in self._sources[j]}
+        order = np.argsort([first_taker.get(i, np.inf) for i in range(m)], kind="stable")  # a join's inputs adjoin
+        if not network.feeds.nnz and max(map(len, self._sources)) == 1:
+            order = np.arange(m)
+        tallest, columns = max(4, math.ceil(m**0.5)), list[Array]()
+        for level in np.unique(depth):
+            queues = order[depth[order] == level]
+            columns += np.split(queues, range(tallest, len(queues), tallest) if len(queues) > 2 * tallest else [])
+        return columns
+
+    def _place(self, network: Network, columns: list[Array]) -> None:
+        """Many columns wrap around into bands. Rows are as far apart as the fullest gap needs."""
+        widest, height = max(10, math.ceil(network.num_queues**0.5)), max(map(len, columns))
+        cells = np.zeros((network.num_queues, 2))
+        for k, queues in enumerate(columns):
+            cells[queues] = np.column_stack(
+                [np.full(len(queues), k % widest), k // widest * height + np.arange(len(queues))]
+            )
+        gaps = defaultdict(list)
+        for j, (sources, targets) in enumerate(zip(self._sources, self._targets, strict=True)):
+            x, row = (
+                max(cells[sources].tolist())
+                if sources
+                else min(cells[targets].tolist())
+                if targets
+                else (0, height - 1)
+            )
+            back = not sources or (bool(targets) and all(cells[i, 0] == x - 1 for i in targets))
+            gap = x - 0.5 if back else x + 0.5
+            near = [
+                cells[i, 1]
+                for i in sources + targets
+                if abs(cells[i, 0] - gap) < 1 and cells[i, 1] // height == row // height
+            ]
+            gaps[gap, row // height].append((np.mean(near or [row]), j))
+        self._row = max(1, _STEP * max(map(len, gaps.values())) / height)
+        self.queues, self.activities = cells * (_PITCH, -self._row), np.zeros((len(self._sources), 2))
+        for (gap, _), members in gaps.items():
+            rows, activities = map(np.array, zip(*sorted(members), strict=True))
+            self.activities[activities] = np.column_stack(
+                [np.full(len(rows), gap * _PITCH), -_spread(rows * self._row)]
+            )
+
+    def _lines(self, j: int, leaves: bool) -> list[Line]:
+        spot, sources, targets = self.activities[j], self.queues[self._sources[j]], self.queues[self._targets[j]]
+        onward = -1 if len(sources) and sources[:, 0].min() > spot[0] else 1
+        half, stub = np.array([onward * self._halves[j], 0]), np.array([onward * 0.2, 0])
+        lines = [Line(self._path(j, spot - half, queue, -onward)[::-1], j, False) for queue in sources]
+        lines += [Line(self._path(j, spot + half, queue, onward), j, True) for queue in targets]
+        if not len(sources):
+            lines.append(Line(np.array([spot - half - stub, spot - half]), j, False))
+        if leaves:
+            lines.append(Line(np.array([spot + half, spot + half + stub - (0, 0.13)]), j, True))
+        return lines
+
+    def _path(self, j: int, start: Array, queue: Array, side: int) -> Array:
+        """From this side of an activity to the rim of a queue. A far one is reached by the lane above its row."""
+        out, ahead = np.array([side, 0.0]), (queue[0] - start[0]) * side
+        if 0 < ahead < _PITCH / 2:
+            return _curve(start, start + 0.25 * out, queue - (queue - start - 0.25 * out) * 0.3, queue)
+        if -_PITCH < ahead <= 0:  # back to the column that it came from
+            turn = np.array([0, 1.0 if queue[1] > start[1] + 0.1 else -1.0])
+            start = self.activities[j] + turn * CELL / 2
+            return _curve(start, start + 0.3 * turn, queue + 0.5 * out, queue)
+        lane, toward = queue[1] + 0.44 + 0.04 * (j % 3), np.sign(queue[0] - start[0])
+        enter, leave = np.array([start[0] + 0.1 * toward, lane]), np.array([queue[0] - 0.4 * toward, lane])
+        rise = _curve(start, start + 0.35 * out, enter - (0.3 * toward, 0), enter, trim=False)
+        return np.vstack(
+            [rise, _curve(leave, leave + np.array([0.2 * toward, 0]), queue + np.array([-0.15 * toward, 0.3]), queue)]
+        )
+
+
+def _spread(wanted: Array) -> Array:
+    """The ascending positions that are nearest to these and a step apart."""
+    steps = _STEP * np.arange(len(wanted))
+    return isotonic_regression(wanted - steps).x + steps
+
+
+def _curve(*handles: Array, trim: bool = True) -> Array:
+    """A cubic Bézier curve, which stops at the rim of the disc at its end."""
+    t = np.linspace(0, 1, 48)[:, None]
+    points = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * handle for k, handle in enumerate(handles))
+    return points[np.hypot(*(points - handles[-1]).T) > RADIUS + 0.02] if trim else points
