@@ -9,7 +9,8 @@ from scipy.sparse import csgraph
 
 from crw_gym.checks import Array
 from crw_gym.controls.load.flows import Flows, Speeds
-from crw_gym.controls.load.program import Program, Unbalanced
+from crw_gym.controls.load.master import Unbalanced
+from crw_gym.controls.load.program import Program
 from crw_gym.controls.table import incidence_graph
 from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import ROUNDING

@@ -138,5 +138,5 @@ def _spread(wanted: Array) -> Array:
 def _curve(*handles: Array, trim: bool = True) -> Array:
     """A cubic Bézier curve, which stops at the rim of the disc at its end."""
     t = np.linspace(0, 1, 48)[:, None]
-    points = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * handle for k, handle in enumerate(handles))
+    points = ([1, 3, 3, 1] * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ np.array(handles)
     return points[np.hypot(*(points - handles[-1]).T) > RADIUS + 0.02] if trim else points

@@ -99,8 +99,8 @@ class Picture:
     def _label(self, spot: Array, words: str, size: float, **style: Any) -> Text:
         """Centred text at a place in the layout."""
         size = max(size * self._inches, 6)
-        style = {"ha": "center", "va": "center", "color": _INK, "parse_math": False} | style
-        return self._axes.text(*spot, words, size=size, **style)
+        style.setdefault("ha", "center")
+        return self._axes.text(spot[0], spot[1], words, size=size, va="center", color=_INK, parse_math=False, **style)
 
     def _draw_lines(self, layout: Layout) -> None:
         self._owners = np.array([line.activity for line in layout.lines])
@@ -193,7 +193,7 @@ def _letters(k: int) -> str:
 def _outline(letters: str, centre: Array) -> Path:
     glyphs = TextPath((0, 0), letters, size=CELL * min(0.8, 1.2 / len(letters)))
     box = glyphs.get_extents()
-    return Path(glyphs.vertices + centre - (box.min + box.max) / 2, glyphs.codes)
+    return Path(glyphs.vertices + centre - box.get_points().mean(axis=0), glyphs.codes)
 
 
 def _head(curve: Array) -> Array:

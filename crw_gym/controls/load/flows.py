@@ -37,7 +37,7 @@ class Speeds(NamedTuple):
         laws, exact = self._independent_laws(self.modes(activities))
         sizes = [len(chances) for chances, _ in laws]
         if listed := math.prod(sizes) <= most:
-            chances, picks = np.ones(1), []
+            chances, picks = np.ones(1), list[Array]()
             for law, _ in laws:
                 picks = [np.repeat(pick, len(law)) for pick in picks] + [np.tile(np.arange(len(law)), len(chances))]
                 chances = np.outer(chances, law).ravel()

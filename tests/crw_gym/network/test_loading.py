@@ -216,6 +216,17 @@ def test_a_door_must_run_unless_it_can_turn_away():
         _ = router.replace(service_rates=[1, 1, 0, 0]).load
 
 
+@pytest.mark.parametrize("small", [0, 500])
+def test_a_door_may_route_by_the_modes_that_it_sees(small, monkeypatch):
+    """The two ways bring 1 and 3 by day, and the reverse at night. Each server has rate 1."""
+    monkeypatch.setattr(hulls, "_SMALL", small)
+    rates = [{"hour": {"day": day, "night": 4 - day}} for day in (1, 3)] + [1, 1]
+    for observed, load in ((True, 0.5), (False, 1)):
+        modes = {"hour": {"cycle": {"day": 5, "night": 5}, "observed": observed}}
+        network = file("networks/shortest_queue").replace(modes=modes, service_rates=rates)
+        assert (network.load, network.at_load(0.3).replace().load) == pytest.approx((load, 0.3))
+
+
 def test_what_no_service_could_carry_counts_as_lost():
     rank = Network([[-1], [-1]], [[1]], [0.3, 0.5], service_rates=0.6, abandonment={1: 0.1})
     assert (rank.load, rank.overloaded) == (0.5, False)

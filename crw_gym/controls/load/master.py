@@ -1,0 +1,143 @@
+"""The linear program over the corners that the hulls have so far, in units that suit the solver."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from crw_gym.checks import Array, Matrix
+from crw_gym.controls.load.flows import Flows
+from crw_gym.controls.load.hulls import Hull, find_hulls, time_left
+
+_STEEPEST = 1e8  # an activity that needs less of a hull's time than one part in this is charged that much
+SPARE = 1e-3  # the share of time that a resource is asked to spare, to show that it is no bottleneck
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+class Unbalanced(Exception):
+    """No flows balance the arrivals, however much service there is."""
+
+
+class Solution(NamedTuple):
+    value: float  # of the objective
+    load: float  # in the program's units, as are the flows
+    flows: Array
+    spare: Array  # of each row that ρ bounds
+    prices: Array  # of the same rows
+    weights: list[Array]  # per hull, what a unit more of each flow is worth
+    budgets: list[float]  # per hull, what a corner must be worth to help
+
+
+class Master:
+    """The variables are ρ, the flows, and those of each hull."""
+
+    best: Solution  # of the least load, once that is known
+
+    def __init__(self, flows: Flows, deadline: float) -> None:
+        self.flows, self.deadline = flows, deadline
+        self.hulls, plain = find_hulls(flows, deadline)
+        self.plain = np.flatnonzero(plain)
+        self.loss: tuple[Array, float] | None = None  # prices on the flows, and the most that they may sum to
+        self.set_units(math.inf)
+
+    def set_units(self, load: float) -> None:
+        """Make the unknowns about 1, if the load is about this."""
+        flows = self.flows
+        levels, self.flow_unit, self.load_unit = flows.sizes(load)
+        self.balance = flows.effects.multiply(self.flow_unit).multiply(1 / levels[:, None]).tocsr()
+        self.inflow = flows.arrivals / levels
+        times = flows.C.multiply(self.flow_unit / flows.speeds.mean).multiply(1 / flows.servers[:, None])
+        self.times = times.tocsr()[self.plain] / self.load_unit
+        self.last: tuple[bytes, Solution] | None = None
+
+    def in_units(self, hull: Hull, flows: Array, rows: Array | slice = slice(None)) -> Array:
+        """What a hull spans, for these of its activities, as coefficients of the program."""
+        scaled = flows / self.flow_unit[hull.activities[rows]]
+        return np.minimum(scaled * (1 if hull.door else self.load_unit), _STEEPEST)
+
+    def solve(self, objective: Array, spare: Array | None = None) -> Solution:
+        """With the present corners. With `spare`, at the least load and with as much room as possible in these rows."""
+        if spare is None and self.last and self.last[0] == objective.tobytes():
+            return self.last[1]
+        timed, covers, doors = self._hull_rows()
+        width, extra = timed.shape[1], 0 if spare is None else len(spare)
+        first = len(objective)
+        limits = np.column_stack([np.zeros(width + extra), np.full(width + extra, np.inf)])
+        limits[1:first, 1] = self.flows.most / self.flow_unit
+        costs = np.concatenate([objective, np.zeros(width - first), -np.ones(extra)])
+        if spare is not None:
+            limits[0], limits[width:, 1] = self.best.load, SPARE * self.best.load
+            room = sparse.csr_array((np.ones(extra), (spare, np.arange(extra))), (timed.shape[0], extra))
+            timed = sparse.hstack([timed, room])
+        forced = np.repeat([hull.door for hull in self.hulls], [len(hull.activities) for hull in self.hulls]) > 0
+        prices, most = self.loss or (np.zeros(first - 1), 0)
+        upper = _stack([(timed, 0), (covers[~forced], 0), (sparse.csr_array([prices * self.flow_unit]), 1)], len(costs))
+        equal = _stack([(self.balance, 1), (covers[forced], 0), (doors, 0)], len(costs))
+        targets = np.concatenate([-self.inflow, np.zeros(forced.sum()), np.ones(doors.shape[0])])
+        result = self._linprog(costs, upper, np.append(np.zeros(upper.shape[0] - 1), most), equal, targets, limits)
+        solution = self._read(result, first, timed.shape[0], forced, spare)
+        self.last = (objective.tobytes(), solution) if spare is None else None
+        return solution
+
+    def _hull_rows(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Rows for time, at most 0; for each hull's flows less what it spans; and for the doors' time, equal to 1."""
+        size = len(self.flow_unit)
+        starts = np.cumsum([1 + size] + [hull.spans.shape[1] for hull in self.hulls]).tolist()
+        timed, covers, doors = [(self.times, 1)], [], list[tuple[Matrix, int]]()
+        for hull, start in zip(self.hulls, starts, strict=False):
+            (doors if hull.door else timed).append((hull.rows, start))
+            spans = hull.spans.tocoo()
+            covers.append(
+                (sparse.coo_array((-self.in_units(hull, spans.data, spans.row), spans.coords), spans.shape), start)
+            )
+        time_rows, cover_rows = _stack(timed, starts[-1]), _stack(covers, starts[-1])
+        activities = np.concatenate([np.zeros(0, int), *(hull.activities for hull in self.hulls)])
+        return (
+            time_rows - _ones_at(np.zeros(time_rows.shape[0], int), starts[-1]),
+            cover_rows + _ones_at(1 + activities, starts[-1]),
+            _stack(doors, starts[-1]),
+        )
+
+    def _linprog(self, *program: "Array | Matrix") -> optimize.OptimizeResult:
+        for tolerances in (_TOLERANCES, {}):
+            result = optimize.linprog(*program, options=tolerances | time_left(self.deadline))
+            time_left(self.deadline)
+            if result.success:
+                return result
+        if result.status == 2:
+            raise Unbalanced
+        raise ValueError(f"The load could not be computed ({result.message}). Bring the rates closer in size.")
+
+    def _read(
+        self, result: optimize.OptimizeResult, first: int, rows: int, forced: Array, spare: Array | None
+    ) -> Solution:
+        upper, equal = -result.ineqlin.marginals, -result.eqlin.marginals[len(self.inflow) :]
+        worth, room = np.zeros(len(forced)), result.slack[:rows].copy()
+        worth[~forced], worth[forced] = np.maximum(upper[rows:-1], 0), equal[: forced.sum()]
+        if spare is not None:
+            room[spare] += result.x[-len(spare) :]
+        weights, budgets, row = [], [], {False: len(self.plain), True: forced.sum()}
+        reduced = result.lower.marginals[first:]
+        for hull in self.hulls:
+            own, worth = np.split(worth, [len(hull.activities)])
+            costs, reduced = np.split(reduced, [hull.spans.shape[1]])
+            weights.append(own)
+            budgets.append((equal if hull.door else upper)[row[hull.door]])
+            row[hull.door] += hull.rows.shape[0]
+            hull.ages = np.where(costs[len(costs) - len(hull.ages) :] > 1e-9, hull.ages + 1, 0)
+        return Solution(result.fun, result.x[0], result.x[1:first], room, upper[:rows], weights, budgets)
+
+
+def _stack(blocks: list[tuple[Matrix, int]], width: int) -> Matrix:
+    """The blocks one below the other, each from its own first column on."""
+    parts, starts = [block.tocoo() for block, _ in blocks], [start for _, start in blocks]
+    tops = np.cumsum([0] + [part.shape[0] for part in parts])
+    data = np.concatenate([np.zeros(0), *(part.data for part in parts)])
+    rows = np.concatenate([np.zeros(0, int), *(part.row + top for part, top in zip(parts, tops, strict=False))])
+    columns = np.concatenate([np.zeros(0, int), *(part.col + start for part, start in zip(parts, starts, strict=True))])
+    return sparse.csr_array((data, (rows, columns)), (tops[-1], width))
+
+
+def _ones_at(columns: Array, width: int) -> Matrix:
+    return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), width))
