@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
+from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.jit.compiling import inline
@@ -46,6 +47,10 @@ class Sparse(NamedTuple):
         columns.eliminate_zeros()
         columns.sort_indices()
         return cls(columns.indptr.astype(Index), columns.indices.astype(Index), columns.data.astype(dtype))
+
+    def matrix(self, rows: int) -> Matrix:
+        arrays = self.value, self.row.astype(np.int64), self.start.astype(np.int64)
+        return sparse.csc_array(arrays, shape=(rows, len(self.start) - 1))
 
 
 @inline

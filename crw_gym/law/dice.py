@@ -7,12 +7,13 @@ policies meet the same luck.
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, inline, signed
+from crw_gym.jit import Index, Scratch, inline, signed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
@@ -35,12 +36,30 @@ def slot_luck(key: int, slot: int) -> np.uint64:
 
 
 @inline
-def uniform(luck: np.uint64, stream: int) -> float:
-    """A number in [0, 1)."""
+def branch_off(luck: np.uint64, stream: int) -> np.uint64:
+    """The stream's 64 random bits. They also serve as fresh luck, for a stream that needs many numbers."""
     z = luck + np.uint64(stream) * _GAMMA
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(signed((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def uniform(luck: np.uint64, stream: int) -> float:
+    """A number in [0, 1)."""
+    return float(signed(branch_off(luck, stream) >> np.uint64(11))) * 2.0**-53
+
+
+ROLLS, LOADED, FIRST_LOADED = range(3)
+
+
+class Script(NamedTuple):
+    """Loads some of a slot's rolls, and notes them all. That is how `outcomes` asks the law what can happen."""
+
+    status: Scratch  # the ROLLS so far; those from FIRST_LOADED up to LOADED show `face`, and the others fall
+    face: Scratch  # per roll
+    faces: Scratch  # per roll: how many it has
+    chance: Scratch  # per roll: of the face that it showed
 
 
 class Dice(NamedTuple):
@@ -48,18 +67,26 @@ class Dice(NamedTuple):
 
     start: Array  # (dice + 1,) where each die's faces begin
     value: Array  # (faces,) what a face shows
+    chance: Array  # (faces,)
+    hazard: Array  # (faces,) its chance, given that no earlier face came up
     keep: Array  # (faces,) the chance that a face which comes up is kept
     alias: Array  # (faces,) the face of the same die that stands in otherwise
     uncertain: Array  # the dice with more than one face
+    script: Script | None = None
 
 
 def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
     """One die per `{value: chance}`."""
     sizes = [len(chances) for chances in distributions]
     tables = [row for chances in distributions for row in _alias_table(list(chances.values()))]
+    rows = [list(chances.values()) for chances in distributions]
     return Dice(
         start=np.cumsum([0, *sizes], dtype=Index),
         value=np.array([value for chances in distributions for value in chances], np.int64),
+        chance=np.concatenate(rows),
+        hazard=np.array(
+            [p / left for row in rows for p, left in zip(row, [*accumulate(row[::-1])][::-1], strict=True)]
+        ),
         keep=np.array([keep for keep, _ in tables], np.float64),
         alias=np.array([alias for _, alias in tables], Index),
         uncertain=np.flatnonzero(np.array(sizes) > 1).astype(Index),
@@ -90,23 +117,45 @@ def poisson(rate: float) -> dict[int, float]:
 
 
 @inline
-def _size(dice: Dice, die: int) -> int:
-    return signed(dice.start[die + 1]) - signed(dice.start[die])
+def shown(script: Script, fallen: int, faces: int) -> int:
+    """The face that the next roll shows under the script. The caller then notes its chance."""
+    k = script.status[ROLLS]
+    script.status[ROLLS] = k + 1
+    if not script.status[FIRST_LOADED] <= k < script.status[LOADED]:
+        script.face[k] = fallen
+    script.faces[k] = faces
+    return script.face[k]
 
 
 @inline
-def _face(dice: Dice, die: int, luck: np.uint64) -> int:
-    spot = uniform(luck, die) * _size(dice, die)
+def note(script: Script, chance: float) -> None:
+    script.chance[script.status[ROLLS] - 1] = chance
+
+
+@inline
+def _size(dice: Dice, die: int) -> int:
+    return signed(dice.start[Index(die + 1)]) - signed(dice.start[Index(die)])
+
+
+@inline
+def _face(dice: Dice, die: int, share: float) -> int:
+    spot = share * _size(dice, die)
     face = signed(spot)
-    place = Index(dice.start[die] + face)
+    place = Index(dice.start[Index(die)] + face)
     alias = signed(dice.alias[place])
     return alias + (face - alias) * (spot - face < dice.keep[place])  # no branch to mispredict
 
 
 @inline
-def roll(dice: Dice, die: int, luck: np.uint64) -> int:
-    """What the die shows in this slot."""
-    return dice.value[Index(dice.start[die] + (_face(dice, die, luck) if _size(dice, die) > 1 else 0))]
+def roll(dice: Dice, script: Script | None, die: int, luck: np.uint64, stream: int) -> int:
+    """What the die shows on this stream. `script` is the dice's own: as an argument, None compiles to nothing."""
+    first, size, face = signed(dice.start[Index(die)]), _size(dice, die), 0
+    if size > 1:
+        face = _face(dice, die, uniform(luck, stream))
+        if script is not None:
+            face = shown(script, face, size)
+            note(script, dice.chance[first + face])
+    return dice.value[Index(first + face)]
 
 
 @inline
@@ -115,7 +164,7 @@ def outcome(dice: Dice, luck: np.uint64) -> int:
     number = 0
     for k in range(len(dice.uncertain)):
         die = dice.uncertain[k]
-        number = number * _size(dice, die) + _face(dice, die, luck)
+        number = number * _size(dice, die) + _face(dice, die, uniform(luck, die))
     return number
 
 

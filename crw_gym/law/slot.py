@@ -1,143 +1,179 @@
-"""The queueing law: which controls are admissible, and what one slot does.
+"""One slot of the queueing law.
 
-It is written here once. The environments, the fused rollouts and the solver all call these functions,
-with x the (m,) int64 queue lengths and u the (l,) int8 control.
+It is written here once. The environments, the fused rollouts, the solver and the exact drift all call `advance`.
+Functions take `law.more` as an argument of its own, because Numba then drops the branches that None rules out.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Scratch, Sparse, column, inline
-from crw_gym.law.dice import Dice, roll
-
-LAWS = ("buffered", "reflected", "constrained")
-EXIT = -1
-
-
-class Law(NamedTuple):
-    """A network under one of the laws, as flat arrays."""
-
-    takes: Sparse  # the packets that one completion takes
-    gives: Sparse  # and those that it gives for certain
-    needs: Sparse  # the packets that an activity needs to start on its own
-    claims: Sparse  # claims @ u <= x must hold too; only queues that activities can contend for have entries
-    dice: Dice  # see `distributions`
-    sources: Array  # the queues with arrivals
-    exclusive: bool  # one event per slot
-    relays: bool  # a packet can pass several activities in a slot, so some claims are negative
-    left: Scratch  # (m,)
-    carried: Scratch  # (l,)
+from crw_gym.jit import Index, column, inline, signed
+from crw_gym.law.admissibility import add, allowance
+from crw_gym.law.dice import branch_off, roll
+from crw_gym.law.draws import binomial, happens
+from crw_gym.law.modes import measure_room, move
+from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, Extensions, Law
+from crw_gym.law.timers import fire
 
 
 @inline
-def covers(x: Array, amounts: Sparse, j: int) -> bool:
-    """Whether x holds the packets in column j."""
-    enough = True
-    for k in column(amounts, j):
-        enough &= x[amounts.row[k]] >= amounts.value[k]
-    return enough
+def due(law: Law, luck: np.uint64) -> int:
+    """Under exclusive events, the slot's one event: j for activity j, and i - m for an arrival at queue i.
+
+    From l on they are the abandonments of the impatient queues, and then the moves of the chains.
+    """
+    return roll(law.dice, law.dice.script, 0, luck, 0) - law.num_queues
 
 
 @inline
-def add(x: Array, amounts: Sparse, j: int, times: int) -> None:
-    """x += times * column j."""
-    for k in column(amounts, j):
-        x[amounts.row[k]] += times * amounts.value[k]
+def advance(law: Law, x: Array, u: Array, luck: np.uint64) -> tuple[int, int, float]:
+    """One slot of (2.1), in place, under an admissible control. Returns the arrivals, the losses and the charge."""
+    return play(law, law.more, x, u, due(law, luck) if law.exclusive else 0, luck)
 
 
 @inline
-def blocked(law: Law, x: Array, j: int) -> bool:
-    """Whether no admissible control runs activity j."""
-    return not law.relays and not covers(x, law.needs, j)
-
-
-@inline
-def claim(law: Law, x: Array, j: int) -> bool:
-    """Start activity j on the packets in `law.left`, if there are enough."""
-    if blocked(law, x, j) or not covers(law.left, law.claims, j):
-        return False
-    add(law.left, law.claims, j, -1)
-    return True
-
-
-@inline
-def open_claims(law: Law, x: Array) -> None:
-    """Put all packets up for claim."""
-    for i in range(len(x)):
-        law.left[i] = x[i]
-
-
-@inline
-def admit(law: Law, x: Array, u: Array) -> None:
-    """Make u admissible: its activities claim packets in index order, and those that find too few idle."""
-    if law.relays:  # a later activity may feed an earlier one, so first try u as a whole
-        open_claims(law, x)
-        for j in range(len(u)):
-            add(law.left, law.claims, j, -u[j])
-        short = False
-        for i in range(len(x)):
-            short |= law.left[i] < 0
-        if not short:
-            return
-    open_claims(law, x)
-    for j in range(len(u)):
-        if u[j]:
-            u[j] = claim(law, x, j)
-
-
-@inline
-def _serve(law: Law, x: Array, u: Array, first: int, last: int, luck: np.uint64) -> None:
-    """x = [x + B(t)u]⁺ for the activities from `first` to `last`."""
-    takes, carried = law.takes, law.carried
-    count_dice = 1 + len(x)
-    most = 0
-    for j in range(first, last):
-        carried[j] = roll(law.dice, count_dice + j, luck) if u[j] else 0
-        if carried[j]:
-            add(x, takes, j, -1)
-            most = max(most, carried[j])
-    if most > 1:  # a batch fills up from the packets that are still waiting
-        for j in range(first, last):
-            if carried[j] > 1:
-                more = carried[j] - 1
-                for k in column(takes, j):
-                    more = min(more, max(x[takes.row[k]], 0) // takes.value[k])
-                add(x, takes, j, -more)
-                carried[j] = 1 + more
-    for j in range(first, last):
-        if carried[j]:
-            add(x, law.gives, j, carried[j])
-            target = roll(law.dice, count_dice + len(u) + j, luck)
-            if target != EXIT:
-                x[target] += carried[j]
-    if len(law.needs.row) == 0:  # only the reflected law can overdraw a queue
-        for k in range(takes.start[first], takes.start[last]):
-            x[takes.row[k]] = max(x[takes.row[k]], 0)
-
-
-@inline
-def due(law: Law, x: Array, luck: np.uint64) -> int:
-    """Under exclusive events, the one activity that may complete in this slot; i - m for an arrival at i."""
-    return roll(law.dice, 0, luck) - len(x)
-
-
-@inline
-def advance(law: Law, x: Array, u: Array, luck: np.uint64) -> int:
-    """One slot of (2.1), in place, under an admissible control. Returns the number of arrivals."""
-    first, last = 0, len(u)
+def play(law: Law, more: Extensions | None, x: Array, u: Array, event: int, luck: np.uint64) -> tuple[int, int, float]:
+    """`advance`, for a caller who already knows the event that is `due`."""
+    first, last, arrivals = 0, len(u), 0
     if law.exclusive:
-        first = due(law, x, luck)
-        last = first + 1
-        if first < 0:
-            x[first + len(x)] += 1
-            return 1
-    _serve(law, x, u, first, last, luck)
-    arrivals = 0
-    if not law.exclusive:
-        for k in range(len(law.sources)):
-            count = roll(law.dice, 1 + law.sources[k], luck)
-            x[law.sources[k]] += count
-            arrivals += count
-    return arrivals
+        first, last = event, event + (0 <= event < len(u))
+    if more is not None:
+        more.books[ARRIVED] = more.books[LOST] = more.books[CHARGE] = 0.0
+        _abandon(law, more, x, u, event - len(u), luck)
+        if law.exclusive and first < last and more.door[event] >= 0:
+            first, last = _routed(law, more, u, event)
+    if first < last:
+        _serve(law, more, x, u, first, last, luck)
+    for k in range(signed(event < 0) if law.exclusive else len(law.sources)):
+        arrivals += _arrive(law, more, x, event + law.num_queues if law.exclusive else signed(law.sources[k]), luck)
+    if more is None:
+        return arrivals, 0, 0.0
+    measure_room(law, more, x)
+    modes, chain = more.modes, event - len(u) - len(more.impatient)
+    for k in range(len(modes.moving) + (law.exclusive and chain >= 0)):
+        move(law, modes, x, modes.moving[k] if k < len(modes.moving) else modes.chains[chain], luck)
+    return arrivals + signed(more.books[ARRIVED]), signed(more.books[LOST]), more.books[CHARGE]
+
+
+@inline
+def _arrive(law: Law, more: Extensions | None, x: Array, i: int, luck: np.uint64) -> int:
+    if more is None:
+        count = 1 if law.exclusive else roll(law.dice, law.dice.script, 1 + i, luck, 1 + i)
+        x[Index(i)] += count
+    else:
+        count = fire(law, more.timers, x, i, 1, luck)[1]
+        x[i] += count
+        if x[i] > more.capacity[i]:
+            _lose(more, x, i, x[i] - more.capacity[i])
+    return count
+
+
+@inline
+def _serve(law: Law, more: Extensions | None, x: Array, u: Array, first: int, last: int, luck: np.uint64) -> None:
+    """x = [x + B(t)u]⁺ for the activities from `first` to `last`."""
+    takes, started, carried, dice = law.takes, law.started, law.carried, law.dice
+    batched = False
+    for j in range(first, last):
+        if more is None:
+            die = 1 + law.num_queues + j
+            count = roll(dice, dice.script, die, luck, die) if u[Index(j)] else 0
+            servers = 1 if count else 0
+        else:
+            servers, count = _complete(law, more, x, u, j, luck)
+        started[Index(j)], carried[Index(j)] = servers, count
+        if servers:
+            add(x, takes, j, -servers)
+            batched |= count > servers
+    for j in range(first, last if batched else first):  # a batch fills up from the packets that are still waiting
+        extra = allowance(x, takes, j, carried[j] - started[j]) if carried[j] > started[j] else 0
+        add(x, takes, j, -extra)
+        carried[j] = started[j] + extra
+    for j in range(first, last):
+        if carried[Index(j)]:
+            add(x, law.gives, j, carried[Index(j)])
+            _route(law, more, x, j, 1 + law.num_queues + len(u) + j, luck)
+    if law.overdraws:
+        for k in range(takes.start[first], takes.start[last]):
+            x[takes.row[k]] = x[takes.row[k]] if x[takes.row[k]] > 0 else 0
+
+
+@inline
+def _route(law: Law, more: Extensions | None, x: Array, j: int, die: int, luck: np.uint64) -> None:
+    """Send what activity j carried where its die says. The servers of a pool each route their own packet."""
+    dice, count, routed = law.dice, law.carried[Index(j)], 0
+    if more is None or law.started[j] == 1:
+        target = roll(dice, dice.script, die, luck, die)
+        if target != EXIT:
+            x[Index(target)] += count
+            routed = count
+    if more is not None:
+        left = count if law.started[j] > 1 else 0
+        for face in range(signed(dice.start[die]), signed(dice.start[die + 1]) if left else 0):
+            share = binomial(dice.script, left, dice.hazard[face], branch_off(luck, die), face)
+            left -= share
+            if dice.value[face] != EXIT:
+                x[dice.value[face]] += share
+                routed += share
+        more.books[CHARGE] += more.price[j] * count
+        if more.brings[j]:  # what comes in and reaches no queue was turned away
+            for k in column(law.gives, j):
+                routed += count * law.gives.value[k]
+            more.books[ARRIVED] += more.brings[j] * count
+            more.books[LOST] += more.brings[j] * count - routed
+
+
+@inline
+def _complete(law: Law, more: Extensions, x: Array, u: Array, j: int, luck: np.uint64) -> tuple[int, int]:
+    """The servers of activity j that complete, and their batches. Arrivals still come to a door with no room."""
+    k, door = law.num_queues + j, more.door[j]
+    shut = door >= 0 and more.tireless.row[more.tireless.start[door]] == j and _running_at(more, u, door) < 0
+    if not (u[j] or shut):
+        return 0, 0
+    servers, count = fire(law, more.timers, x, k, more.timers.servers[k] if shut else signed(u[j]), luck)
+    if not shut:
+        return servers, count
+    more.books[ARRIVED] += more.brings[j] * count
+    more.books[LOST] += more.brings[j] * count
+    more.books[CHARGE] += more.shut_price[j] * count
+    return 0, 0
+
+
+@inline
+def _running_at(more: Extensions, u: Array, door: int) -> int:
+    for k in column(more.tireless, door):
+        if u[more.tireless.row[k]]:
+            return signed(more.tireless.row[k])
+    return -1
+
+
+@inline
+def _routed(law: Law, more: Extensions, u: Array, j: int) -> tuple[int, int]:
+    """Where a door's activities share their luck, the event of the first is that of whichever runs."""
+    m, lead = law.num_queues, more.timers.lead
+    if lead[m + j] != m + j:
+        return j, j
+    running = _running_at(more, u, more.door[j])
+    j = running if running >= 0 and lead[m + running] == m + j else j
+    return j, j + 1
+
+
+@inline
+def _abandon(law: Law, more: Extensions, x: Array, u: Array, event: int, luck: np.uint64) -> None:
+    for n in range(len(more.impatient)):
+        if not law.exclusive or n == event:
+            i = more.impatient[n]
+            waiting = x[i]
+            for k in column(more.takers, i):
+                waiting -= more.takers.value[k] * u[more.takers.row[k]]
+            if law.exclusive:
+                count = happens(law.dice.script, more.abandonment[i] * waiting, luck, more.stream + n)
+            else:
+                count = binomial(law.dice.script, waiting, more.abandonment[i], luck, more.stream + n)
+            _lose(more, x, i, count)
+
+
+@inline
+def _lose(more: Extensions, x: Array, i: int, count: int) -> None:
+    x[i] -= count
+    more.books[LOST] += count
+    more.books[CHARGE] += more.loss_price[i] * count

@@ -6,64 +6,92 @@ from scipy import sparse
 from crw_gym.checks import Matrix
 from crw_gym.jit import Index, Sparse, scratch
 from crw_gym.law.dice import make_dice, poisson
-from crw_gym.law.slot import EXIT, Law
+from crw_gym.law.state import EXIT, Law
 from crw_gym.network.description import Network
+from crw_gym.network.flat_extensions import Die, make_extensions, needs_extensions
+from crw_gym.network.timing import Timing
 
 
-def distributions(network: Network) -> list[dict[int, float]]:
-    """The network's dice: the exclusive event, then per queue its arrivals, then per activity the number
-    of its completions, and then per activity its route."""
+def distributions(network: Network) -> list[Die]:
+    """The dice of every network: the exclusive event, per queue its arrivals, per activity the number of its
+    completions, and per activity its route. A timer that is not simple has others, among the extensions."""
     exclusive = network.events == "exclusive"
-    rates = np.concatenate([network.arrival_rates, network.service_rates]) / network.event_rate
-    dice = [dict(enumerate(rates.tolist())) if exclusive else {0: 1.0}]
-    for rate in network.arrival_rates.tolist():
+    dice = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
+    for timing in network.arrival_timings:
+        rate = timing.rate.values[0]
         if network.arrivals == "poisson":
             dice.append(poisson(rate))
+        elif timing.batch.values[0] == {1: 1.0} and not exclusive:
+            dice.append({0: 1 - rate, 1: rate})
         else:
-            dice.append({0: 1.0} if exclusive else {0: 1 - rate, 1: rate})
-    for j, rate in enumerate(network.service_rates.tolist()):
-        chance = 1.0 if exclusive else rate
-        counts = {count: chance * share for count, share in network.batches.get(j, {1: 1.0}).items()}
-        dice.append(counts | {0: counts.get(0, 0.0) + (1 - chance)})
+            dice.append(_count_die(timing, exclusive))
+    dice += [_count_die(timing, exclusive) for timing in network.service_timings]
     for j in range(network.num_activities):
         dice.append({EXIT if i is None else i: p for i, p in network.routing.get(j, {None: 1.0}).items()})
-    return [{value: chance for value, chance in die.items() if chance > 0} for die in dice]
+    return dice
 
 
-def flatten(network: Network, law: str) -> Law:
-    """The arrays that drive the kernels."""
+def _event_chances(network: Network) -> list[float]:
+    impatient = network.abandonment > 0
+    rates = [
+        [timing.peak for timing in network.arrival_timings],
+        [timing.peak for timing in network.service_timings] * network.most_servers,
+        network.abandonment[impatient] * network.capacity[impatient],
+        [mode.moves.sum(axis=1).max() for mode in network.modes if mode.kind == "moves"],
+    ]
+    return (np.concatenate(rates) / network.event_rate).tolist()
+
+
+def _count_die(timing: Timing, exclusive: bool) -> Die:
+    chance = 1.0 if exclusive else timing.rate.values[0]
+    counts = {count: chance * share for count, share in timing.batch.values[0].items()}
+    return counts | {0: counts.get(0, 0.0) + (1 - chance)}
+
+
+def flatten(network: Network, law: str) -> tuple[Law, int]:
+    """The arrays that drive the kernels, and the size of a state."""
     m, size = network.num_queues, network.num_activities
-    dice = distributions(network)
-    exclusive = network.events == "exclusive"
-    takes, gives = network.takes, network.sparse_B.maximum(0)
-    nothing = sparse.csc_array((m, size), dtype=np.int64)
-    needs = nothing if law == "reflected" else takes
-    claims = _contended(needs, network.sparse_C)
-    relays = False
+    dice, exclusive = distributions(network), network.events == "exclusive"
+    more, state_size = make_extensions(network, dice) if needs_extensions(network) else (None, m)
+    takes, gives, room = (
+        network.takes,
+        network.sparse_B.maximum(0),
+        network.room.tocsr()[np.flatnonzero(np.isfinite(network.capacity))],
+    )
+    needs = sparse.vstack([0 * takes if law == "reflected" else takes, room], format="csc")
+    claims, relays = _contended(needs, network), False
     if law == "constrained" and exclusive:
-        claims = nothing  # only one activity completes, so each needs no more than its own packets
+        claims = 0 * needs  # only one activity completes, so each needs no more than its own packets
     elif law == "constrained":
-        certain = np.array([0 not in die for die in dice[1 + m : 1 + m + size]])
-        credits = gives.multiply(certain).multiply((takes.sum(axis=1) > 0)[:, None])
+        credits = gives.multiply(list(map(_is_certain, network.service_timings)))
+        credits = credits.multiply((takes.sum(axis=1) > 0)[:, None])
         if relays := bool(credits.count_nonzero()):
-            claims = takes - credits
-    return Law(
+            claims = sparse.vstack([takes - credits, room])
+    flat = Law(
+        num_queues=m,
         takes=Sparse.of(takes),
         gives=Sparse.of(gives),
         needs=Sparse.of(needs),
         claims=Sparse.of(claims),
-        dice=make_dice(dice),
-        sources=np.flatnonzero(network.arrival_rates).astype(Index),
+        dice=make_dice([{value: chance for value, chance in die.items() if chance > 0} for die in dice]),
+        sources=np.flatnonzero([timing.peak for timing in network.arrival_timings]).astype(Index),
         exclusive=exclusive,
         relays=relays,
-        left=scratch(m),
+        overdraws=law == "reflected",
+        more=more,
+        left=scratch(needs.shape[0]),
+        started=scratch(size),
         carried=scratch(size),
     )
+    return flat, state_size
 
 
-def _contended(needs: Matrix, C: Matrix) -> Matrix:
-    """The rows of `needs` for queues with several takers, unless one resource holds them all."""
-    takers = (needs > 0).astype(np.int64)
-    count = takers.sum(axis=1)
-    together = (takers @ C.T).max(axis=1).toarray().ravel() if C.shape[0] else 0
-    return needs.multiply((count > np.maximum(together, 1))[:, None])
+def _is_certain(timing: Timing) -> bool:
+    return timing.memoryless and min(timing.rate.values) == 1 and all(0 not in batch for batch in timing.batch.values)
+
+
+def _contended(needs: Matrix, network: Network) -> Matrix:
+    """The rows of `needs` with several takers, unless one single server has them all."""
+    takers, singles = (needs > 0).astype(np.int64), network.sparse_C.tocsr()[network.servers == 1]
+    together = (takers @ singles.T).max(axis=1).toarray().ravel() if singles.shape[0] else 0
+    return needs.multiply((takers.sum(axis=1) > np.maximum(together, 1))[:, None])

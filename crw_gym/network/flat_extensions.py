@@ -1,0 +1,147 @@
+"""Modes, durations, pools, buffers and prices as flat arrays."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from crw_gym.checks import Array
+from crw_gym.jit import Index, Sparse, scratch
+from crw_gym.law.dice import poisson
+from crw_gym.law.state import Extensions, Modes, Timers
+from crw_gym.network.description import Network
+from crw_gym.network.modes import KINDS, Mode
+from crw_gym.network.timing import SINGLY, Timing
+
+Die = Mapping[int, float]
+_NO_LIMIT = 2**62
+_TICKS = 4_096  # per slot, where a cycle's states are not whole numbers of slots
+
+
+def needs_extensions(network: Network) -> bool:
+    return network.extended or bool(_brings(network).any())
+
+
+def make_extensions(network: Network, dice: list[Die]) -> tuple[Extensions, int]:
+    """The arrays, and the size of a state. The dice that they need are added to `dice`."""
+    m, exclusive, stream = network.num_queues, network.events == "exclusive", len(dice)
+    capped = np.flatnonzero(np.isfinite(network.capacity))
+    modes = _modes(network, dice, m + len(capped), stream)
+    members = network.sparse_C.tocsr()
+    tireless = [r for r in np.flatnonzero(~network.idle).tolist() if members.indptr[r] < members.indptr[r + 1]]
+    door, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
+    for k, r in enumerate(tireless):
+        if r in network.doors:
+            own = np.sort(members.indices[members.indptr[r] : members.indptr[r + 1]])
+            door[own], first = k, network.service_timings[own[0]]
+            if first.memoryless and network.servers[r] == 1 and all(network.service_timings[j] == first for j in own):
+                lead[m + own] = m + own[0]
+    clocks_end = modes.first + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
+    timers, state_size = _timers(network, dice, lead, modes.first, clocks_end)
+    extensions = Extensions(
+        modes=modes,
+        timers=timers,
+        capped=capped,
+        capacity=np.minimum(network.capacity, _NO_LIMIT).astype(np.int64),
+        impatient=np.flatnonzero(network.abandonment),
+        abandonment=1 / np.maximum(network.capacity, 1) if exclusive else network.abandonment.astype(np.float64),
+        takers=Sparse.of(network.takes.T),
+        stream=stream + len(network.modes),
+        tireless=Sparse.of(members[tireless].multiply(network.servers[tireless, None]).T),
+        door=door,
+        brings=_brings(network),
+        price=network.activity_costs * network.event_rate,
+        loss_price=network.loss_cost * network.event_rate,
+        shut_price=network.loss_cost @ network.feeds * network.event_rate,
+        books=scratch(3, np.float64),
+    )
+    return extensions, state_size
+
+
+def _brings(network: Network) -> Array:
+    """What a door lets in or turns away has arrived. So has what is drawn from a supply, if nothing else arrives."""
+    delivers = network.sparse_B.maximum(0).sum(axis=0) + [j in network.routing for j in range(network.num_activities)]
+    if network.doors:
+        return np.maximum(delivers, 1) * (network.sparse_C.tocsr()[list(network.doors)].sum(axis=0) > 0)
+    return delivers * (network.takes.sum(axis=0) == 0) * (not network.arrival_rates.any())
+
+
+def _add(dice: list[Die], more: Iterable[Die]) -> int:
+    """Returns the number of the first."""
+    first = len(dice)
+    dice.extend(more)
+    return first
+
+
+def _ragged(rows: Sequence[Sequence[Any]], dtype: Any) -> Sparse:
+    values = np.array([value for row in rows for value in row], dtype)
+    return Sparse(np.cumsum([0, *map(len, rows)], dtype=Index), np.zeros(0, Index), values)
+
+
+def _modes(network: Network, dice: list[Die], first: int, stream: int) -> Modes:
+    modes, exclusive = network.modes, network.events == "exclusive"
+    kind = np.array([KINDS.index(mode.kind) for mode in modes], np.int64)
+    cycles, chains = kind == KINDS.index("cycle"), (kind == KINDS.index("moves")) & exclusive
+    ends = [np.cumsum(mode.lengths) * network.event_rate for mode in modes]
+    tick = 1 if all(np.allclose(end, end.round(), rtol=1e-12, atol=0) for end in ends) else _TICKS
+    starts = [{0: 1.0} if mode.kind == "cycle" else dict(enumerate(mode.chances.tolist())) for mode in modes]
+    return Modes(
+        first=first,
+        stream=stream,
+        kind=kind,
+        states=np.array([len(mode.states) for mode in modes], np.int64),
+        start_die=_add(dice, starts) + np.arange(len(modes)),
+        move_die=np.array([_add(dice, _move_dice(mode, exclusive)) for mode in modes], np.int64),
+        clock=first + len(modes) + np.cumsum(cycles) - 1,
+        stays=_ragged([(tick * end).round() for end in ends], np.int64),
+        tick=tick,
+        moving=np.flatnonzero(~chains),
+        chains=np.flatnonzero(chains),
+        observed=np.flatnonzero([mode.observed for mode in modes]),
+    )
+
+
+def _move_dice(mode: Mode, exclusive: bool) -> list[Die]:
+    """Under exclusive events a chain's event comes at its largest rate, and a slower state may stay."""
+    moves = mode.moves / (mode.moves.sum(axis=1).max(initial=0) or 1) if exclusive else mode.moves
+    stay = 1 - moves.sum(axis=1)
+    return [dict(enumerate(row)) for row in (moves + np.diag(stay * (stay > 1e-12))).tolist()]
+
+
+def _timers(network: Network, dice: list[Die], lead: Array, first_mode: int, place: int) -> tuple[Timers, int]:
+    """`place` is where progress begins in a state. Returns where it ends too."""
+    m, timings = network.num_queues, (*network.arrival_timings, *network.service_timings)
+    servers = np.concatenate([np.ones(m, np.int64), network.most_servers])
+    counted = [k < m and network.arrivals == "poisson" for k in range(len(timings))]
+    lanes = servers * [not timing.memoryless for timing in timings]
+    simple = [
+        t.memoryless and n == 1 and t.rate.mode < 0 and t.batch.mode < 0 and (t.batch == SINGLY or not many)
+        for t, n, many in zip(timings, servers, counted, strict=True)
+    ]
+
+    def each(values: Iterable[int]) -> Array:
+        return np.fromiter(values, np.int64)
+
+    timers = Timers(
+        simple=np.array(simple),
+        lead=lead,
+        servers=servers,
+        rate_mode=each(-1 if t.rate.mode < 0 else first_mode + t.rate.mode for t in timings),
+        rates=_ragged([_stage_chances(t, network.events == "exclusive") for t in timings], np.float64),
+        poisson_die=each(
+            _add(dice, map(poisson, t.rate.values)) if many else -1 for t, many in zip(timings, counted, strict=True)
+        ),
+        batch_mode=each(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
+        batch_die=each(_add(dice, t.batch.values) for t in timings),
+        stages=each(t.stages for t in timings),
+        mix_die=each(_add(dice, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
+        speeds=_ragged([[1 / multiple for multiple in t.mix] for t in timings], np.float64),
+        progress=np.where(lanes > 0, place + np.cumsum(lanes) - lanes, -1),
+    )
+    return timers, place + int(lanes.sum())
+
+
+def _stage_chances(timing: Timing, exclusive: bool) -> list[float]:
+    """Rounding must not make a certain stage uncertain."""
+    chances = [rate * timing.stages / (timing.peak or 1 if exclusive else 1) for rate in timing.rate.values]
+    return [1.0 if abs(chance - 1) < 1e-12 else chance for chance in chances]
