@@ -18,8 +18,9 @@ from crw_gym.jit import Scratch, Sparse, column, inline, scratch, subroutine
 
 
 class Search(NamedTuple):
-    """The rows are the m queues and then the resources; p is a position among the open activities."""
+    """The rows are those of the claims and then the resources; p is a position among the open activities."""
 
+    claimed: int  # how many rows are claims
     uses: Sparse  # per activity: its claims and resources
     slack: Scratch  # per row
     demand: Scratch  # per row: the most that the open activities could use up
@@ -32,11 +33,11 @@ class Search(NamedTuple):
     choice: Scratch  # per p
 
 
-def make_search(uses: Matrix) -> Search:
+def make_search(uses: Matrix, claimed: int) -> Search:
     rows, size = uses.shape[0], uses.shape[1] + 2
     work = {name: scratch(rows) for name in ("slack", "demand", "last")}
     work |= {name: scratch(size) for name in ("open", "reach", "tried", "choice")}
-    return Search(Sparse.of(uses), best=scratch(size, np.float64), value=scratch(size, np.float64), **work)
+    return Search(claimed, Sparse.of(uses), best=scratch(size, np.float64), value=scratch(size, np.float64), **work)
 
 
 @subroutine
@@ -48,7 +49,7 @@ def search(work: Search, activities: Array, x: Array, gain: Array, u: Array) -> 
         relays = False
         for k in column(uses, j):
             row = uses.row[k]
-            work.slack[row], work.demand[row] = x[row] if row < len(x) else 1, 0
+            work.slack[row], work.demand[row] = x[row] if row < work.claimed else 1, 0
             relays |= uses.value[k] < 0
         if gain[j] > 0 or relays:
             work.open[count] = j

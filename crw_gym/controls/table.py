@@ -1,4 +1,4 @@
-"""The control set {u in {0,1}^l : Cu <= 1}: its independent parts, and a list where it is small."""
+"""The control set {u : Cu <= servers}: its independent parts, and a list where it is small."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,25 +9,27 @@ from scipy.sparse import csgraph
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.jit import column, inline
-from crw_gym.law.slot import Law, add
+from crw_gym.law.admissibility import add
+from crw_gym.law.state import Law
 
 MAX_CONTROLS = 65_536
 
 
 class Table(NamedTuple):
-    """Controls, sorted by the integer whose bit j is u_j.
+    """Controls, sorted by the integer whose digit j is u_j.
 
-    They form a tree: control k is control `parent[k]` plus one lower activity, and the controls that extend
-    it follow it directly, up to `end[k]`. So a sum over a control costs one addition, and an activity that
-    cannot run rules out a whole stretch.
+    They form a tree: control k is control `parent[k]` plus `servers[k]` servers on one lower activity, and the controls
+    that extend it follow it directly, up to `end[k]`. So a sum over a control costs one addition, and an activity
+    that cannot run rules out a whole stretch.
     """
 
     parent: Array
     activity: Array  # -1 for the idle control
+    servers: Array
     end: Array
 
 
-def list_controls(C: Matrix, activities: Sequence[int], limit: int) -> Table | None:
+def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: int) -> Table | None:
     """The controls of these activities (ascending), or None if there are more than `limit`."""
     if len(activities) >= limit:
         return None
@@ -36,33 +38,36 @@ def list_controls(C: Matrix, activities: Sequence[int], limit: int) -> Table | N
     for bit, resources in enumerate(rows):
         for r in resources:
             members[r] = members.get(r, 0) | 1 << bit
-    rivals = [0] * len(rows)
-    for bit, resources in enumerate(rows):
-        for r in resources:
-            rivals[bit] |= members[r]
-    nodes = [[0, -1, 0]]
+    spare, nodes = {r: int(servers[r]) for r in members}, [[0, -1, 0, 0]]
 
     def extend(k: int, free: int) -> None:
         lower = 0
         while free and len(nodes) <= limit:
             low = free & -free
-            bit = low.bit_length() - 1
-            nodes.append([k, activities[bit], 0])
-            extend(len(nodes) - 1, lower & ~rivals[bit])
+            resources = rows[bit := low.bit_length() - 1]
+            before = {r: spare[r] for r in resources}
+            for count in range(1, min(min(before.values(), default=1), limit + 1 - len(nodes)) + 1):
+                rest = lower
+                for r in resources:
+                    spare[r] -= 1
+                    rest &= -1 if spare[r] else ~members[r]
+                nodes.append([k, activities[bit], count, 0])
+                extend(len(nodes) - 1, rest)
+            spare.update(before)
             lower, free = lower | low, free ^ low
-        nodes[k][2] = len(nodes)
+        nodes[k][3] = len(nodes)
 
     extend(0, (1 << len(rows)) - 1)
     return Table(*np.array(nodes, np.int64).T.copy()) if len(nodes) <= limit else None
 
 
-def as_matrix(table: Table, num_activities: int) -> Array:
-    """(controls, l) int8: one control per row."""
-    matrix = np.zeros((len(table.parent), num_activities), np.int8)
+def as_matrix(table: Table, num_activities: int, dtype: type = np.int8) -> Array:
+    """(controls, l): one control per row."""
+    matrix = np.zeros((len(table.parent), num_activities), dtype)
     rows = nodes = np.arange(len(matrix))
     while (inner := nodes > 0).any():
         rows, nodes = rows[inner], nodes[inner]
-        matrix[rows, table.activity[nodes]] = 1
+        matrix[rows, table.activity[nodes]] = table.servers[nodes]
         nodes = table.parent[nodes]
     return matrix
 
@@ -112,7 +117,7 @@ def fits(law: Law, table: Table, k: int) -> bool:
     claims = law.claims
     node = k
     while table.activity[node] >= 0:
-        add(law.left, claims, table.activity[node], -1)
+        add(law.left, claims, table.activity[node], -table.servers[node])
         node = table.parent[node]
     enough = True
     node = k
@@ -122,7 +127,7 @@ def fits(law: Law, table: Table, k: int) -> bool:
         node = table.parent[node]
     node = k
     while table.activity[node] >= 0:
-        add(law.left, claims, table.activity[node], 1)
+        add(law.left, claims, table.activity[node], table.servers[node])
         node = table.parent[node]
     return enough
 
@@ -131,5 +136,17 @@ def fits(law: Law, table: Table, k: int) -> bool:
 def switch_on(table: Table, k: int, u: Array) -> None:
     """Set the activities of control k in u."""
     while table.activity[k] >= 0:
-        u[table.activity[k]] = 1
+        u[table.activity[k]] = table.servers[k]
         k = table.parent[k]
+
+
+@inline
+def find(table: Table, u: Array) -> int:
+    """The position of u in a table of all controls."""
+    k = 0
+    for j in range(len(u) - 1, -1, -1):
+        if u[j]:
+            k += 1
+            while table.activity[k] != j or table.servers[k] != u[j]:
+                k = table.end[k]
+    return k

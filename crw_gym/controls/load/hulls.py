@@ -161,7 +161,7 @@ class _Listed:
         for j in range(len(part)):
             alike.setdefault(np.sort(C.indices[C.indptr[j] : C.indptr[j + 1]]).tobytes(), []).append(j)
         C = C[:, [link[0] for link in alike.values()]]
-        if (tree := list_controls(C, range(len(alike)), 50_000)) is None:
+        if (tree := list_controls(C, np.ones(C.shape[0]), range(len(alike)), 50_000)) is None:
             return None
         controls = as_matrix(tree, len(alike))
         controls = controls[(controls @ (C.T @ C) > 0).all(axis=1)].astype(float)

@@ -1,0 +1,128 @@
+"""A control set, cut into independent parts, each with the method that suits it.
+
+Activities that share no resource and contend for no packet fall into different parts. A station picks one of its
+activities, a small part is scanned in a table, a switch or a bank of parallel servers is an assignment problem, pools
+are a transportation problem, and any other is searched. A long table of a switch-like part uses both table and
+assignment, whose prices leave few controls to scan for ties.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from crw_gym.checks import Array, Matrix
+from crw_gym.controls.matching import Matching, make_matching
+from crw_gym.controls.pools import Pools, make_pools
+from crw_gym.controls.search import Search, make_search
+from crw_gym.controls.table import MAX_CONTROLS, Table, incidence_graph, list_controls, split, two_sides
+from crw_gym.jit import Index, Scratch, scratch
+from crw_gym.law.state import Law
+
+FIRST, LAST, FIRST_ROW, LAST_ROW, FIRST_INPUT, LAST_INPUT, CONTENDED, KIND = range(8)
+STATION, POOL, OTHER = range(3)
+
+_SMALL = 256
+_MAX_EDGES = 2_000_000
+
+
+class Methods(NamedTuple):
+    """For the parts that are neither stations nor pools."""
+
+    table: Table  # the tables of all small parts, one after the other
+    matching: Matching
+    search: Search
+    total: Scratch  # per control: its gain
+    near: Scratch  # the controls that were near the best when they were scanned
+
+
+class Chooser(NamedTuple):
+    """What no part needs is None, and is never compiled."""
+
+    members: Array  # (l,) the activities, part by part
+    parts: Array  # (parts, 8) its ranges in `members`, the table and the matching, whether it has claims, and its kind
+    part_of: Array  # (l,)
+    methods: Methods | None
+    pools: Pools | None
+    gain: Scratch  # (l,) filled by the caller; choosing overwrites it
+
+
+def make_chooser(C: Matrix, servers: Array, most: Array, law: Law, listed: bool) -> Chooser:
+    """`most` is each activity's servers. `listed` says that all controls can be listed, so ties follow their order."""
+    claims = law.claims.matrix(len(law.left))
+    uses = sparse.vstack([claims, C], format="csc")
+    rank = np.argsort(csgraph.reverse_cuthill_mckee(incidence_graph(uses), symmetric_mode=True))
+    has_claims, pooled = np.diff(law.claims.start) > 0, (servers > 1) @ C > 0
+    members: list[int] = []
+    parts, pools, tables, rows = [], [], [np.zeros((4, 0), np.int64)], 0
+    inputs: list[list[tuple[int, int]]] = []
+    packets = [(0, 0)] * sum(C.shape)  # the outputs that always exist: the resources, and one per activity
+    for group in split(uses):
+        activities, contended, first_row, first_input = group.tolist(), has_claims[group].any(), rows, len(inputs)
+        if pooled[group].any():
+            kind = POOL
+            pools.append(activities)
+        else:
+            table = list_controls(C, servers, activities, MAX_CONTROLS if listed else _SMALL)
+            kind = STATION if table is not None and len(table.parent) == len(group) + 1 and not law.relays else OTHER
+        if kind == OTHER:
+            if table is not None:
+                tables.append(np.array([table.parent + rows, table.activity, table.servers, table.end + rows]))
+                rows += len(table.parent)
+            else:
+                activities.sort(key=rank.__getitem__)
+            if (table is None or len(table.parent) > _SMALL) and not contended and (side := two_sides(C, activities)):
+                inputs += _edges_by_input(C, activities, side)
+            elif table is None and contended:
+                inputs += _edges_to_packets(C, claims, activities, packets)
+        ranges = len(members), len(members) + len(group), first_row, rows, first_input, len(inputs)
+        parts.append((*ranges, contended, kind))
+        members += activities
+    methods = None
+    if any(part[KIND] == OTHER for part in parts):
+        table, work = Table(*np.concatenate(tables, axis=1)), (scratch(rows, np.float64), scratch(rows))
+        methods = Methods(table, make_matching(inputs, packets), make_search(uses, len(law.left)), *work)
+    part_of = np.repeat(np.arange(len(parts), dtype=Index), [part[LAST] - part[FIRST] for part in parts])
+    return Chooser(
+        members=np.array(members, Index),
+        parts=np.array(parts, Index),
+        part_of=part_of[np.argsort(members)],
+        methods=methods,
+        pools=make_pools(uses, servers, most, pools) if pools else None,
+        gain=scratch(C.shape[1], np.float64),
+    )
+
+
+def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[list[tuple[int, int]]]:
+    edges: dict[int, list[tuple[int, int]]] = {}
+    for j in activities:
+        ends = [C.shape[0] + j] * 2  # an activity with one resource gets an end of its own on the other side
+        for r in C.indices[C.indptr[j] : C.indptr[j + 1]].tolist():
+            ends[side[r]] = r
+        edges.setdefault(ends[0], []).append((ends[1], j))
+    return list(edges.values())
+
+
+def _edges_to_packets(
+    C: Matrix, claims: Matrix, activities: list[int], packets: list[tuple[int, int]]
+) -> list[list[tuple[int, int]]]:
+    """Parallel servers, where each activity has one resource and claims one packet, are matched to packets.
+
+    Adds those to `packets`. Gives nothing for a part of another shape.
+    """
+    own = claims[:, activities]
+    takers = own.sum(axis=1)
+    single = (C[:, activities].sum(axis=0) == 1).all() and (own.data == 1).all() and own.sum(axis=0).max() == 1
+    if not single or takers @ takers > _MAX_EDGES:
+        return []
+    outputs = {}
+    for i in np.flatnonzero(takers).tolist():
+        outputs[i] = range(len(packets), len(packets) + takers[i])
+        packets += [(i, count + 1) for count in range(takers[i])]
+    edges: dict[int, list[tuple[int, int]]] = {}
+    for j in activities:
+        claimed = claims.indptr[j] < claims.indptr[j + 1]
+        ends = outputs[claims.indices[claims.indptr[j]]] if claimed else [C.shape[0] + j]
+        edges.setdefault(C.indices[C.indptr[j]], []).extend((end, j) for end in ends)
+    return list(edges.values())
