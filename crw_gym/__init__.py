@@ -24,6 +24,6 @@ def _register(env_id: str, **keywords: str) -> None:
     gym.registry[env_id] = _PortableSpec.of(gym.registry[env_id])  # `make_vec` hands on a copy of this one
 
 
-_register("CRW-v0")
+_register("CRW-v0", actions="auto")
 for _id, _entry in _CATALOGUE.items():
     _register(_id, network=_id, actions=_entry.actions)

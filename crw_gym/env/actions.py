@@ -5,19 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.controls.best import IDLE, Chooser, choose
-from crw_gym.controls.table import Table, fits, switch_on
-from crw_gym.jit import Scratch, Sparse, column, method
-from crw_gym.law.slot import Law, admit, blocked, covers, open_claims
+from crw_gym.controls.best import IDLE, choose
+from crw_gym.controls.parts import Chooser
+from crw_gym.controls.table import Table, find, fits, switch_on
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, signed
+from crw_gym.law.admissibility import add, admit, allowance, covers, open_claims
+from crw_gym.law.state import Extensions, Law
 
 ENCODINGS = ("index", "resource", "scores")
+INDEX, RESOURCE, SCORES = range(3)
 
 
 class IndexActions(NamedTuple):
     """An action is a position in the list of controls."""
 
     table: Table
-    able: Scratch  # (l,)
+    able: Scratch  # (l,) the servers that could start on their own
+    trial: Scratch  # a control
 
     @method
     def contains(self, action: Array) -> bool:
@@ -25,51 +29,100 @@ class IndexActions(NamedTuple):
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
-        for j in range(len(u)):
-            u[j] = 0
-        switch_on(self.table, action[0], u)
+        _look_up(self.table, action[0], u)
         admit(law, x, u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         table = self.table
         for j in range(len(self.able)):
-            self.able[j] = not blocked(law, x, j)
+            self.able[j] = _able(law, law.more, x, j) if not law.relays else 2**30
         out[0] = 1
         for k in range(1, len(out)):
-            out[k] = out[table.parent[k]] & self.able[table.activity[k]]
+            out[k] = out[Index(table.parent[k])] & (self.able[Index(table.activity[k])] >= table.servers[k])
         if len(law.claims.row):
             open_claims(law, x)
             for k in range(1, len(out)):
                 if out[k]:
                     out[k] = fits(law, table, k)
+        _bar_idling(self, law, law.more, x, out)
+
+
+@inline
+def _look_up(table: Table, k: int, u: Array) -> None:
+    for j in range(len(u)):
+        u[j] = 0
+    switch_on(table, k, u)
+
+
+@inline
+def _able(law: Law, more: Extensions | None, x: Array, j: int) -> int:
+    if more is None:
+        return 1 if covers(x, law.needs, j) else 0
+    return allowance(x, law.needs, j, more.timers.servers[law.num_queues + j])
+
+
+@inline
+def _bar_idling(actions: IndexActions, law: Law, more: Extensions | None, x: Array, out: Array) -> None:
+    """Unmask the controls to which the law would add a server."""
+    if more is not None:
+        for k in range(len(out) if len(more.tireless.row) else 0):
+            if out[k]:
+                _look_up(actions.table, k, actions.trial)
+                admit(law, x, actions.trial)
+                out[k] = find(actions.table, actions.trial) == k
 
 
 class ResourceActions(NamedTuple):
-    """An action has one entry per resource: 0 idles, and k runs the resource's k-th activity."""
+    """A single server has one entry: 0 idles, and k runs its k-th activity. A pool has one count per activity."""
 
-    choices: Sparse  # per resource: its activities
+    entries: Sparse  # per entry: its activities
+    pool: Array  # per entry: the largest count, or 0 if it is a choice
+    tireless: Array  # per entry: whether it is the choice of a server that cannot idle
+    resources: Sparse  # per activity
+    servers: Array  # per resource
+    spare: Scratch  # per resource
 
     @method
     def contains(self, action: Array) -> bool:
         inside = True
-        for r in range(len(action)):
-            inside &= 0 <= action[r] <= len(column(self.choices, r))
+        for e in range(len(action)):
+            inside &= 0 <= action[e] <= (self.pool[e] or len(column(self.entries, e)))
         return inside
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
-        for r in range(len(action)):
-            for k in column(self.choices, r):
-                u[self.choices.row[k]] = action[r] == k - self.choices.start[r] + 1
+        for e in range(len(action)):
+            for k in column(self.entries, e):
+                u[self.entries.row[k]] = action[e] == k - self.entries.start[e] + 1
+        _staff(self, law, law.more, x, action, u)
         admit(law, x, u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
-        for r in range(len(self.choices.start) - 1):
-            out[self.choices.start[r] + r] = 1
-            for k in column(self.choices, r):
-                out[k + r + 1] = covers(x, law.needs, self.choices.row[k])
+        place = 0
+        for e in range(len(self.pool)):
+            first, out[place], place = place, 1, place + 1
+            for k in column(self.entries, e):
+                able = _able(law, law.more, x, self.entries.row[k])
+                for count in range(self.pool[e] or 1):
+                    out[place], place = count < able, place + 1
+                out[first] &= not (self.tireless[e] and able)
+
+
+@inline
+def _staff(actions: ResourceActions, law: Law, more: Extensions | None, x: Array, action: Array, u: Array) -> None:
+    """The activities of pools claim servers in order, and only as many as they have packets for."""
+    if more is not None:
+        resources, spare = actions.resources, actions.spare
+        for r in range(len(spare)):
+            spare[r] = actions.servers[r]
+        for e in range(len(action)):
+            if actions.pool[e]:
+                j = actions.entries.row[actions.entries.start[e]]
+                wanted = action[e] if law.relays else allowance(x, law.needs, j, action[e])
+                u[j] = allowance(spare, resources, j, wanted)
+                add(spare, resources, j, -u[j])
 
 
 class ScoreActions(NamedTuple):
@@ -98,3 +151,24 @@ class ScoreActions(NamedTuple):
 
 
 Actions = IndexActions | ResourceActions | ScoreActions
+
+
+class Encoder(NamedTuple):
+    """From controls to actions. One type serves all encodings, so a policy is compiled once."""
+
+    encoding: int
+    table: Table
+    entries: Sparse
+
+
+@inline
+def encode(encoder: Encoder, u: Array, action: Array) -> None:
+    """Write the action that runs the admissible control u. Under `scores` it is 1 or -1 for each activity."""
+    if encoder.encoding == INDEX:
+        action[0] = find(encoder.table, u)
+    for e in range(len(action) if encoder.encoding == RESOURCE else 0):
+        action[e] = 0
+        for k in column(encoder.entries, e):
+            action[e] += u[encoder.entries.row[k]] * (k - signed(encoder.entries.start[e]) + 1)
+    for j in range(len(action) if encoder.encoding == SCORES else 0):
+        action[j] = 1 if u[j] else -1

@@ -10,8 +10,9 @@ from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env import steps
 from crw_gym.env.model import Model
-from crw_gym.env.steps import KEY, Rows, make_memo
+from crw_gym.env.steps import CLOCK, KEY, SLOT, Batch, Rows, make_memo
 from crw_gym.jit import bind, pack
+from crw_gym.law.state import CONTROL
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)  # NumPy takes these faster than the types
 
@@ -23,9 +24,9 @@ class Engine:
         network = model.network
         self.model, self.size, self.keep_controls = model, size, keep_controls
         self.rows = Rows(
-            x=np.zeros((size, network.num_queues), np.int64),
-            u=np.zeros((size, network.num_activities), np.int8),
-            clock=np.zeros((size, 5), np.int64),
+            x=np.zeros((size, model.state_size), np.int64),
+            u=np.zeros((size, network.num_activities), CONTROL),
+            clock=np.zeros((size, len(CLOCK)), np.int64),
             resting=np.zeros(size, np.bool_),
         )
         self._prepare()
@@ -41,15 +42,14 @@ class Engine:
         self.actions = buffer.reshape(self.size, *self.action_shape)
         self.rewards = np.zeros(self.size)
         law = model.law()
-        memo, weights = make_memo(model, law.dice, enabled=not self.keep_controls), model.cost_weights()
+        memo = make_memo(model, law, enabled=not self.keep_controls)
+        self._batch = pack(Batch(law.dice, memo, model.cost_weights(), self.rows, buffer, self.rewards))
+        self._law, self._encoding, self._queues = pack(law), pack(model.actions()), (0,) * self.num_queues
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)
-        self._for_step = (pack(law), pack(model.actions()), pack(memo), weights, pack(self.rows), buffer, self.rewards)
-        queues = (0,) * self.num_queues
-        self._for_replay = (queues, law.dice, memo, weights, self.rows.x, self.rows.clock, buffer, self.rewards)
-        self._step = bind(steps.step, self._for_step, 0, *outputs)
-        self._replay = bind(steps.replay, self._for_replay, *outputs) if len(memo.masks) else None
+        self._step = bind(steps.step, self._batch, self._law, self._encoding, 0, *outputs)
+        self._replay = bind(steps.replay, self._batch, self._queues, *outputs) if len(memo.masks) else None
         self._custom_cost = callable(model.cost_function)
-        self._obs_size, self._masks_size = self.size * self.num_queues, self.size * self.mask_size
+        self._obs_size, self._masks_size = self.size * model.observation_size, self.size * self.mask_size
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("model", "size", "keep_controls", "rows")}
@@ -63,24 +63,31 @@ class Engine:
         self.keep_controls = True
         self._prepare()
 
-    def initial_state(self, options: Mapping[str, Any] | None, batched: bool = False) -> Array | int:
-        """The state that the options of `reset` ask for."""
+    def initial_state(self, options: Mapping[str, Any] | None, batched: bool = False) -> Array:
+        """The queue lengths that the options of `reset` ask for."""
         for name in options or ():
             checks.one_of("reset option", name, ["initial_state"])
         if not options or options["initial_state"] is None:
-            return 0
+            return self.model.network.initial
         x = checks.states("initial_state", options["initial_state"], self.num_queues)
         if x.ndim == 2 and not (batched and len(x) == self.size):
             raise ValueError(f"initial_state needs shape ({self.num_queues},), got shape {x.shape}.")
+        self.model.check_capacity(x)
         return x
 
-    def restart(self, rows: Any, keys: Any, x: Array | int = 0) -> None:
-        """Begin new episodes in these rows."""
-        self.rows.x[rows], self.rows.clock[rows] = x, 0
+    def restart(self, rows: Any, keys: Any, x: Array | int | None = None) -> None:
+        """Begin new episodes in these rows, by default at the network's `initial` lengths."""
+        self.rows.clock[rows] = 0
         self.rows.clock[rows, KEY] = keys
+        self.rows.x[rows] = self.model.first_states(self.rows.clock[rows, KEY], x)
+
+    def scene(self, row: int) -> tuple[Array, Array, int, Array]:
+        """What a viewer shows of a row: its queue lengths, last control, slot and modes."""
+        x = self.rows.x[row]
+        return x[: self.num_queues], self.rows.u[row], int(self.rows.clock[row, SLOT]), self.model.modes_of(x)
 
     def observe(self) -> tuple[Array, Array]:
-        """New arrays with the (n, m) observations and (n, mask_size) masks. Must follow `restart`."""
+        """New arrays with the observations and (n, mask_size) masks. Must follow `restart`."""
         obs, masks = self.step(resting=np.ones(self.size, np.bool_))
         return obs.reshape(self.size, -1), masks.reshape(self.size, -1)
 
@@ -107,12 +114,12 @@ class Engine:
         if resting is not None:
             self.rows.resting[:] = resting
         elif self._replay:
-            done = self._replay(self._for_replay, obs, masks)
-        if done < self.size and (bad := self._step(self._for_step, done, obs, masks)) >= 0:
+            done = self._replay(self._batch, self._queues, obs, masks)
+        if done < self.size and (bad := self._step(self._batch, self._law, self._encoding, done, obs, masks)) >= 0:
             self.rows.resting[:] = False
             where = f" in row {bad}" if self.size > 1 else ""
             raise ValueError(f"The action {show(self.actions[bad])}{where} is outside the action space {self.space}.")
         if self._custom_cost:
             moved = slice(None) if resting is None else ~resting
-            self.rewards[moved] = -self.model.costs_of(self.rows.x[moved])
+            self.rewards[moved] -= self.model.costs_of(self.rows.x[moved])
         return obs, masks

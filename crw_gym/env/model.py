@@ -14,11 +14,13 @@ from numpy.typing import ArrayLike
 import crw_gym
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import Chooser, make_chooser
-from crw_gym.controls.table import MAX_CONTROLS, Table, as_matrix, list_controls
-from crw_gym.env.actions import ENCODINGS, Actions, IndexActions, ResourceActions, ScoreActions
-from crw_gym.jit import Sparse, inline, scratch, with_own_scratch
-from crw_gym.law.slot import LAWS, Law
+from crw_gym.controls.parts import Chooser, make_chooser
+from crw_gym.controls.table import Table
+from crw_gym.env.actions import Actions, IndexActions, ScoreActions
+from crw_gym.env.encoding import Encoding
+from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
+from crw_gym.law.modes import begin, recall
+from crw_gym.law.state import CONTROL, LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
 from crw_gym.network.description import Network
 from crw_gym.network.flat import flatten
@@ -58,19 +60,16 @@ class Model:
             checks.one_of("cost_function", cost_function, ["linear", "quadratic"])
         self.cost_function = cost_function
         self.law_name = checks.one_of("law", law, LAWS)
-        self.encoding = checks.one_of("actions", actions, [*ENCODINGS, "auto"])
-        if actions == "auto":
-            self.encoding = "index" if self.listable else self._large_encoding
-        self.action_space()  # refuses an encoding that does not fit
+        self.coding = Encoding(self.network, actions)
+        self.encoding = self.coding.name
 
     def warn_if_overloaded(self) -> None:
-        try:
-            load = self.network.quick_load
-        except ValueError as error:
-            warnings.warn(str(error), stacklevel=3)
-        else:
-            if load >= 1:
-                warnings.warn(f"The load is {load:g}. At 1 or more, no policy keeps the queues stable.", stacklevel=3)
+        if self.network.overloaded:
+            try:
+                message = f"The load is {self.network.quick_load:g}. At 1 or more, no policy keeps the queues stable."
+            except ValueError as error:
+                message = str(error)
+            warnings.warn(message, stacklevel=3)
 
     @property
     def load(self) -> float:
@@ -81,16 +80,13 @@ class Model:
             return math.inf
 
     @cached_property
-    def _law(self) -> Law:
+    def _flat(self) -> tuple[Law, int]:
         return flatten(self.network, self.law_name)
 
     @cached_property
     def _chooser(self) -> Chooser:
-        return make_chooser(self.network.sparse_C, self._law, self.listable)
-
-    @cached_property
-    def _listed(self) -> Table | None:
-        return list_controls(self.network.sparse_C, range(self.network.num_activities), MAX_CONTROLS)
+        network = self.network
+        return make_chooser(network.sparse_C, network.servers, network.most_servers, self._flat[0], self.listable)
 
     @cached_property
     def mean_B(self) -> Sparse:
@@ -98,86 +94,112 @@ class Model:
 
     def law(self) -> Law:
         """The law's arrays, with scratch space of their own."""
-        return with_own_scratch(self._law)
+        return with_own_scratch(self._flat[0])
 
     def chooser(self) -> Chooser:
         """The control set in parts, with scratch space of its own."""
         return with_own_scratch(self._chooser)
 
     @property
+    def state_size(self) -> int:
+        """The queue lengths come first in a state. `crw_gym.law.state` says what follows."""
+        return self._flat[1]
+
+    @cached_property
+    def observation_size(self) -> int:
+        return self.network.num_queues + sum(mode.observed for mode in self.network.modes)
+
+    def first_states(self, keys: ArrayLike, lengths: ArrayLike | None = None) -> Array:
+        """(n, state size): where the episodes with these keys begin, by default at the network's `initial` lengths."""
+        network, keys = self.network, np.array(keys, np.int64, ndmin=1)
+        states = np.zeros((len(keys), self.state_size), np.int64)
+        states[:, : network.num_queues] = network.initial if lengths is None else lengths
+        if self.state_size > network.num_queues:
+            self.check_capacity(states[:, : network.num_queues])
+            _begin_rows(pack(self._flat[0]), keys, states)
+        return states
+
+    def check_capacity(self, lengths: Array) -> None:
+        network = self.network
+        for *row, i in np.argwhere(lengths > network.capacity):
+            raise ValueError(
+                f"Queue {network.queue_names[i]!r} holds at most {network.capacity[i]:g}, but the length "
+                f"{lengths[*row, i]:g} was given. Lower it, or raise the capacity."
+            )
+
+    def states_of(self, observations: ArrayLike) -> Array:
+        """(n, state size): states with these (n, observation size) observations, and zero for all that is hidden."""
+        m, size = self.network.num_queues, self.observation_size
+        rows = np.atleast_2d(checks.floats("The observation", observations))
+        if size > m and (rows.ndim != 2 or rows.shape[1] != size):
+            raise ValueError(
+                f"The observation needs {m} queue lengths and then {size - m} observed modes, shape ({size},), "
+                f"got shape {np.shape(observations)}: {show(observations)}."
+            )
+        self.check_capacity(checks.states("The observation", rows[:, :m] if size > m else observations, m))
+        states = np.zeros((len(rows), self.state_size), np.int64)
+        if (bad := _recall_rows(pack(self._flat[0]), rows, states)) >= 0:
+            counts = [len(mode.states) for mode in self.network.modes if mode.observed]
+            raise ValueError(
+                f"The observation {show(rows[bad])} must end with the index of each observed mode's state, "
+                f"below {show(counts)}."
+            )
+        return states
+
+    def modes_of(self, state: Array) -> Array:
+        """The index of each mode's state, the hidden ones too."""
+        first = more.modes.first if (more := self._flat[0].more) else 0
+        return state[first : first + len(self.network.modes)]
+
+    @property
     def listable(self) -> bool:
-        return self._listed is not None
+        return self.coding.listed is not None
 
     @property
     def table(self) -> Table:
-        if self._listed is None:
-            raise ValueError(
-                f"This network has more than {MAX_CONTROLS:,} controls, too many to list for actions='index'. "
-                f"Use actions={self._large_encoding!r}."
-            )
-        return self._listed
-
-    @cached_property
-    def controls(self) -> Array:
-        """(controls, l) int8, read-only."""
-        matrix = as_matrix(self.table, self.network.num_activities)
-        matrix.flags.writeable = False
-        return matrix
+        return self.coding.table
 
     @property
-    def _large_encoding(self) -> str:
-        return "resource" if (self.network.sparse_C.sum(axis=0) == 1).all() else "scores"
-
-    @cached_property
-    def _choices(self) -> Sparse:
-        network = self.network
-        for j in np.flatnonzero(network.sparse_C.sum(axis=0) != 1):
-            names = [network.resource_names[r] for r in network.sparse_C[:, [j]].indices]
-            reason = f"the rows {show(names)} overlap in it" if names else "no row holds it"
-            raise ValueError(
-                f"actions='resource' needs each activity in exactly one row of C. {network.activity_names[j]!r} "
-                f"is not: {reason}. Use actions='index' or 'scores'."
-            )
-        return Sparse.of(network.sparse_C.T)
-
-    def observation_space(self) -> spaces.Box:
-        return spaces.Box(0, 2.0**53, (self.network.num_queues,), np.float32)
-
-    def action_space(self) -> spaces.Space[Any]:
-        if self.encoding == "index":
-            return spaces.Discrete(len(self.table.parent))
-        if self.encoding == "resource":
-            return spaces.MultiDiscrete(np.diff(self._choices.start).astype(np.int64) + 1)
-        return spaces.Box(-1, 1, (self.network.num_activities,), np.float32)
+    def controls(self) -> Array:
+        return self.coding.controls
 
     @property
     def mask_size(self) -> int:
-        if self.encoding == "index":
-            return len(self.table.parent)
-        return sum(self.network.sparse_C.shape) if self.encoding == "resource" else 0
+        return self.coding.mask_size
+
+    def observation_space(self) -> spaces.Box:
+        network = self.network
+        states = [len(mode.states) - (mode.kind != "cycle") or 1 for mode in network.modes if mode.observed]
+        high = np.array([*np.clip(network.capacity, 1, 2.0**53), *states], np.float32)
+        return spaces.Box(np.zeros_like(high), high)
+
+    def action_space(self) -> spaces.Space[Any]:
+        return self.coding.space()
 
     def actions(self) -> Actions:
         """The encoding's arrays, with scratch space of their own."""
         if self.encoding == "index":
-            return IndexActions(self.table, scratch(self.network.num_activities, np.int8))
-        return ResourceActions(self._choices) if self.encoding == "resource" else ScoreActions(self.chooser())
+            size = self.network.num_activities
+            return IndexActions(self.table, scratch(size), scratch(size, CONTROL))
+        return (
+            with_own_scratch(self.coding.by_resource) if self.encoding == "resource" else ScoreActions(self.chooser())
+        )
 
-    def encode(self, controls: Array) -> Array:
-        """The actions that run these (n, l) admissible controls."""
-        if self.encoding == "index":
-            return np.searchsorted(self._sort_keys, _as_bytes(controls))
-        if self.encoding == "scores":
-            return controls.astype(np.float32) * 2 - 1
-        start, activity, _ = self._choices
-        resource = np.repeat(np.arange(len(start) - 1), np.diff(start))
-        rows, k = np.nonzero(controls[:, activity])
-        actions = np.zeros((len(controls), len(start) - 1), np.int64)
-        actions[rows, resource[k]] = k - start[resource[k]] + 1
-        return actions
-
-    @cached_property
-    def _sort_keys(self) -> Array:
-        return _as_bytes(self.controls)
+    def scores_for(self, states: Array, controls: Array) -> Array:
+        """Scores under which these controls of pools are the best: the sum of the constraints that each makes tight."""
+        network, law = self.network, self._flat[0]
+        claims, needs, rows = (
+            law.claims.matrix(len(law.left)),
+            law.needs.matrix(len(law.left)),
+            states[:, : len(law.left)],
+        )
+        short = needs.toarray() * (controls[:, None] + 1) > rows[:, :, None]
+        scores = (controls @ network.sparse_C.T == network.servers) @ network.sparse_C + (
+            controls @ claims.T == rows
+        ) @ claims
+        scores = scores + (short.any(axis=1) & (not law.relays) | (controls == network.most_servers))
+        scores = np.where(controls > 0, scores, -1)
+        return scores / 2 ** np.ceil(np.log2(abs(scores).max(initial=1)))
 
     def depths(self) -> Array:
         """(m,): the most packets that one slot can take from each queue."""
@@ -189,10 +211,11 @@ class Model:
         return np.outer(self.network.costs, [self.cost_function == "linear", self.cost_function == "quadratic"])
 
     def costs_of(self, states: Array) -> Array:
-        """The cost of each of (n, m) states."""
+        """The holding cost of each of n states."""
+        lengths = states[:, : self.network.num_queues]
         if callable(self.cost_function):
-            return np.array([self.custom_cost(x) for x in states])
-        return (states if self.cost_function == "linear" else states**2) @ self.network.costs
+            return np.array([self.custom_cost(x) for x in lengths])
+        return (lengths if self.cost_function == "linear" else lengths**2) @ self.network.costs
 
     def custom_cost(self, x: Array) -> float:
         """The user's cost of one state."""
@@ -211,6 +234,9 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("network", "cost_function", "law_name", "encoding")}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, coding=Encoding(state["network"], state["encoding"]))
+
     def __deepcopy__(self, memo: Any) -> "Model":
         return self
 
@@ -221,10 +247,19 @@ def queue_cost(weights: Array, i: int, length: int) -> float:
     return (weights[i, 0] + weights[i, 1] * length) * length
 
 
-def _as_bytes(controls: Array) -> Array:
-    """Each control as a string that sorts like the integer whose bit j is u_j."""
-    packed = np.ascontiguousarray(np.packbits(controls[:, ::-1], axis=1))
-    return packed.view(f"S{packed.shape[1]}")[:, 0]
+@kernel
+def _begin_rows(law: Law, keys: Array, states: Array) -> None:
+    for row in range(len(states)):
+        begin(law, law.more, states[row], keys[row])
+
+
+@kernel
+def _recall_rows(law: Law, observations: Array, states: Array) -> int:
+    """Returns -1, or a row that no state gives."""
+    for row in range(len(states)):
+        if not recall(law, law.more, observations[row], states[row]):
+            return row
+    return -1
 
 
 def _find_network(network: object) -> Network:

@@ -10,7 +10,6 @@ from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.spec import KeepsPortableSpec
-from crw_gym.env.steps import SLOT
 from crw_gym.law.dice import draw_key
 from crw_gym.network.description import Network
 from crw_gym.render.viewer import METADATA, Viewer
@@ -106,8 +105,7 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
         return self.engine.observe()[1][0].view(np.bool_)
 
     def render(self) -> Any:
-        rows = self.engine.rows
-        return self._viewer.render(rows.x[0], rows.u[0], int(rows.clock[0, SLOT]))
+        return self._viewer.render(*self.engine.scene(0))
 
     def close(self) -> None:
         self._viewer.close()

@@ -43,7 +43,7 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
     ) -> None:
         self.model = model = Model(network, **keywords)
         model.warn_if_overloaded()
-        per_row = model.network.num_queues + model.network.num_activities + model.mask_size
+        per_row = model.state_size + model.network.num_activities + model.mask_size
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENTRIES // per_row)
         limit = EPISODE_SLOTS if max_episode_steps is None else max_episode_steps
         self._limit = _NEVER if limit == -1 else checks.whole("max_episode_steps", limit, 1)
@@ -79,7 +79,7 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
     ) -> tuple[Array, dict[str, Any]]:
         options = dict(options or {})
         chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
-        x = np.broadcast_to(self.engine.initial_state(options, batched=True), self.engine.rows.x.shape)
+        x = np.broadcast_to(self.engine.initial_state(options, batched=True), (self.num_envs, self.engine.num_queues))
         seeds = self._check_seeds(seed)
         for row in np.flatnonzero(chosen):
             if seeds[row] is not None or self._generators[row] is None:
@@ -128,7 +128,7 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
             self._calm = self._limit - 1 - int(engine.rows.clock[:, SLOT].max())
         return obs, rewards, self._none.copy(), truncated, infos | _infos(masks, self._all)
 
-    def _restart(self, chosen: Array, x: Array | int = 0) -> None:
+    def _restart(self, chosen: Array, x: Array | None = None) -> None:
         generators: list[Any] = self._generators
         self.engine.restart(chosen, [draw_key(generators[row]) for row in np.flatnonzero(chosen)], x)
         self._ended[chosen] = False
@@ -156,9 +156,8 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
 
     def render(self) -> tuple[Any, ...]:
         """One frame per row. The "human" window shows the first row."""
-        x, u, clock, _ = self.engine.rows
         shown = range(1 if self.render_mode == "human" else self.num_envs)
-        return tuple(self._viewer.render(x[row], u[row], int(clock[row, SLOT])) for row in shown)
+        return tuple(self._viewer.render(*self.engine.scene(row)) for row in shown)
 
     def close_extras(self, **kwargs: Any) -> None:
         self._viewer.close()
