@@ -20,4 +20,6 @@ from .policy.field_policy import FieldPolicy as FieldPolicy
 from .policy.maxweight import HMaxWeight as HMaxWeight
 from .policy.maxweight import MaxWeight as MaxWeight
 from .policy.maxweight import MuMaxWeight as MuMaxWeight
+from .policy.maxweight import PerturbedMaxWeight as PerturbedMaxWeight
+from .policy.rule_policy import RulePolicy as RulePolicy
 from .reports.regions import plot_decisions as plot_decisions

@@ -7,32 +7,59 @@ import numpy as np
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
+from baselines.policy.pace import Pace, make_pace, pace_of
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import IDLE, RANDOM, Chooser, choose
-from crw_gym.jit import Scratch, Sparse, column, method, scratch
-from crw_gym.law.slot import Law, claim, open_claims
+from crw_gym.controls.best import IDLE, RANDOM, choose
+from crw_gym.controls.parts import Chooser
+from crw_gym.jit import Scratch, Sparse, column, inline, method, scratch
+from crw_gym.law.admissibility import add, allowance, claim, covers, open_claims
+from crw_gym.law.state import Extensions, Law
 
 
 class PriorityRule(NamedTuple):
     order: Array
+    urgency: Array  # per activity, at the mean pace; empty if the order is fixed
+    tireless: int  # how many come first in any case
+    pace: Pace | None
     resources: Sparse  # per activity
-    busy: Scratch  # per resource
+    servers: Array  # per resource
+    spare: Scratch  # per resource
+    present: Scratch  # the order under the observed modes
+    index: Scratch  # and the urgency in that order
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
-        resources, busy = self.resources, self.busy
-        open_claims(law, x)
-        for r in range(len(busy)):
-            busy[r] = 0
-        for j in self.order:
-            free = True
-            for k in column(resources, j):
-                free &= not busy[resources.row[k]]
-            u[j] = free and claim(law, x, j)
-            for k in column(resources, j):
-                busy[resources.row[k]] |= u[j]
+        resources, spare = self.resources, self.spare
+        if len(law.claims.row):
+            open_claims(law, x)
+        for r in range(len(spare)):
+            spare[r] = self.servers[r]
+        _reorder(self, self.pace, x)
+        for j in self.present if len(self.urgency) else self.order:
+            free = _free_servers(self, law, law.more, j)
+            u[j] = claim(law, law.more, x, j, 0, free) if free else 0
+            add(spare, resources, j, -u[j])
         return True
+
+
+@inline
+def _free_servers(rule: PriorityRule, law: Law, more: Extensions | None, j: int) -> int:
+    if more is None:
+        return 1 if covers(rule.spare, rule.resources, j) else 0
+    return allowance(rule.spare, rule.resources, j, more.timers.servers[law.num_queues + j])
+
+
+@inline
+def _reorder(rule: PriorityRule, pace: Pace | None, x: Array) -> None:
+    """Sort by urgency under the observed modes. Equals keep their usual order."""
+    if pace is not None:
+        for count in range(len(rule.urgency)):
+            j, p = rule.order[count], count
+            index = rule.urgency[j] * pace_of(pace, x, j)
+            while p and rule.index[p - 1] < index * (1 - 1e-12) and (count < rule.tireless or p > rule.tireless):
+                rule.index[p], rule.present[p], p = rule.index[p - 1], rule.present[p - 1], p - 1
+            rule.index[p], rule.present[p] = index, j
 
 
 class Priority(Policy):
@@ -41,6 +68,8 @@ class Priority(Policy):
     `order` holds activity numbers (from 0) or names. Those left out follow in index order. By default the
     last activity is the most urgent and the first the least.
     """
+
+    CORNERS = True
 
     def __init__(self, env: EnvLike, order: Sequence[int | str] | None = None) -> None:
         super().__init__(env)
@@ -51,15 +80,23 @@ class Priority(Policy):
         listed = [checks.position("activity", j, names) for j in order]
         if len(set(listed)) < len(listed):
             raise ValueError(f"order lists an activity twice: {show(order)}. List each once.")
-        self._order = np.array(list(dict.fromkeys([*listed, *range(len(names))])), np.int64)
+        network, complete = self.env_model.network, dict.fromkeys([*listed, *range(len(names))])
+        self._tireless = network.sparse_C.T @ ~network.idle > 0  # these claim their packets first
+        self._order = np.array(sorted(complete, key=lambda j: not self._tireless[j]), np.int64)
+        self._urgency = np.zeros(0)
 
     def _rule(self, fused: bool = False) -> PriorityRule:
-        C = self.env_model.network.sparse_C
-        return PriorityRule(self._order, Sparse.of(C), scratch(C.shape[0], np.int8))
+        network = self.env_model.network
+        size, servers = network.num_activities, network.servers.astype(np.int64)
+        work = scratch(len(servers)), scratch(size), scratch(size, np.float64)
+        resources = Sparse.of(network.sparse_C)
+        return PriorityRule(
+            self._order, self._urgency, int(self._tireless.sum()), make_pace(self.env_model), resources, servers, *work
+        )
 
 
 class CMu(Priority):
-    """Priority by the cost of the packets served times the service rate.
+    """Priority by the cost of the packets served times the service rate, under the observed modes.
 
     Among equals, the activity that lowers the cost the most comes first, and then the lowest index.
     """
@@ -69,6 +106,8 @@ class CMu(Priority):
         index = (network.costs @ network.takes) * network.mean_completions
         keys = np.array([network.costs @ network.mean_B, -index])
         super().__init__(model, np.lexsort(np.round(keys / (np.abs(keys).max() or 1), 12)).tolist())
+        if any(mode.observed for mode in network.modes):
+            self._urgency = index
 
 
 class LengthRule(NamedTuple):
@@ -93,6 +132,8 @@ class LengthRule(NamedTuple):
 class LongestQueue(Policy):
     """Serves the longest queues: the admissible control whose queues have the highest total length."""
 
+    CORNERS = True
+
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
 
@@ -101,9 +142,9 @@ class LongestQueue(Policy):
 
 
 class Random(Policy):
-    """Plays an admissible control at random, idling included; uniformly wherever controls can be listed."""
+    """Plays a random admissible control, idling included: uniformly if controls can be listed and have no pool."""
 
-    randomised = True
+    randomised = CORNERS = True
 
     def _rule(self, fused: bool = False) -> LengthRule:
         return LengthRule(0.0, RANDOM, self.env_model.chooser())

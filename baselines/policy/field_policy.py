@@ -1,53 +1,106 @@
-"""The field policy (4.1)."""
+"""The field policy (4.1), with Neely's penalty for what activities cost."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
-from baselines.policy.paper_fields import PLAIN, paper_field
+from baselines.policy.pace import Pace, make_pace, pace_of
+from baselines.policy.paper_fields import PLAIN, PaperField, paper_field
 from baselines.policy.user_function import UserFunction
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import TIES, Chooser, choose
+from crw_gym.controls.best import TIES, TOLERANCE, choose, pick_one
+from crw_gym.controls.parts import FIRST, LAST, Chooser
 from crw_gym.env.model import Model
-from crw_gym.jit import Scratch, Sparse, column, kernel, method, scratch, with_own_scratch
-from crw_gym.law.slot import Law
+from crw_gym.jit import Index, Scratch, Sparse, column, kernel, method, pack, scratch, with_own_scratch
+from crw_gym.law.admissibility import covers
+from crw_gym.law.state import Law
+
+
+class Field(Protocol):
+    """A named tuple with these compiled methods. All but the first serve to decide for one station alone."""
+
+    def weigh(self, x: Array, mu: Array) -> bool:
+        """Write μ(x), and return whether that worked."""
+
+    def start_tracking(self, x: Array) -> None: ...
+
+    def track(self, i: int, before: int, after: int) -> None:
+        """Queue i has changed its length."""
+
+    def weight(self, x: Array, i: int, backlog: int) -> float:
+        """μ_i at the tracked state."""
+
+    def ceiling(self, backlog: int) -> float:
+        """A bound on every |μ_i| at that total backlog."""
 
 
 class FieldRule(NamedTuple):
-    """(4.1): the admissible control with the least drift ⟨μ(x), B̄u⟩."""
+    """(4.1): the admissible control with the least drift ⟨μ(x), B̄u⟩ plus penalty."""
 
-    field: Any  # a named tuple with a compiled method `weigh(x, mu)`
+    field: Field
     mean_B: Sparse
+    penalties: Array  # (l,) per server, at the mean pace
+    largest_penalty: float
+    pace: Pace | None
     chooser: Chooser
     ties: int
     mu: Scratch
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
-        mu, chooser = self.mu, self.chooser
+        mu, chooser, mean_B = self.mu, self.chooser, self.mean_B
         finite = self.field.weigh(x, mu)
-        scale = 0.0
+        scale = self.largest_penalty
         for i in range(len(mu)):
-            finite &= abs(mu[i]) < 1e300
-            scale = max(scale, abs(mu[i]))
+            size = abs(mu[i])
+            finite &= size < 1e300
+            scale = size if size > scale else scale
         if not finite:
             return False
         for j in range(len(u)):
-            drift = 0.0
-            for k in column(self.mean_B, j):
-                drift += mu[self.mean_B.row[k]] * self.mean_B.value[k]
-            chooser.gain[j] = -drift
+            drift = self.penalties[j]
+            for k in column(mean_B, j):
+                drift += mu[mean_B.row[Index(k)]] * mean_B.value[Index(k)]
+            chooser.gain[j] = -drift * pace_of(self.pace, x, j)
         choose(chooser, law, x, self.ties, scale, luck, u)
         return True
 
+    @method
+    def decide_station(self, law: Law, x: Array, part: int, backlog: int, u: Array) -> bool:
+        """What `decide` gives one station, from the weights of its own queues.
+
+        The tolerance for ties depends on all weights. So this knows only bounds on it, and gives up if that matters.
+        """
+        chooser, mean_B = self.chooser, self.mean_B
+        first, last, best, scale = chooser.parts[part, FIRST], chooser.parts[part, LAST], 0.0, self.largest_penalty
+        for k in range(first, last):
+            j, drift = chooser.members[k], 1e308
+            if covers(x, law.needs, j):
+                drift = self.penalties[j]
+                for entry in column(mean_B, j):
+                    weight = self.field.weight(x, mean_B.row[Index(entry)], backlog)
+                    drift += weight * mean_B.value[Index(entry)]
+                    scale = abs(weight) if abs(weight) > scale else scale
+            chooser.gain[j] = -drift
+            best = -drift if -drift > best else best
+        low, high = TOLERANCE / 2 * scale, 4 * TOLERANCE * (1 + self.largest_penalty + self.field.ceiling(backlog))
+        doubt = (not high < 1e280) | ((low < best) & (best <= high))
+        for k in range(first, last):
+            gap = best - chooser.gain[chooser.members[k]]
+            doubt |= (low < gap) & (gap <= high)
+        pick_one(chooser, part, best, self.ties, low, np.uint64(0), u)
+        return not doubt
+
 
 class FieldPolicy(Policy):
-    """Plays (4.1): the admissible control that minimises ⟨μ(x), B̄u⟩.
+    """Plays (4.1): the admissible control that minimises ⟨μ(x), B̄u⟩ + `penalty` · (the mean activity cost of u).
+
+    B̄ and that cost are those under the observed modes.
 
     Args:
         field: any function from the (m,) float queue lengths to the (m,) weights μ(x). It must depend on
@@ -57,41 +110,76 @@ class FieldPolicy(Policy):
         seed: of the stream for random ties.
     """
 
-    def __init__(self, env: EnvLike, field: Callable[[Array], ArrayLike], *, ties: str = "idle", seed: int = 0) -> None:
+    CORNERS = True
+
+    def __init__(
+        self,
+        env: EnvLike,
+        field: Callable[[Array], ArrayLike],
+        *,
+        ties: str = "idle",
+        seed: int = 0,
+        penalty: float = 1,
+    ) -> None:
         if not callable(field):
             raise ValueError(f"field must be a function from queue lengths to weights, got {show(field)}.")
         network = (model := model_of(env)).network
-        hook = UserFunction("field", field, network.num_queues, network.num_queues)
-        self._set_up(model, *paper_field(network, PLAIN, 1, hook), ties, seed)
+        function = UserFunction("field", field, network.num_queues, network.num_queues)
+        self._set_up(model, *paper_field(network, PLAIN, 1, function), ties, seed, penalty)
 
-    def _set_up(self, model: Model, field: Any, hook: UserFunction | None, ties: str, seed: int) -> None:
+    def _set_up(
+        self, model: Model, field: Field, hook: UserFunction | None, ties: str, seed: int, penalty: float
+    ) -> None:
         """The constructor for subclasses, whose field is a compiled one."""
         super().__init__(model, seed)
         self._field, self._hook = field, hook
+        self._penalty = 0.0 if penalty == 0 else checks.positive("penalty", penalty)
         self._ties = TIES.index(checks.one_of("tie rule", ties, TIES))
         self.randomised = ties == "random"
 
     def field(self, x: ArrayLike) -> Array:
-        """The weights μ(x), for any real x >= 0 or a batch of them."""
-        m = self.env_model.network.num_queues
-        points = checks.floats("x", x)
-        if points.ndim not in (1, 2) or points.shape[-1] != m or not (points >= 0).all():
-            raise ValueError(f"x needs {m} queue lengths, none negative, got {show(x)}.")
-        weights, field = np.zeros_like(points), self._bound_field(fused=False)
-        if not _weigh_rows(field, points.reshape(-1, m), weights.reshape(-1, m)) and self._hook:
-            self._hook.explain(field.tilde)
-        return weights
+        """The weights μ(x), for any real queue lengths x >= 0 or a batch of them.
 
-    def _bound_field(self, fused: bool) -> Any:
+        The observed modes may follow, as in an observation. Otherwise each is in its first state.
+        """
+        model, points = self.env_model, checks.floats("x", x)
+        m = model.network.num_queues
+        if points.ndim not in (1, 2) or points.shape[-1] not in (m, model.observation_size) or not (points >= 0).all():
+            raise ValueError(f"x needs {m} queue lengths, none negative, got {show(x)}.")
+        rows = np.atleast_2d(points)
+        states, weights = np.zeros((len(rows), model.state_size)), np.zeros((len(rows), m))
+        if rows.shape[1] > m:
+            states[:] = model.states_of(rows * (np.arange(rows.shape[1]) >= m))
+        states[:, :m] = rows[:, :m]
+        field = self._bound_field(fused=False)
+        if not _weigh_rows(pack(field), states, weights) and self._hook and isinstance(field, PaperField):
+            self._hook.explain(field.tilde)
+        return weights if points.ndim == 2 else weights[0]
+
+    @property
+    def decides_locally(self) -> bool:
+        return self._hook is None and not self.randomised
+
+    def _bound_field(self, fused: bool) -> Field:
         field = with_own_scratch(self._field)
-        return field._replace(hook=self._hook.address(fused)) if self._hook else field
+        return field._replace(hook=self._hook.address(fused)) if self._hook and isinstance(field, PaperField) else field
 
     def _rule(self, fused: bool = False) -> FieldRule:
-        model = self.env_model
-        mu = scratch(model.network.num_queues, np.float64)
-        return FieldRule(self._bound_field(fused), model.mean_B, model.chooser(), self._ties, mu)
+        network = (model := self.env_model).network
+        prices = self._penalty * network.activity_costs
+        return FieldRule(
+            field=self._bound_field(fused),
+            mean_B=model.mean_B,
+            penalties=prices * network.mean_completions,
+            largest_penalty=float(abs(prices).max()),
+            pace=make_pace(model),
+            chooser=model.chooser(),
+            ties=self._ties,
+            mu=scratch(network.num_queues, np.float64),
+        )
 
     def explain_failure(self, x: Array) -> NoReturn:
+        x = x[: self.env_model.network.num_queues]
         if self._hook and self._hook.error:
             self._hook.explain(x)
         raise ValueError(f"The field must stay finite, but is {show(self.field(x))} at x={show(x)}.")
@@ -102,7 +190,7 @@ class FieldPolicy(Policy):
 
 
 @kernel
-def _weigh_rows(field: Any, points: Array, weights: Array) -> bool:
+def _weigh_rows(field: Field, points: Array, weights: Array) -> bool:
     for row in range(len(points)):  # noqa: SIM110 (Numba has no generators here)
         if not field.weigh(points[row], weights[row]):
             return False

@@ -10,8 +10,9 @@ from baselines.policy.base import NotApplicable
 from baselines.policy.user_function import UserFunction, call_user
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
-from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch, subroutine
 
+PERTURBATIONS = ("none", "exp", "log", "mu")
 PLAIN, EXP, LOG, MU = range(4)
 _SHORT = 128
 
@@ -23,41 +24,61 @@ class PaperField(NamedTuple):
     theta: float
     offset: Array
     hessian: Sparse
+    steepness: float  # the largest row sum of |hessian|
+    largest_offset: float
     hook: int  # the address of the user's function, or 0
     tilde: Scratch  # x̃
-    factor: Scratch  # the diagonal of P
-    known: Scratch  # its entries for short queues, once computed
+    known: Scratch  # the entries of P for short queues, once computed
 
     @method
     def weigh(self, x: Array, mu: Array) -> bool:
-        theta, tilde, factor = self.theta, self.tilde, self.factor
-        curved = self.hook != 0 or len(self.hessian.row) > 0  # otherwise x̃ is not needed
-        total = 0.0
-        for i in range(len(x)):
+        curved, total = self.hook != 0 or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
+        for i in range(len(mu)):
             total += x[i]
-        for i in range(len(x)):
-            if self.perturbation == PLAIN:
-                tilde[i], factor[i] = x[i], 1.0
-            elif x[i] == 0:  # no exponential for an empty queue
-                tilde[i], factor[i] = 0.0, 0.0
-            else:
-                others = total - x[i] if self.perturbation == MU else 0.0
-                factor[i] = _recall_factor(self, x[i], others)
-                if curved and self.perturbation == LOG:
-                    tilde[i] = x[i] * math.log1p(x[i] / theta)  # (3.7)
-                elif curved:
-                    tilde[i] = x[i] + theta * math.expm1(-x[i] / theta)  # (3.6)
-        if self.hook and not call_user(self.hook, tilde, mu):
+            if curved:
+                self.tilde[i] = _tilde(self, x[i])
+        if self.hook and not call_user(self.hook, self.tilde, mu):
             return False
-        for i in range(len(x)):
+        for i in range(len(mu)):
             slope = mu[i] if self.hook else self.offset[i]
             for k in column(self.hessian, i):
-                slope += self.hessian.value[k] * tilde[self.hessian.row[k]]
-            mu[i] = factor[i] * slope
+                slope += self.hessian.value[Index(k)] * self.tilde[self.hessian.row[Index(k)]]
+            mu[i] = _recall_factor(self, x[i], total) * slope
         return True
+
+    @method
+    def start_tracking(self, x: Array) -> None:
+        for i in range(len(self.tilde)):
+            self.track(i, 0, x[i])
+
+    @method
+    def track(self, i: int, before: int, after: int) -> None:
+        if len(self.hessian.row):
+            self.tilde[i] = _tilde(self, after)
+
+    @method
+    def weight(self, x: Array, i: int, backlog: int) -> float:
+        slope = self.offset[i]
+        for k in column(self.hessian, i):
+            slope += self.hessian.value[Index(k)] * self.tilde[self.hessian.row[Index(k)]]
+        return _recall_factor(self, x[i], backlog) * slope
+
+    @method
+    def ceiling(self, backlog: int) -> float:
+        stretch = 1 + math.sqrt(backlog / self.theta) if self.perturbation == LOG else 1.0  # √y >= log(1 + y)
+        return stretch * (self.largest_offset + self.steepness * stretch * backlog)
 
 
 @inline
+def _tilde(field: PaperField, length: float) -> float:
+    if field.perturbation == PLAIN or length == 0:
+        return float(length)
+    if field.perturbation == LOG:
+        return length * math.log1p(length / field.theta)  # (3.7)
+    return length + field.theta * math.expm1(-length / field.theta)  # (3.6)
+
+
+@subroutine
 def _factor(field: PaperField, length: float, others: float) -> float:
     """The derivative of (3.7) or (3.6). With the `others`' backlog in it, the latter becomes (5.1)."""
     if field.perturbation == LOG:
@@ -66,12 +87,16 @@ def _factor(field: PaperField, length: float, others: float) -> float:
 
 
 @inline
-def _recall_factor(field: PaperField, length: float, others: float) -> float:
+def _recall_factor(field: PaperField, length: float, total: float) -> float:
+    """An entry of P. That of an empty queue is 0 under every perturbation."""
+    if field.perturbation == PLAIN:
+        return 1.0
+    others = total - length if field.perturbation == MU else 0 * length
     if length >= _SHORT or others >= len(field.known) // _SHORT or length != int(length) or others != int(others):
-        return _factor(field, length, others)
+        return _factor(field, float(length), float(others))
     place = Index(int(others) * _SHORT + int(length))
-    if field.known[place] == 0:
-        field.known[place] = _factor(field, length, others)
+    if (field.known[place] == 0) & (length != 0):
+        field.known[place] = _factor(field, float(length), float(others))
     return field.known[place]
 
 
@@ -80,9 +105,10 @@ def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> t
     m = network.num_queues
     hook = h0 if isinstance(h0, UserFunction) else UserFunction("h0", h0, m, m) if callable(h0) else None
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
-    work = (scratch(size, np.float64) for size in (m, m, _SHORT * (512 if perturbation == MU else 1)))
+    work = (scratch(size, np.float64) for size in (m, _SHORT * (512 if perturbation == MU else 1)))
     theta = checks.positive("theta", theta)
-    return PaperField(perturbation, theta, offset, Sparse.of(hessian, np.float64), 0, *work), hook
+    bounds = float(abs(hessian).sum(axis=1).max()), float(abs(offset).max())
+    return PaperField(perturbation, theta, offset, Sparse.of(hessian, np.float64), *bounds, 0, *work), hook
 
 
 def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:

@@ -1,0 +1,91 @@
+"""A user's own rule, as a plain function of NumPy arrays."""
+
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.environments import EnvLike
+from baselines.policy.base import Policy
+from baselines.policy.user_function import UserFunction, call_user
+from crw_gym.checks import Array, show
+from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch
+from crw_gym.law.admissibility import admit
+from crw_gym.law.modes import observe_modes
+from crw_gym.law.state import Law
+
+
+class UserRule(NamedTuple):
+    address: int
+    members: Sparse  # per resource: its activities
+    servers: Array  # per resource
+    most: Array  # per activity
+    observation: Scratch
+    answer: Scratch
+
+    @method
+    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+        self.observe(law, x)
+        valid = call_user(self.address, self.observation, self.answer)
+        for j in range(len(u)):
+            valid &= 0 <= self.answer[j] <= self.most[j]
+            u[j] = self.answer[j] if valid else 0
+            valid &= u[j] == self.answer[j]
+        if not valid:
+            return False
+        admit(law, x, u)
+        for r in range(len(self.servers)):
+            busy = 0
+            for k in column(self.members, r):
+                busy += u[self.members.row[k]]
+            valid &= busy <= self.servers[r]
+        return valid
+
+    @method
+    def observe(self, law: Law, x: Array) -> None:
+        for i in range(law.num_queues):
+            self.observation[i] = x[i]
+        observe_modes(law.more, x, self.observation, law.num_queues)
+
+
+class RulePolicy(Policy):
+    """Plays `rule(observation)`, which gives the control u: 0 or 1 for each activity, or its servers in a pool.
+
+    An activity that finds too few packets stays idle, as in the environment. The rule must depend on nothing but the
+    observation, as its answers are remembered. If Numba can compile it, evaluation does so.
+    """
+
+    def __init__(self, env: EnvLike, rule: Callable[[Array], ArrayLike]) -> None:
+        super().__init__(env)
+        if not callable(rule):
+            raise ValueError(f"rule must be a function from an observation to a control, got {show(rule)}.")
+        model = self.env_model
+        self._function = UserFunction("rule", rule, model.observation_size, model.network.num_activities)
+
+    def _rule(self, fused: bool = False) -> UserRule:
+        network = (model := self.env_model).network
+        limits = network.servers.astype(np.int64), network.most_servers.astype(np.int64)
+        work = scratch(model.observation_size, np.float64), scratch(network.num_activities, np.float64)
+        return UserRule(self._function.address(fused), Sparse.of(network.sparse_C.T), *limits, *work)
+
+    def explain_failure(self, x: Array) -> NoReturn:
+        network, rule = self.env_model.network, self._rule()
+        _observe(pack(rule), pack(self.env_model.law()), x)
+        self._function.explain(rule.observation)
+        u = self._function(rule.observation)
+        problem = f"rule gave {show(u)} at the observation {show(rule.observation)}, but"
+        for j in np.flatnonzero((u < 0) | (u > network.most_servers) | (u % 1 != 0)):
+            raise ValueError(
+                f"{problem} {network.activity_names[j]!r} needs a whole number from 0 to {network.most_servers[j]}."
+            )
+        r = np.argmax(network.sparse_C @ u - network.servers)
+        raise ValueError(
+            f"{problem} {network.resource_names[r]!r} can run only {network.servers[r]} at once. Choose among its "
+            "activities."
+        )
+
+
+@kernel
+def _observe(rule: UserRule, law: Law, x: Array) -> None:
+    rule.observe(law, x)
