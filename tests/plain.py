@@ -105,3 +105,10 @@ def by_hand(agent, env, seed, slots, warmup=0):
 def agrees(result, expected, error=0.0):
     """Whether a simulated cost is within 1.7 of the joint 95% half-width, which is a 99.9% interval."""
     return abs(result.mean_cost - expected) <= 1.7 * np.hypot(result.ci95, error) and result.ci95 < 0.03 * expected
+
+
+class Unfused:
+    """Hides that an agent is one of ours, so that it is stepped from Python."""
+
+    def __init__(self, agent):
+        self.predict = agent.predict

@@ -26,7 +26,7 @@ def test_the_checker_passes_and_every_baseline_conserves_packets(env_id):
             assert (network.C @ u <= 1).all()
             assert (np.maximum(-network.B, 0) @ u <= x).all()
             arrivals = -arrived + (arrived := idle.step(np.zeros_like(idle.action_space.sample()))[0])
-            moved = -x + (x := env.step(env.unwrapped.model.encode(u[None])[0])[0]) - arrivals
+            moved = -x + (x := env.step(agent.predict(x)[0])[0]) - arrivals
             done = linalg.lstsq(network.B * u, moved)[0]  # every change is made of running activities, once each
             assert np.allclose(network.B * u @ done, moved)
             assert np.abs(done).max() < 1 + 1e-9

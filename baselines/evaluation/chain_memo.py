@@ -12,10 +12,10 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import inline, scratch, signed, subroutine
 from crw_gym.law.dice import count_outcomes
-from crw_gym.law.slot import Law
+from crw_gym.law.state import Law
 
 COST, BACKLOG, VISITS = range(3)
-_SIZE, _LIMIT, _AGE = range(3)
+_SIZE, _LIMIT, _AGE, VISITED = range(4)
 _MAX_QUEUES, _MAX_OUTCOMES, _BYTES = 8, 64, 2**24
 
 
@@ -23,19 +23,22 @@ class ChainMemo(NamedTuple):
     """States are numbered from 1, so that 0 can mean unknown."""
 
     states: Array  # (capacity, m)
-    facts: Array  # (capacity, 3) a state's COST, BACKLOG and measured VISITS
+    facts: Array  # (capacity, 3) a state's COST, BACKLOG and its VISITS since the last `flush`
     successor: Array  # (capacity, outcomes) int32
     arrivals: Array  # (outcomes,)
     hashed: Array  # (a power of two,) int32, a hash table of the states
-    status: Array  # the states known, their limit (0 once the memo has given up), and the slots walked with them
+    visited: Array  # int32: the states with VISITS
+    status: Array  # the states known, their limit (0 once it has given up), the slots walked with them, and VISITED
 
 
-def make_memo(law: Law, slots: int, usable: bool) -> ChainMemo:
-    m, outcomes = len(law.left), count_outcomes(law.dice)
-    if not usable or m > _MAX_QUEUES or outcomes > _MAX_OUTCOMES:
-        outcomes = slots = 0
-    capacity = min(slots // 2, _BYTES // (8 * m + 4 * outcomes + 40))
-    status = scratch(3)
+def make_memo(law: Law, usable: bool) -> ChainMemo:
+    """Its pages are touched only as states are met."""
+    m = law.num_queues
+    outcomes = count_outcomes(law.dice) if usable and law.more is None and m <= _MAX_QUEUES else 0
+    if not 0 < outcomes <= _MAX_OUTCOMES:
+        outcomes = 0
+    capacity = _BYTES // (8 * m + 4 * outcomes + 44) if outcomes else 0
+    status = scratch(4)
     status[_LIMIT] = max(capacity - 1, 0)
     return ChainMemo(
         states=np.zeros((capacity, m), np.int64),
@@ -43,6 +46,7 @@ def make_memo(law: Law, slots: int, usable: bool) -> ChainMemo:
         successor=np.zeros((capacity, outcomes), np.int32),
         arrivals=scratch(outcomes),
         hashed=np.zeros(1 << (2 * capacity).bit_length(), np.int32),
+        visited=np.zeros(capacity + 1, np.int32),
         status=status,
     )
 
@@ -75,6 +79,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
         if memo.status[_AGE] < 4 * memo.status[_LIMIT]:
             memo.status[_LIMIT] = 0  # states hardly recur, so remembering them only costs time
         flush(memo, areas)
+        memo.status[_SIZE] = memo.status[_AGE] = 0
         for place in range(len(memo.hashed)):
             memo.hashed[place] = 0
         return 0
@@ -93,8 +98,9 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
 
 @subroutine
 def flush(memo: ChainMemo, areas: Array) -> None:
-    """Add the visits to each queue's area, and forget the states."""
-    for state in range(1, memo.status[_SIZE] + 1):
+    """Add the visits to each queue's area."""
+    for state in memo.visited[: memo.status[VISITED]]:
         for i in range(len(areas)):
             areas[i] += memo.facts[state, VISITS] * memo.states[state, i]
-    memo.status[_SIZE] = memo.status[_AGE] = 0
+        memo.facts[state, VISITS] = 0.0
+    memo.status[VISITED] = 0

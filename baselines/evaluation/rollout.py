@@ -1,42 +1,39 @@
-"""The fused rollout: a policy's rule and the law in one compiled loop, on all cores."""
+"""Fused rollouts: a policy's rule and the law in one compiled loop, on all cores."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
-from baselines.evaluation import chain_memo as memos
+from baselines.evaluation import walks
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.chain_memo import ChainMemo, age, flush, in_use, make_memo, number
-from baselines.evaluation.trace import AREA, ARRIVALS, BACKLOG, COST, Trace
+from baselines.evaluation.chain_memo import make_memo
+from baselines.evaluation.walks import AREA, ARRIVALS, COST, DONE, LOST, STOP, Ledger, Walker
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy, Rule, stream_key
-from baselines.policy.user_function import UserFunction, call_user
+from baselines.policy.user_function import UserFunction
 from crw_gym.checks import Array
-from crw_gym.env.model import Model, queue_cost
-from crw_gym.jit import Scratch, inline, kernel, pack, scratch, with_own_scratch
-from crw_gym.law.dice import key_of, outcome, slot_luck
-from crw_gym.law.slot import Law, advance, blocked, due
+from crw_gym.env.model import Model
+from crw_gym.jit import Sparse, bind, pack, scratch, with_own_scratch
+from crw_gym.law.dice import key_of
+from crw_gym.law.state import CONTROL
 
-_DONE, _STOP = range(2)
-_STRETCH = 2**14  # slots between two looks at the stop flag, at most
-
-
-class Cost(NamedTuple):
-    weights: Array
-    hook: int  # the address of the user's cost function, or 0
-    point: Scratch
-    value: Scratch
+_REMEMBERED_QUEUES = 4  # up to here, remembering the chain beats deciding locally
 
 
-class Walker(NamedTuple):
-    """One thread's state."""
+class Leg(NamedTuple):
+    """Sums over some slots, for each of n replications."""
 
-    x: Array
-    u: Array
-    areas: Array  # as in `Trace`
-    signals: Array  # the slots DONE, and a flag that tells it to STOP
+    cost: Array  # (n,)
+    area: Array  # (n,) of the backlog
+    arrivals: Array  # (n,)
+    lost: Array  # (n,)
+    areas: Array  # (n, m) of each queue
+    states: Array  # (n, samples, state size) at the start of the sampled slots
+    controls: Array  # (n, samples, l) and the controls in them
 
 
 def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
@@ -59,145 +56,106 @@ def _cost_hook(model: Model) -> UserFunction | None:
     return UserFunction("cost_function", function, model.network.num_queues, 1) if callable(function) else None
 
 
-def roll_out(
-    policy: Policy,
-    model: Model,
-    seeds: Sequence[int],
-    trace: Trace,
-    advance_bar: Callable[[int], None] = lambda done: None,
-    start: Array | int = 0,
-) -> None:
-    """Fill `trace` with one replication per seed, each from the state `start`."""
-    m = model.network.num_queues
-    hook = _cost_hook(model)
-    work = scratch(m, np.float64), scratch(1, np.float64)
-    cost = Cost(model.cost_weights(), hook.address(fast=True) if hook else 0, *work)
-    keys = np.array(
-        [(key_of(seed), stream_key(seed ^ policy.stream_seed) if policy.randomised else 0) for seed in seeds]
-    )
-    rule, origin = policy.fused_rule(), np.full(m, start, np.int64)
-    walkers, jobs = [], []
-    for share in np.array_split(np.arange(len(seeds)), min(parallel.cores(), len(seeds))):
-        rows, law = slice(share[0], share[-1] + 1), model.law()
-        walker = Walker(scratch(m), scratch(model.network.num_activities, np.int8), scratch(m, np.float64), scratch(2))
-        memo = make_memo(law, len(share) * int(trace.edges[-1]), usable=not policy.randomised)
-        args = (
-            pack(law),
-            pack(with_own_scratch(rule)),
-            pack(with_own_scratch(cost)),
-            pack(memo),
-            walker,
-            origin,
-            trace.edges,
+@lru_cache(maxsize=8)
+def _ledger(model: Model) -> Ledger | None:
+    """None unless the network is one of separate stations under exclusive events, which change only their queues."""
+    network, chooser, m = model.network, model.chooser(), model.network.num_queues
+    coupled = network.modes or network.abandonment.any() or not network.idle.all() or chooser.methods or chooser.pools
+    if network.events != "exclusive" or coupled or (m <= _REMEMBERED_QUEUES and not network.extended):
+        return None
+    touches = Sparse.of(sparse.hstack([sparse.eye_array(m), network.takes + network.feeds]), np.float64)
+    exact = not callable(model.cost_function) and not (network.costs * 256 % 1).any() and network.costs.max() < 2**10
+    return Ledger(touches, bool(exact), scratch(m), scratch(m), scratch(len(chooser.parts)), scratch(walks.AHEAD))
+
+
+class Rollout:
+    """One replication per seed, which `run` takes further each time.
+
+    They start at the queue lengths `start`, by default the network's own. `states` are the present ones. `total` is
+    each one's cost, added slot by slot as stepping by hand would; set it to zero after a warm-up.
+    """
+
+    def __init__(self, policy: Policy, model: Model, seeds: Sequence[int], start: ArrayLike | None = None) -> None:
+        self.policy, self.model, self.slot, n = policy, model, 0, len(seeds)
+        streams = [stream_key(seed ^ policy.stream_seed) if policy.randomised else 0 for seed in seeds]
+        self._keys = np.column_stack([[key_of(seed) for seed in seeds], streams])
+        self.states = model.first_states(self._keys[:, 0], start)
+        self._sums, self._areas = np.zeros((n, 4)), np.zeros((n, model.network.num_queues))
+        self.total = self._sums[:, COST]
+        rule, shares = policy.fused_rule(), np.array_split(np.arange(n), min(parallel.cores(), n))
+        self._threads = [_Thread(self, with_own_scratch(rule), slice(share[0], share[-1] + 1)) for share in shares]
+
+    def walker(self, rows: slice) -> Walker:
+        model, hook, m = self.model, _cost_hook(self.model), self.model.network.num_queues
+        return Walker(
+            *(array[rows] for array in (self._keys, self.states, self._sums, self._areas)),
+            weights=model.cost_weights(),
+            hook=hook.address(fast=True) if hook else 0,
+            x=scratch(model.state_size),
+            u=scratch(model.network.num_activities, CONTROL),
+            area=scratch(m, np.float64),
+            point=scratch(m, np.float64),
+            value=scratch(1, np.float64),
+            signals=scratch(2),
         )
-        walkers.append(walker)
-        jobs.append(partial(_walk, *args, keys[rows], trace.marks[rows]))
-    _walk(*args, keys[:0], trace.marks[:0])  # compiles here, where Ctrl-C can interrupt it
 
-    def stop() -> None:
-        for walker in walkers:
-            walker.signals[_STOP] = 1
+    def run(self, slots: int, every: int = 0, advance_bar: Callable[[int], None] = lambda done: None) -> Leg:
+        """Go on for that many slots. With `every`, which must divide them, one slot in that many is sampled."""
+        model, before, threads = self.model, self.total.copy(), self._threads
+        shape = len(self.states), slots // every if every else 0
+        samples = np.empty((*shape, model.state_size), np.int64)
+        controls = np.empty((*shape, model.network.num_activities), CONTROL)
 
-    finished = parallel.run_all(jobs, lambda: advance_bar(sum(int(w.signals[_DONE]) for w in walkers)), stop)
-    for walker, fine in zip(walkers, finished, strict=True):
-        if not fine:
-            if hook:
-                hook.explain(walker.x)
-            policy.explain_failure(walker.x)
-        trace.areas[:] += walker.areas
+        def stop() -> None:
+            for thread in threads:
+                thread.walker.signals[STOP] = 1
 
-
-@inline
-def _measure(cost: Cost, x: Array) -> tuple[float, float]:
-    """The cost of x, which is not finite if the user's function failed, and its backlog."""
-    total, backlog = 0.0, 0
-    for i in range(len(x)):
-        total += queue_cost(cost.weights, i, x[i])
-        backlog += x[i]
-    if cost.hook:
-        for i in range(len(x)):
-            cost.point[i] = x[i]
-        total = cost.value[0] if call_user(cost.hook, cost.point, cost.value) else np.nan
-    return total, float(backlog)
+        jobs = [thread.job(self.slot, self.slot + slots, samples, controls) for thread in threads]
+        finished = parallel.run_all(jobs, lambda: advance_bar(sum(int(t.walker.signals[DONE]) for t in threads)), stop)
+        for thread in (thread for thread, fine in zip(threads, finished, strict=True) if not fine):
+            if hook := _cost_hook(model):
+                hook.explain(thread.walker.x[: model.network.num_queues])
+            self.policy.explain_failure(thread.walker.x)
+        self.slot += slots
+        area, arrivals, lost = (self._sums[:, column].copy() for column in (AREA, ARRIVALS, LOST))
+        return Leg(self.total - before, area, arrivals, lost, self._areas.copy(), samples, controls)
 
 
-@kernel
-def _walk(
-    law: Law,
-    rule: Rule,
-    cost: Cost,
-    memo: ChainMemo,
-    walker: Walker,
-    origin: Array,
-    edges: Array,
-    keys: Array,
-    marks: Array,
-) -> bool:
-    """Run replications one after the other. On failure, `walker.x` is the state at fault."""
-    x, u, areas, signals = walker
-    for row in range(len(keys)):
-        key, stream = keys[row, 0], keys[row, 1]
-        for i in range(len(x)):
-            x[i] = origin[i]
-        price, backlog = _measure(cost, x)
-        state = t = arrivals = 0
-        total, area, decided = 0.0, 0.0, False
-        for block in range(len(edges) - 1):
-            end, measured = edges[block + 1], 1.0 if block else 0.0
-            while t < end:
-                if signals[_STOP]:
-                    return False
-                before, limit = t, min(end, t + _STRETCH)
-                if state:  # follow the remembered chain as far as it goes
-                    while t < limit:
-                        fall = outcome(law.dice, slot_luck(key, t))
-                        successor = memo.successor[state, fall]
-                        if not successor:
-                            break
-                        state, t = successor, t + 1
-                        total += memo.facts[state, memos.COST]
-                        area += memo.facts[state, memos.BACKLOG]
-                        memo.facts[state, memos.VISITS] += measured
-                        arrivals += memo.arrivals[fall]
-                    price, backlog = memo.facts[state, memos.COST], memo.facts[state, memos.BACKLOG]
-                    for i in range(len(x)):
-                        x[i] = memo.states[state, i]
-                    decided = False
-                elif law.exclusive:  # pass over the slots whose event finds its activity idle
-                    while t < limit:
-                        activity = due(law, x, slot_luck(key, t))
-                        if activity < 0 or (u[activity] if decided else not blocked(law, x, activity)):
-                            break
-                        t += 1
-                        total += price
-                        area += backlog
-                    for i in range(len(x)):
-                        areas[i] += measured * (t - before) * x[i]
-                if t < limit:  # ask the policy and the law
-                    luck = slot_luck(key, t)
-                    activity = due(law, x, luck) if law.exclusive else 0  # an arrival needs no decision
-                    if activity >= 0 and not decided and not rule.decide(law, x, slot_luck(stream, t), u):
-                        return False
-                    still = law.exclusive and activity >= 0 and not u[activity]
-                    decided = still and stream == 0  # u stands until x changes, unless the policy is randomised
-                    arrived = advance(law, x, u, luck)
-                    if not still:
-                        price, backlog = _measure(cost, x)
-                    if not abs(price) < np.inf:
-                        return False
-                    t, total, area, arrivals = t + 1, total + price, area + backlog, arrivals + arrived
-                    for i in range(len(x)):
-                        areas[i] += measured * x[i]
-                    if in_use(memo):
-                        previous, state = state, number(memo, x, price, areas)
-                        if previous and state:
-                            fall = outcome(law.dice, luck)
-                            memo.successor[previous, fall], memo.arrivals[fall] = state, arrived
-                age(memo, t - before)
-                signals[_DONE] += t - before
-            if block == 0:
-                total, area, arrivals = 0.0, 0.0, 0
-            mark = marks[row, block]
-            mark[COST], mark[AREA], mark[ARRIVALS], mark[BACKLOG] = total, area, arrivals, backlog
-    flush(memo, areas)
-    return True
+class _Thread:
+    """Some rows of a rollout, with all that their kernel writes to."""
+
+    def __init__(self, rollout: Rollout, rule: Rule, rows: slice) -> None:
+        self.rows, self.walker, law = rows, rollout.walker(rows), rollout.model.law()
+        self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.walker)
+        own = rollout.policy.env_model
+        if rollout.policy.decides_locally and _ledger(own) and (ledger := _ledger(rollout.model)):
+            self.loop, self.notes = walks.hop, pack(with_own_scratch(ledger))
+        else:
+            self.loop, self.notes = walks.walk, pack(make_memo(law, usable=not rollout.policy.randomised))
+
+    def job(self, first: int, last: int, samples: Array, controls: Array) -> Callable[[], bool]:
+        """It is compiled here, where Ctrl-C can interrupt that."""
+        samples, streams = samples[self.rows], self.walker.keys[:, 1].copy()
+        steps = [(self.loop, self.law, self.rule, self.packed, self.notes, first, last, samples)]
+        if samples.size:
+            every = (last - first) // samples.shape[1]
+            steps.append(
+                (walks.decide_samples, self.law, self.rule, streams, first, every, samples, controls[self.rows])
+            )
+        calls = [partial(bind(*step), *step[1:]) for step in steps]
+        self.walker.signals[:] = 0
+        return lambda: all(call() for call in calls)
+
+
+def roll_out(policy, model, seeds, trace, advance_bar=lambda done: None, start=0):  # type: ignore[no-untyped-def]
+    """Fill `trace` with one replication per seed."""
+    rollout, sums = Rollout(policy, model, seeds, start if np.any(start) else None), np.zeros((2, len(seeds)))
+    for block, slots in enumerate(np.diff(trace.edges).tolist()):
+        leg = rollout.run(slots, 0, lambda done: advance_bar(done + rollout.slot * len(seeds)))
+        if block:
+            sums += leg.area, leg.arrivals - leg.lost
+            trace.areas[:] += leg.areas.sum(axis=0)
+        else:
+            rollout.total[:] = 0
+        backlog = rollout.states[:, : model.network.num_queues].sum(axis=1)
+        trace.marks[:, block] = np.column_stack([rollout.total, *sums, backlog])

@@ -29,17 +29,17 @@ class BlendedField(NamedTuple):
     @method
     def weigh(self, x: Array, mu: Array) -> bool:
         backlog = 0.0
-        for i in range(len(x)):
+        for i in range(len(mu)):
             mu[i] = self.bias[i]
             backlog += x[i]
-        for k in range(len(x)):
+        for k in range(len(mu)):
             if x[k]:
                 length = float(x[k])
                 saturated = length / (length + KNEE)
-                for i in range(len(x)):
+                for i in range(len(mu)):
                     mu[i] += self.near[k, i] * saturated + self.far[k, i] * length
         fade = min(max(backlog / self.radius - 1, 0.0), 1.0)
-        for i in range(len(x)):
+        for i in range(len(mu)):
             mu[i] = (1 - fade) * max(mu[i], 0.0) + fade * x[i]
         return True
 
@@ -48,6 +48,7 @@ class LearnedField(FieldPolicy, Saveable):
     """The field policy with the parameters in `arrays`."""
 
     KIND = "field"
+    decides_locally = False
 
     def __init__(self, env: EnvLike, arrays: dict[str, Array]) -> None:
         model = model_of(env)
@@ -56,4 +57,4 @@ class LearnedField(FieldPolicy, Saveable):
         if not (radius := float(self.arrays["radius"])) > 0:
             raise ValueError(f"radius must be above 0, got {radius}.")
         bias, near, far = (self.arrays[name] for name in ("bias", "near", "far"))
-        self._set_up(model, BlendedField(bias, near, far, radius), None, "idle", 0)
+        self._set_up(model, BlendedField(bias, near, far, radius), None, "idle", 0, 1)

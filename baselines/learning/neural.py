@@ -12,7 +12,7 @@ from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
 from crw_gym.jit import Scratch, inline, method, scratch
-from crw_gym.law.slot import Law
+from crw_gym.law.state import Law
 
 WIDTH = 64
 

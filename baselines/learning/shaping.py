@@ -91,7 +91,8 @@ def _sample(model: Model, seed: int, count: int) -> tuple[Array, Array, Array, f
     samples = []
     for t in range(rows * stride):
         x = engine.rows.x.copy()
-        engine.load(model.encode(u := policy.control(x)))
+        u = policy.control(x)
+        engine.load(policy.predict(x)[0])
         engine.step()
         if t % stride == 0:
             samples.append((x, u, -engine.rewards))

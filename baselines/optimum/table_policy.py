@@ -9,7 +9,7 @@ from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
 from crw_gym.jit import method
-from crw_gym.law.slot import Law
+from crw_gym.law.state import Law
 
 
 class TableRule(NamedTuple):

@@ -14,8 +14,8 @@ from baselines.policy.base import NotApplicable
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import kernel
+from crw_gym.law import Law, admit, advance
 from crw_gym.law.dice import make_dice
-from crw_gym.law.slot import Law, admit, advance
 from crw_gym.network.flat import distributions
 
 MAX_STATES = 10_000_000
@@ -99,7 +99,7 @@ def _check_transitions(count: int) -> None:
 
 def _outcomes(model: Model) -> tuple[Array, Array]:
     """The (outcomes, dice) ways that the dice can fall, and the chance of each."""
-    dice = distributions(model.network)
+    dice = [{face: chance for face, chance in die.items() if chance} for die in distributions(model.network)]
     values, chances = np.zeros((1, 0), np.int64), np.ones(1)
     for die in dice:
         _check_transitions(len(chances) * len(die) * len(dice))
