@@ -8,6 +8,7 @@ from baselines.plumbing.files import to_json
 from baselines.policy import conditions
 from baselines.policy.classic import CMu
 from baselines.policy.field_policy import FieldPolicy
+from baselines.policy.perturbation_condition import perturbation_condition
 from baselines.reports.results import FORMAT
 from baselines.reports.tables import Table, print_table
 
@@ -15,15 +16,18 @@ _CONDITIONS = {
     "varies_slowly": "Theorem 4.1 (1): varies slowly",
     "vanishes": "Theorem 4.1 (2): vanishes at short queues",
     "gradient": "Corollary 4.2, as in Remark 3: gradient",
+    "perturbation": "Corollary 4.3: simple perturbation",
     "topology": "Theorem 3.2: topology",
     "derivative": "(3.4): derivative condition",
     "dynamic_programming": "(3.5): dynamic programming inequality",
 }
+_VERDICTS = {True: "yes", False: "no", None: "does not apply"}
 
 
 def run(args: Namespace) -> None:
     env, model = inputs.one_model(args)
     network, results = model.network, []
+    beyond = conditions.beyond_the_paper(network)
     for spec, agent in inputs.agents(args, model, [REFERENCE]).items():
         notes = ["This is numerical evidence, not proof. The conditions are sufficient for stability, not necessary."]
         if isinstance(agent, CMu):
@@ -34,10 +38,15 @@ def run(args: Namespace) -> None:
                 f"{spec} has no scheduling field to check. Use a MaxWeight policy, a learned field or a FieldPolicy."
             )
         found = conditions.probe_limits(agent, network.num_queues) | {
+            "perturbation": perturbation_condition(agent),
             "topology": conditions.topology(network),
             "derivative": conditions.derivative_condition(agent),
             "dynamic_programming": conditions.dynamic_programming(agent),
         }
+        if not found["topology"].holds and found["perturbation"].holds:
+            notes.append("Corollary 4.3 also presumes the topology condition, which fails here.")
+        if beyond:
+            notes.append(f"The paper's theorems do not cover this network, which has {', '.join(beyond)}.")
         states = {name: f.state.tolist() for name, f in found.items() if f.state is not None}
         verdicts = {name: finding.holds for name, finding in found.items()}
         results.append(
@@ -45,14 +54,12 @@ def run(args: Namespace) -> None:
                 "env": env,
                 "agent": spec,
                 **verdicts,
+                "beyond_the_paper": beyond,
                 "states": states,
                 "evidence": {n: f.evidence for n, f in found.items()},
             }
         )
-        rows = [
-            [_CONDITIONS[n], "yes" if f.holds else "no", f.evidence + _shown_at(states.get(n))]
-            for n, f in found.items()
-        ]
+        rows = [[_CONDITIONS[n], _VERDICTS[f.holds], f.evidence + _shown_at(states.get(n))] for n, f in found.items()]
         if not args.json:
             print_table(Table(f"{spec} on {env}", ["condition", "holds", "evidence"], rows, notes, text_columns=3))
     if args.json:

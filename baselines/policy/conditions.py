@@ -17,7 +17,7 @@ _SCALES = np.round(np.concatenate([30 * 1.5 ** np.arange(8), 10.0 ** np.arange(3
 
 
 class Finding(NamedTuple):
-    holds: bool
+    holds: bool | None  # None if the condition does not apply
     evidence: str
     state: Array | None = None  # one that shows the failure
 
@@ -40,8 +40,8 @@ def check_field(field: Any, num_queues: int) -> FieldCheck:
     found = probe_limits(field, num_queues)
     del found["gradient"]
     return FieldCheck(
-        found["varies_slowly"].holds,
-        found["vanishes"].holds,
+        bool(found["varies_slowly"].holds),
+        bool(found["vanishes"].holds),
         {name: finding.state for name, finding in found.items() if finding.state is not None},
         {name: finding.evidence for name, finding in found.items()},
     )
@@ -129,11 +129,14 @@ def _verdict(series: tuple[tuple[float, Array], ...]) -> Finding:
 
 
 def topology(network: Network) -> Finding:
-    """Condition 2 of Theorem 3.2: each activity takes at most one packet, from one queue."""
+    """Condition 2 of Theorem 3.2: each activity takes at most one packet, from one queue.
+
+    Each server of a pool counts as an activity of its own.
+    """
     for j, taken in enumerate(network.takes.sum(axis=0) * network.largest_batches):
         if taken > 1:
             return Finding(False, f"{network.activity_names[j]!r} takes more than one packet at once")
-    return Finding(True, "every activity takes one packet from one queue")
+    return Finding(True, "no activity takes more than one packet, from one queue")
 
 
 def _states(m: int, scales: list[int]) -> Array:
@@ -149,10 +152,34 @@ def derivative_condition(policy: FieldPolicy) -> Finding:
     return Finding(True, f"at all {len(states)} states probed")
 
 
+def beyond_the_drift(network: Network) -> list[str]:
+    """The network's features that the paper's drift B̄u + α, over controls that may idle, cannot express."""
+    used = {
+        "observed modes": any(mode.observed for mode in network.modes),
+        "capacities": np.isfinite(network.capacity).any(),
+        "abandonment": network.abandonment.any(),
+        "activity costs": network.activity_costs.any(),
+        "resources that cannot idle": not network.idle.all(),
+    }
+    return [feature for feature, is_used in used.items() if is_used]
+
+
+def beyond_the_paper(network: Network) -> list[str]:
+    """Its features that lie outside the paper's model, in which every slot is drawn afresh."""
+    timed = network.mix or network.arrival_mix or max(network.stages.max(), network.arrival_stages.max()) > 1
+    used = {
+        "hidden modes with memory": any(not mode.observed and mode.kind != "draw" for mode in network.modes),
+        "durations with memory": timed,
+    }
+    return beyond_the_drift(network) + [feature for feature, is_used in used.items() if is_used]
+
+
 def dynamic_programming(policy: FieldPolicy) -> Finding:
     """(3.5): min ⟨μ(x), B̄u + α⟩ <= -c(x), with u over the admissible controls."""
     model, network = policy.env_model, policy.env_model.network
-    states = _states(network.num_queues, [2, 10, 100, 10_000])
+    if features := beyond_the_drift(network):
+        return Finding(None, f"its drift and cost know nothing of {', '.join(features)}")
+    states = _states(network.num_queues, [1, 2, 10, 100, 10_000])
     velocities = policy.control(states) @ network.mean_B.T + network.mean_arrivals
     drifts, costs = (policy.field(states) * velocities).sum(axis=1), model.costs_of(states)
     if not (failures := np.flatnonzero(drifts > -costs * (1 - 1e-9))).size:
