@@ -2,13 +2,14 @@ import contextlib
 import io
 import json
 import os
+import re
 import sys
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from baselines import MaxWeight, evaluate
+from baselines import MaxWeight, check_field, evaluate, leaderboard, steady_state
 from baselines.cli import main
 from baselines.plumbing.console import fit
 
@@ -70,9 +71,18 @@ def test_json_keeps_names_whatever_the_console(narrow, command, tmp_path):
     assert data.get("results", [data])[0]["env"] == str(path)
 
 
-def test_results_print_from_python(narrow):
-    result = evaluate(MaxWeight("CRW-Tandem-v0"), "CRW-Tandem-v0", slots=100, replications=4)
-    assert narrow(print, result).replace(b"\xb1", b"+/-") == str(result).replace("±", "+/-").encode() + b"\n"
+@pytest.fixture(scope="module")
+def results():
+    env, agent = "CRW-Tandem-v0", MaxWeight("CRW-Tandem-v0")
+    board = leaderboard([env], ["maxweight", "mu-maxweight"], precision=0.2)
+    return evaluate(agent, env, slots=100, replications=4), steady_state(agent, env, precision=0.2), board
+
+
+def test_results_print_from_python(narrow, results):
+    for result in results:
+        assert re.search(rb"\d (\xb1|\+/-) \d", out := narrow(print, result))
+        assert b"\\" not in out  # every symbol has a stand-in
+    assert narrow(print, [*results, check_field(abs, 2)])
 
 
 def test_a_reader_that_left_ends_the_output_but_not_the_work(tmp_path, capsys):
