@@ -156,9 +156,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("regions", "draw agents' decisions over two queues, side by side")
     agents(sub, "Default: maxweight and mu-maxweight")
-    sub.add_argument("--queues", metavar="A,B", help="the names of two queues (default: the first two)")
+    sub.add_argument("--queues", metavar="A,B", help="the names of one or two queues (default: the first two)")
     sub.add_argument("--max-queue", type=count, default=20, metavar="N", help="the longest length shown (default: 20)")
     sub.add_argument("--others", default="0", metavar="N[,N...]", help="the other queues' length, or a whole state")
+    sub.add_argument(
+        "--mode",
+        action="append",
+        default=[],
+        metavar="MODE=STATE",
+        help="hold an observed mode in this state (default: its first); repeat for several",
+    )
     sub.add_argument("--out", required=True, metavar="FILE", help="the picture, as .png, .svg or .pdf")
 
     sub = command("reproduce", "run the paper's experiments again", envs=0)

@@ -1,7 +1,7 @@
 """Pictures of what policies do."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,67 +9,109 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, bare_model
 from baselines.evaluation.agent import Agent, actor
 from baselines.plumbing.figures import COLOURS, new_figure
-from crw_gym import checks
+from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 
 _MAX_LENGTH = 300
+_MAX_LEGEND = 14
 
 
 def plot_decisions(
     agents: Mapping[str, Agent],
     env: EnvLike,
-    queues: Sequence[int | str] = (0, 1),
+    queues: Sequence[int | str] | None = None,
     *,
     max_queue: int = 20,
-    others: Any = 0,
+    others: ArrayLike = 0,
+    modes: Mapping[str, str] | None = None,
 ) -> Figure:
-    """One panel per `{title: agent}`, coloured by the activities that run, over the lengths of two queues.
+    """One panel per `{title: agent}`, coloured by the activities that run, over the lengths of two queues or one.
 
-    `queues` are numbers (from 0) or names, each shown from 0 to `max_queue`. All other queues are held at
-    `others`, which is one length or a whole state.
+    `queues` are numbers (from 0) or names, by default the first two. Each is shown from 0 to `max_queue`, or to its
+    capacity. All other queues are held at `others`, which is one length or a whole state. Each observed mode is
+    held in the state that `modes` names for it, or else in its first; a cycle stands at the start of that state.
     """
     model = bare_model(env, "plot_decisions")
     network = model.network
-    pair = [checks.position("queue", queue, network.queue_names) for queue in queues]
-    if len(set(pair)) != 2 or len(pair) != 2:
-        raise ValueError(f"queues must be two different queues, got {show(queues)}.")
+    queues = range(min(network.num_queues, 2)) if queues is None else queues
+    shown = [checks.position("queue", queue, network.queue_names) for queue in queues]
+    if len(shown) not in (1, 2) or len(set(shown)) != len(shown):
+        raise ValueError(f"queues must be two different queues, or one, got {show(queues)}.")
     if not isinstance(agents, Mapping) or not agents:
         raise ValueError(f"agents must map titles to agents, got {show(agents)}.")
-    side = checks.whole("max_queue", max_queue, 1, _MAX_LENGTH) + 1
-    base = checks.states("others", checks.vector("others", others, network.num_queues, "queue"), network.num_queues)
-    states = np.tile(base, (side * side, 1))
-    states[:, pair[1]], states[:, pair[0]] = np.divmod(np.arange(side * side), side)
-    played = np.concatenate([_controls(agent, model, states) for agent in agents.values()])
+    grid = _grid(network, shown, checks.whole("max_queue", max_queue, 1, _MAX_LENGTH), others)
+    held, caption = _held_modes(network, {} if modes is None else modes)
+    states = grid.reshape(-1, network.num_queues)
+    played = np.concatenate([_controls(agent, model, states, held) for agent in agents.values()])
     controls, which, counts = np.unique(played, axis=0, return_inverse=True, return_counts=True)
     common = np.argsort(-counts, kind="stable")
     colours = np.zeros((len(controls), 3))
     colours[common] = np.resize([*map(to_rgb, COLOURS), *colormaps["tab20b"](range(20))[:, :3]], colours.shape)
     colours[~controls.any(axis=1)] = 0.92
-    names = [" + ".join(network.activity_names[j] for j in np.flatnonzero(u))[:60] or "idle" for u in controls]
     with new_figure(3.4 * len(agents) + 2.2, 3.7) as figure:
-        for k, (title, panel) in enumerate(zip(agents, which.reshape(len(agents), side, side), strict=True)):
-            axes = figure.add_subplot(1, len(agents), k + 1, title=title)
-            axes.imshow(colours[panel], origin="lower", interpolation="nearest")
-            axes.set(xlabel=network.queue_names[pair[0]], ylabel=network.queue_names[pair[1]])
+        for k, (title, panel) in enumerate(zip(agents, which.reshape(len(agents), *grid.shape[:2]), strict=True)):
+            axes = figure.add_subplot(1, len(agents), k + 1, title=title, box_aspect=1 if len(shown) == 2 else 0.25)
+            axes.imshow(colours[panel], origin="lower", interpolation="nearest", aspect="auto")
             axes.grid(False)
-            for axis in (axes.xaxis, axes.yaxis):
+            axes.set_yticks([])
+            for axis, queue in zip((axes.xaxis, axes.yaxis), shown, strict=False):
+                axis.set_label_text(network.queue_names[queue])
                 axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-        patches = [Patch(color=colours[k], label=f" {names[k]}") for k in common[:14]]
-        figure.legend(handles=patches, title="running", loc="outside right center")
+        listed = common[:_MAX_LEGEND]
+        listed = np.sort(listed) if controls.max() > 1 else listed  # counts of servers read best in order
+        patches = [Patch(color=colours[k], label=f" {_name(network, controls[k])}") for k in listed]
+        part = f" ({len(listed)} commonest of {len(controls)})" * (len(listed) < len(controls))
+        figure.legend(handles=patches, title="running" + part, loc="outside right center")
+        if caption:
+            figure.supxlabel(textwrap.shorten(caption, 50 * len(agents)), fontsize="medium")
     return figure
 
 
-def _controls(agent: Agent, model: Model, states: Array) -> Array:
-    """What really runs when the agent acts in each state."""
+def _grid(network: Network, shown: list[int], longest: int, others: ArrayLike) -> Array:
+    """(rows, columns, m) queue lengths. The first queue that is shown grows along a row."""
+    base = checks.states("others", checks.vector("others", others, network.num_queues, "queue"), network.num_queues)
+    base[shown] = 0
+    for i in np.flatnonzero(base > network.capacity):
+        raise ValueError(
+            f"others puts {base[i]} packets in {network.queue_names[i]!r}, whose capacity is {network.capacity[i]:g}. "
+            "Give a whole state, with one length per queue."
+        )
+    lengths = np.meshgrid(*(np.arange(int(min(longest, network.capacity[i])) + 1) for i in shown))
+    grid = np.tile(base, (*np.atleast_2d(lengths[0]).shape, 1))
+    grid[..., shown] = np.stack(lengths, axis=-1)
+    return grid
+
+
+def _held_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int], str]:
+    """The observation's entries for the modes, and the same in words."""
+    observed = {mode.name: mode.states for mode in network.modes if mode.observed}
+    if not isinstance(chosen, Mapping):
+        raise ValueError(f"modes must map observed modes to their states, got {show(chosen)}.")
+    for name, state in chosen.items():
+        checks.one_of(f"state of {name}", str(state), observed[checks.one_of("observed mode", name, observed)])
+    held = {name: str(chosen.get(name, states[0])) for name, states in observed.items()}
+    caption = ", ".join(f"{name}: {state}" for name, state in held.items())
+    return [observed[name].index(state) for name, state in held.items()], caption
+
+
+def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Array:
+    """What really runs when the agent acts in each state. No mode changes what is admissible."""
     engine = Engine(model, len(states), keep_controls=True)
     engine.restart(slice(None), 0, states)
     obs, masks = engine.observe()
+    obs[:, states.shape[1] :] = held
     engine.load(actor(agent, len(states))(obs, masks.view(np.bool_) if masks.size else None))
     engine.step()
     return engine.rows.u
+
+
+def _name(network: Network, u: Array) -> str:
+    parts = (f"{u[j]} × " * int(u[j] > 1) + network.activity_names[j] for j in np.flatnonzero(u))
+    return " + ".join(parts)[:60] or "idle"
