@@ -1,6 +1,6 @@
 """One short pass through everything that leans on a dependency. CI also runs it with the lowest versions.
 
-It keeps to one small network, as compiling is most of its cost.
+It keeps to two small networks, as compiling is most of its cost.
 """
 
 import ast
@@ -73,6 +73,12 @@ def test_simulation_and_the_solver_meet_theory(path):
     assert evaluate(eager, path, slots=100_000, replications=10).mean_cost == pytest.approx(JACKSON, rel=0.03)
     assert steady_state(eager, path, precision=0.01).mean_cost == pytest.approx(JACKSON, rel=0.03)
     assert solve(path).cost == pytest.approx(JACKSON, rel=1e-3)
+
+
+def test_a_pool_with_impatient_callers_meets_its_chain():
+    path = plain.ROOT / "tests/networks/impatient.yaml"
+    result = evaluate(MaxWeight(path), path, slots=100_000, replications=10)
+    assert result.mean_cost == pytest.approx(9.6296, rel=0.02)  # from its birth-and-death chain
 
 
 def test_a_field_is_trained_saved_and_loaded(path, tmp_path):
