@@ -98,9 +98,11 @@ def line_up(entries: Mapping[str, Entry], venues: Sequence[Venue], allow_pickle:
     """The players on each network. The user's join all baselines, unless some are named. Mistakes are refused."""
     names = [venue.name for venue in venues]
     rows = [[p for name, entry in entries.items() for p in _players(name, entry, venue, names)] for venue in names]
-    specs = {p.agent: venue for venue, row in zip(venues, rows, strict=True) for p in row if isinstance(p.agent, str)}
-    for spec, venue in specs.items():
-        _check_spec(spec, venue, allow_pickle)
+    specs: set[str] = set()
+    for venue, row in zip(venues, rows, strict=True):
+        for spec in (p.agent for p in row if isinstance(p.agent, str) and p.agent not in specs):
+            _check_spec(spec, venue, allow_pickle)
+            specs.add(spec)
     for venue in (venue for venue in venues if venue.wrapped is not None and not entries):
         raise ValueError(f"The baselines cannot play through the wrappers of {venue.wrapped}. Pass it without them.")
     if any(kind_of(spec) == "built-in" for spec in specs):

@@ -49,13 +49,13 @@ def yardstick(group: Sequence[Record]) -> Yardstick:
     best, doubt = group[0]["optimum"], 0.0
     if best is None:
         whole = [runs for runs in by_entry(group).values() if all(map(stable, runs))]
-        whole = [runs for runs in whole if all(run["settled"] for run in runs)] or whole
-        reached = [max((run["mean_cost"], run["ci95"] or 0.0) for run in runs) for runs in whole]
-        best, doubt = min(reached, default=(max(costs, default=math.nan), 0.0))
+        settled = [runs for runs in whole if all(run["settled"] for run in runs)]
+        reached = [max((run["mean_cost"], run["ci95"] or 0.0) for run in runs) for runs in settled or whole]
+        best, ci95 = min(reached, default=(max(costs, default=math.nan), 0.0))
+        doubt = ci95 if settled else 0.0
     # Nothing is a share of zero, so there the typical cost stands in.
     typical = float(np.median([abs(cost) for cost in costs if cost != best] or [1.0]))
-    is_zero = abs(best) <= max(1e-6 * typical, doubt if doubt < 0.1 * typical else 0.0)
-    return Yardstick(best, typical or 1.0 if is_zero else abs(best))
+    return Yardstick(best, abs(best) if abs(best) > max(doubt, 1e-7 * typical) else typical or 1.0)
 
 
 def entry_gap(gaps: Array) -> Array:

@@ -121,11 +121,16 @@ def cost_table(records: Sequence[Record]) -> Table:
 
 
 def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
-    """A `narrow` one leaves out the interval of the IQM."""
+    """A `narrow` one fits a terminal: it leaves out the interval of the IQM, and why cells scored 0."""
 
     def with_range(gap: float | None, interval: list[float | None] | None) -> str:
         ends = [gap_text(end).rstrip("%") for end in interval or ()]
         return gap_text(gap) + (" [{}, {}]".format(*ends) if ends and gap is not None else "")
+
+    def shortfall(cells: dict[str, int]) -> str:
+        if narrow:
+            return str(cells["diverging"] + cells["failed"] + cells["missing"] or "")
+        return ", ".join(f"{count} {name}" for name, count in cells.items() if count and name != "settled")
 
     rows = [
         [
@@ -134,7 +139,7 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
             with_range(standing["gap"], standing["gap_interval"]),
             with_range(standing["iqm_gap"], None if narrow else standing["iqm_gap_interval"]),
             f"{standing['profile']['0.01']:.0%}",
-            ", ".join(f"{count} {name}" for name, count in standing["cells"].items() if count and name != "settled"),
+            shortfall(standing["cells"]),
         ]
         for standing in ranking
     ]
@@ -143,7 +148,8 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
         "A diverging, failed or missing cell scores 0. The IQM takes only the middle half of the scores. "
         "≤ 1% is the share of runs within that gap."
     ]
-    return Table("Ranking", ["#", "entry", "gap", "IQM", "≤ 1%", "cells"], rows, notes, text_columns=2)
+    header = ["#", "entry", "gap", "IQM", "≤ 1%", "scored 0" if narrow else "cells"]
+    return Table("Ranking", header, rows, notes, text_columns=2)
 
 
 def failures(records: Sequence[Record]) -> list[str]:

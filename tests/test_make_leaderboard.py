@@ -1,0 +1,34 @@
+import runpy
+import shutil
+import sys
+
+import plain
+
+from baselines import Leaderboard, MaxWeight
+from baselines.benchmark.protocol import CellPlan
+from baselines.environments import model_for
+from baselines.reports.results import compare, label
+
+
+def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
+    env, plan = "CRW-CrissCrossBH-v0", CellPlan(slots=20, replications=2)
+    model = model_for(env)
+    run = plan.measure(MaxWeight(model), model) | {"settled": True, "ci95": 0.01}
+    given = {"mu-maxweight": 20, "cmu": 18, "random": 1, "trained-field": 15.5}
+    records = [
+        label(env, agent, model, run | {"mean_cost": cost, "diverging": agent == "random"})
+        for agent, cost in given.items()
+    ]
+    records = [compare(record, records[0], 15.0) for record in records]
+    Leaderboard(records, {"protocol": str(plan), "keywords": {}}).save(tmp_path / "run")
+    shutil.copy(plain.ROOT / "docs/results.md", tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "run/results.json"), "--docs", str(tmp_path)])
+    pages = []
+    for _ in range(2):
+        runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
+        pages.append((tmp_path / "results.md").read_text("utf-8"))
+    assert pages[0] == pages[1]
+    assert "| 1 | trained-field | 3.3% " in pages[0]
+    assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu) |  | 15.500 ± 0.010 |" in pages[0]
+    assert "| CrissCrossBH | 15.35 |  |  |  | 15.500 ± 0.010 |" in pages[0]
+    assert (tmp_path / "leaderboard.csv").read_bytes() == (tmp_path / "run/results.csv").read_bytes()
