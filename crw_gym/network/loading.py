@@ -55,8 +55,10 @@ def is_overloaded(network: Anatomy, seconds: float) -> bool:
         load = program.least_load(against=1)
     except Unbalanced:
         return True
-    if program.estimated or abs(load - 1) > ROUNDING:
-        return bool(load > 1 + _SAMPLING_ERROR * program.estimated)
+    if program.estimated:
+        return bool(program.floor > 1 + _SAMPLING_ERROR)
+    if abs(load - 1) > ROUNDING:
+        return bool(load > 1)
     return not _like_clockwork(network, program.bottleneck())
 
 

@@ -138,5 +138,5 @@ def _spread(wanted: Array) -> Array:
 def _curve(*handles: Array, trim: bool = True) -> Array:
     """A cubic Bézier curve, which stops at the rim of the disc at its end."""
     t = np.linspace(0, 1, 48)[:, None]
-    points = ([1, 3, 3, 1] * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ np.array(handles)
+    points = (np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ np.array(handles)
     return points[np.hypot(*(points - handles[-1]).T) > RADIUS + 0.02] if trim else points

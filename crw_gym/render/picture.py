@@ -5,7 +5,7 @@ An activity is a row of squares, one for each resource that it shares. A resourc
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -138,12 +138,12 @@ class Picture:
             above = spot + np.array([-CELL / 2 * long, CELL - 0.01])
             self._names.append(self._label(above, "", 7, ha="left" if long else "center"))
 
-    def _legend(self, u: Array, modes: Sequence[Any]) -> list[str]:
+    def _legend(self, u: Array, modes: Iterable[Any]) -> list[str]:
         names, usage = self.network.resource_names, text.usage(self.network, u, self._resources)
         resources = [f"{_short(names[r])}: {busy}" for r, busy in zip(self._resources, usage, strict=True)]
         return resources + [_short(mode, 40) for mode in text.observed(self.network, modes)[:_KEYS]]
 
-    def update(self, x: Array, u: Array, slot: int, modes: Sequence[int]) -> None:
+    def update(self, x: Array, u: Array, slot: int, modes: Iterable[int]) -> None:
         network, running = self.network, np.append(u, 0)[self._owners] > 0  # arrivals have the owner -1
         colours, thickness, full = np.where(running, _RUNNING, _IDLE), max(self._inches, 0.3), x >= network.capacity
         self._shafts.set(color=colours.tolist(), linewidth=np.where(running, 2.2, 1.0) * thickness)

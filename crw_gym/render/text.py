@@ -1,6 +1,6 @@
 """A network and its state in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -44,12 +44,12 @@ def usage(network: Network, u: Array, resources: Array) -> list[str]:
     return [f"{busy[r]}/{network.servers[r]} busy" + ", never idles" * (not network.idle[r]) for r in resources]
 
 
-def observed(network: Network, states: Sequence[int]) -> list[str]:
+def observed(network: Network, states: Iterable[int]) -> list[str]:
     """Each observed mode with its state, given the state of every mode."""
     return [f"{mode.name}: {mode.states[k]}" for mode, k in zip(network.modes, states, strict=False) if mode.observed]
 
 
-def as_text(network: Network, x: Array, u: Array, slot: int, modes: Sequence[int]) -> str:
+def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int]) -> str:
     """A star marks the activities that ran."""
     resources, members = notable_resources(network), network.sparse_C.T.tocsc()
     width = max(

@@ -1,7 +1,7 @@
 """The render modes. Matplotlib is loaded only when a picture is asked for."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from crw_gym import checks
@@ -21,7 +21,7 @@ class Viewer:
         self.network, self.mode = network, mode
         self._picture: Any = None
 
-    def render(self, x: Array, u: Array, slot: int, modes: Sequence[int] = ()) -> Any:
+    def render(self, x: Array, u: Array, slot: int, modes: Iterable[int] = ()) -> Any:
         """x (m,) are the lengths, u (l,) the servers on each activity, and `modes` the state of every mode."""
         if self.mode is None:
             warnings.warn("render() needs a mode: gym.make(..., render_mode='rgb_array').", stacklevel=3)

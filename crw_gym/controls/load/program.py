@@ -6,11 +6,13 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.controls.load.flows import Flows
+from crw_gym.controls.load.hulls import time_left
 from crw_gym.controls.load.master import SPARE, Master, Solution
 
 _GAP, _SAMPLED_GAP = 1e-7, 1e-3  # by which the load may be too high
-_WORK = 600_000  # entries of corners, summed over the rounds, after which cheap ones end in an estimate
+_WORK = 2_000_000  # entries of corners, summed over the rounds, after which cheap ones end in an estimate
 _TRIES = 12  # cheap corners per round between the best prices so far and the present ones
+_DIMENSIONS = 200  # the most activities in a hull for which each corner of a walk is kept
 _PATIENCE = 4  # rounds for which an idle corner is kept
 
 
@@ -21,6 +23,7 @@ class Program(Master):
         super().__init__(flows, deadline)
         self.estimated = any(hull.sampled for hull in self.hulls)
         self.gap = _SAMPLED_GAP if self.estimated else _GAP
+        self.floor = 0.0  # after `least_load`, what the load is known to be at least
         self.random = np.random.default_rng(0)
 
     def least_loss(self, prices: Array) -> Array:
@@ -68,7 +71,7 @@ class Program(Master):
     def _optimise(self, objective: Array, against: float = math.nan, spare: Array | None = None) -> Solution:
         """Solve, and add corners until the gap is closed. Cheap ones are sought around the best prices so far."""
         growing = [k for k, hull in enumerate(self.hulls) if hull.corner is not None]
-        centre, floor, previous, work = list[Array](), -math.inf, math.inf, 0
+        centre, floor, previous, work = list[Array](), -math.inf, math.inf, 0.0
         while True:
             solution = self.solve(objective, spare)
             corners = {k: self._corner(k, solution.weights[k]) for k in growing if solution.weights[k].any()}
@@ -80,13 +83,14 @@ class Program(Master):
                 bound = solution.value - gain * max(solution.load, 1)
             if bound > floor:
                 centre, floor = solution.weights, bound
+            self.floor = floor * self.load_unit
             gap = (solution.value - floor) / (solution.value if objective[0] and solution.value > 0 else 1)
             done = solution.value < against * (1 - 1e-6) or floor > against * 1.05 or gap <= self.gap
             if done or (spare is not None and solution.value < -SPARE * self.best.load / 10):
                 return solution
-            work += 3_000 + sum(self.hulls[k].spans.nnz for k in growing)
+            work += 5_000 + sum(self.hulls[k].spans.nnz * max(len(centre[k]) / 100, 1) for k in growing)
             if work > _WORK and all(self.hulls[k].cheap for k in growing):
-                self.estimated |= bool(objective[0]) and gap > 10 * _GAP
+                self.estimated |= bool(objective[0] and gap > 10 * _GAP)
                 return solution
             for k in (k for k in corners if gains[k] > 0):
                 self._grow(k, corners[k], solution, centre[k], gap, forget=solution.value < previous - 1e-12)
@@ -104,13 +108,29 @@ class Program(Master):
         hull, weights, corners = self.hulls[k], solution.weights[k], [corner]
         if hull.cheap:
             for t in np.linspace(0, 1, _TRIES, endpoint=False) ** 2:
-                corners.append(
-                    self._corner(k, centre + t * (weights - centre) + 1e-9 * self.random.random(len(centre)))
-                )
-            # As MaxWeight would: raise the weight of each flow that falls short, so that corners surround the flows.
-            wanted, walk = solution.flows[hull.activities], centre + 1e-9 * abs(weights).max()
-            for _ in range(np.clip(len(walk), _TRIES, 200)):
-                corners.append(self._corner(k, walk))
-                short = wanted - self.in_units(hull, corners[-1]) * (1 if hull.door else solution.load)
-                walk = walk * np.exp(0.3 * min(gap**0.7, 0.3) * np.clip(short / np.maximum(wanted, 1e-9), -10, 10))
+                ties = 1e-9 * self.random.random(len(centre))
+                corners.append(self._corner(k, centre + t * (weights - centre) + ties))
+            corners += self._walk(k, centre + 1e-9 * abs(weights).max(), solution, gap)
         hull.add(list(np.unique(corners, axis=0)), (hull.ages < _PATIENCE) | (not (forget and hull.cheap)))
+
+    def _walk(self, k: int, weights: Array, solution: Solution, gap: float) -> list[Array]:
+        """Corners that surround the flows, found as MaxWeight would: by raising the weights of what falls short.
+
+        In many dimensions the walk is long, and each stretch of it counts with its mean.
+        """
+        hull, wanted = self.hulls[k], solution.flows[self.hulls[k].activities]
+        stretches, length = (max(len(wanted), _TRIES), 1) if len(wanted) <= _DIMENSIONS else (60, len(wanted) // 25)
+        step, means = 0.3 * min(gap**0.7, 0.3) / length, []
+        for _ in range(stretches):
+            time_left(self.deadline)
+            corners = []
+            for _ in range(length):
+                corners.append(self._corner(k, weights))
+                served = self.in_units(hull, corners[-1])
+                if not hull.door:  # so that the weights do not all drift one way
+                    served *= solution.load if length == 1 else (weights @ wanted) / (weights @ served or 1)
+                weights = weights * np.exp(
+                    step * np.clip((wanted - served) / np.maximum(wanted, 1e-9), -10 * length, 10)
+                )
+            means.append(np.mean(corners, axis=0))
+        return means

@@ -35,7 +35,7 @@ def _section(kind: str, limit: int) -> Read:
 
 
 def _keyword(kind: str, known: tuple[str, ...]) -> Read:
-    return Read(lambda text: checks.one_of(kind, values.folded(text), known))
+    return Read(lambda text: checks.one_of(kind, values.folded(text or ""), known))
 
 
 def _spelling(text: Any) -> str:

@@ -50,6 +50,10 @@ def read_document(path: Path) -> Any:
     as_json = path.suffix.lower() == ".json"
     text = _decode(data, has_comments=not as_json)
     text = text.replace("\u00a0", " ")  # pasted from a web page, a space is often a no-break one
+    if not text.strip():
+        raise ValueError("the file is empty. A network needs `queues` and `activities`.")
+    if text.lstrip().startswith("```"):
+        raise ValueError("the file begins with a Markdown fence. Remove the lines with ``` at both ends.")
     return parse_json(text) if as_json else _parse_yaml(text)
 
 
@@ -125,11 +129,20 @@ def parse_json(text: str) -> Any:
     try:
         return convert(json.loads(text, object_pairs_hook=tuple, parse_int=str, parse_float=str, parse_constant=str))
     except json.JSONDecodeError as error:
-        comma = re.search(r"\d,$", text[: error.pos]) and text[error.pos : error.pos + 1].isdigit()
-        fix = "Write a decimal point, not a comma." if comma else "Correct the JSON there."
+        fix = _json_remedy(text[: error.pos], text[error.pos :])
         raise _at(error.lineno, f"{error.msg} (column {error.colno}). {fix}") from None
     except RecursionError:
         raise ValueError("the file is nested too deeply. A network needs seven levels at most.") from None
+
+
+def _json_remedy(before: str, after: str) -> str:
+    if re.fullmatch(r"\d,\d", before[-2:] + after[:1]):
+        return "Write a decimal point, not a comma."
+    if re.match(r",\s*[]}]", after) or (before.rstrip().endswith(",") and after.startswith(("}", "]"))):
+        return "Remove the comma before the closing bracket."
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments: remove it, or use a .yaml file."
+    return "Correct the JSON there."
 
 
 def _parse_yaml(text: str) -> Any:

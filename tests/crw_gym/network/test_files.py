@@ -101,7 +101,9 @@ def test_it_reads_however_it_was_typed(read, old, new):
         ("{}", "{", "line .*brackets"),
         ("queues:", "format: 3\nqueues:", "Upgrade"),
         ("resources:", "---\nresources:", "second document"),
-        (CLINIC, "", "`queues` is missing"),
+        (CLINIC, "# to do", "`queues` is missing"),
+        (CLINIC, "", "the file is empty"),
+        ("queues:", "```yaml\nqueues:", "Markdown fence"),
     ],
     ids=lambda value: value[:20],
 )
@@ -224,6 +226,12 @@ def test_json(read):
         read(text.replace('"from"', '"to"'), name="net.json")
     with pytest.raises(ValueError, match=r"line 4.*decimal point"):
         read(text.replace("0.001", "0,001"), name="net.json")
+    with pytest.raises(ValueError, match="Remove the comma"):
+        read(text.replace("0.001", "0.001,"), name="net.json")
+    with pytest.raises(ValueError, match=r"line 4.*no comments"):
+        read(text.replace("0.001", "0.001 // rare"), name="net.json")
+    with pytest.raises(ValueError, match=r"line 4, queues.🙂.arrival_rate: .*at most 1"):
+        read(text.replace("0.001", "2"), name="net.json")
 
 
 def test_an_activity_can_return_a_packet_to_its_own_queue(read):

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import plain
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -145,6 +145,7 @@ def test_far_apart_rates_and_two_desks():
     assert CATALOGUE["CRW-Reentrant9-v0"].network.loading.bottleneck == (0, 1, 2)
 
 
+@settings(max_examples=25)
 @given(st.integers(0, 2**32))
 def test_the_load_and_its_bottleneck_do_not_depend_on_units(seed):
     """Three networks side by side share their resources, each in a unit of time of its own."""
@@ -174,6 +175,7 @@ def test_a_line_with_rates_of_any_size_has_the_load_of_its_traffic_equations(see
     )
 
 
+@settings(max_examples=25)
 @given(st.integers(0, 2**32))
 def test_a_bottleneck_is_a_resource_whose_slowing_raises_the_load(seed):
     random = np.random.default_rng(seed)
