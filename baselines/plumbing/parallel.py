@@ -4,16 +4,21 @@ These are plain threads, started and joined per call. Numba's own thread pool wo
 a later `AsyncVectorEnv`, and Ctrl-C could not reach it.
 """
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
+
+import threadpoolctl
 
 from crw_gym import checks
 
 T = TypeVar("T")
 _inside = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[threadpoolctl.threadpool_limits] = []
 
 
 def cores() -> int:
@@ -53,3 +58,20 @@ def run_all(
             threads.shutdown(cancel_futures=True)
             raise
     return [future.result() for future in futures]
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Linear algebra whose rounding does not depend on the number of cores.
+
+    The limit is the whole process's, so it is lifted only when the last thread that asked for it is done.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else threadpoolctl.threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()

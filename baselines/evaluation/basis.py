@@ -1,0 +1,188 @@
+"""The terms that a value function is made of, and how a slot changes them.
+
+A term is the product of two features, and a feature is a function of one signal. One outcome of a slot moves few
+signals, so it changes few features.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.evaluation.features import LINEAR, RAMP, SATURATING, TENT, TENTS, Feature, choose_features
+from crw_gym.checks import Array
+from crw_gym.env.model import Model
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch
+from crw_gym.law.dice import slot_luck
+from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
+from crw_gym.law.state import CONTROL, Law
+
+_MAX_OUTCOMES = 1_000
+
+
+class _Table(NamedTuple):
+    """The features, sorted by signal. Feature 0 is the constant 1."""
+
+    signals: Sparse  # column i has the signals that entry i of the state adds to
+    first: Array  # (signals + 1,) where each signal's features begin
+    shape: Array  # (F,)
+    knots: Array  # (F, 2)
+
+
+@inline
+def _feature(features: _Table, k: int, y: float) -> float:
+    shape, low = features.shape[k], features.knots[k, 0]
+    if shape == LINEAR:
+        return y
+    if shape == SATURATING:
+        return y / (y + low)
+    if shape == RAMP:
+        return min(max((y - low) / (features.knots[k, 1] - low), 0.0), 1.0)
+    if shape == TENT:
+        distance = abs(y - low) / features.knots[k, 1]
+        return max(1 - TENTS * min(distance, 1 - distance), 0.0)
+    return y * y
+
+
+@inline
+def _describe(features: _Table, x: Array, levels: Array, out: Array) -> None:
+    for s in range(len(levels)):
+        levels[s] = 0.0
+    for i in range(len(x)):
+        for k in column(features.signals, i):
+            levels[features.signals.row[k]] += features.signals.value[k] * x[i]
+    out[0] = 1.0
+    for s in range(len(levels)):
+        for k in range(features.first[s], features.first[s + 1]):
+            out[k] = _feature(features, k, levels[s])
+
+
+@kernel
+def _describe_all(features: _Table, states: Array, levels: Array, out: Array) -> None:
+    for n in range(len(states)):
+        _describe(features, states[n], levels, out[n])
+
+
+class _Work(NamedTuple):
+    term_of: Array  # (F, F) the term of two features
+    levels: Scratch  # (signals,)
+    moves: Scratch  # (signals,) zero between outcomes
+    moved: Scratch  # the signals that an outcome touches, with repeats
+    changed: Scratch  # (F,) the features that it changes
+    change: Scratch  # (F,) and by how much
+
+
+class _Moments(NamedTuple):
+    """Of N states. Changes are taken from an origin that lies close to all of a state's outcomes."""
+
+    at_origin: Array  # (N, F) the features
+    first: Array  # (N, F) their mean change
+    second: Array  # (groups, terms + 1) the mean product of two changes, summed over a group of consecutive states
+    charges: Array  # (N,) the mean
+
+
+@inline
+def _changes(features: _Table, work: _Work, origin: Array, at_origin: Array, outcome: Array) -> int:
+    """Fill `work.changed` and `work.change`, and return how many features changed."""
+    signals, touched, count = features.signals, 0, 0
+    for i in range(len(origin)):
+        if outcome[i] != origin[i]:
+            for k in column(signals, i):
+                work.moves[signals.row[k]] += signals.value[k] * (outcome[i] - origin[i])
+                work.moved[touched] = signals.row[k]
+                touched += 1
+    for t in range(touched):
+        s = work.moved[t]
+        if work.moves[s]:
+            for k in range(features.first[s], features.first[s + 1]):
+                work.changed[count] = k
+                work.change[count] = _feature(features, k, work.levels[s] + work.moves[s]) - at_origin[k]
+                count += work.change[count] != 0
+            work.moves[s] = 0.0
+    return count
+
+
+@kernel
+def _add_moments(
+    law: Law, outcomes: Outcomes, features: _Table, work: _Work, states: Array, controls: Array, key: int, out: _Moments
+) -> None:
+    share = len(states) // len(out.second)
+    for n in range(len(states)):
+        listed = list_outcomes(law, states[n], controls[n], slot_luck(key, n), outcomes)
+        origin = outcomes.states[0 if law.exclusive or listed == 1 else 1]
+        at_origin, first, second = out.at_origin[n], out.first[n], out.second[n // share]
+        _describe(features, origin, work.levels, at_origin)
+        for row in range(listed):
+            weight = outcomes.weights[row]
+            out.charges[n] += weight * outcomes.charges[row]
+            for a in range(_changes(features, work, origin, at_origin, outcomes.states[row]) if weight else 0):
+                part, terms = weight * work.change[a], work.term_of[work.changed[a]]
+                first[work.changed[a]] += part
+                for b in range(a + 1):
+                    second[terms[work.changed[b]]] += part * work.change[b]
+
+
+class Basis:
+    """At most `size` terms, scaled to N sampled `states` and `controls`, the most useful first.
+
+    `stops` are the numbers of leading terms that make a natural basis of their own.
+    """
+
+    def __init__(self, model: Model, states: Array, controls: Array, size: int) -> None:
+        signals, features = choose_features(model, states, controls, 2 * math.isqrt(size) + model.network.num_queues)
+        signal, shape, rank, low, high = map(np.array, zip(Feature(-1, LINEAR, 0), *features, strict=True))
+        first = np.searchsorted(signal, np.arange(signals.shape[0] + 1))
+        self._features = _Table(Sparse.of(signals, np.float64), first, shape, np.column_stack([low, high]) * 1.0)
+        self._centre = np.zeros(len(signal))
+        self._centre[1:] = self._centred(states).mean(axis=0)[1:]
+        a, b = (index[1:] for index in np.triu_indices(len(signal)))
+        ranks = np.where(a == 0, 0, np.where(signal[a] == signal[b], np.minimum(rank[a], rank[b]), rank[a] + rank[b]))
+        order = np.argsort(ranks, kind="stable")[:size]
+        self._a, self._b, self.size = a[order], b[order], len(order)
+        self.stops = [*(np.flatnonzero(np.diff(ranks[order])) + 1).tolist(), self.size]
+        self._term_of = np.full((len(signal), len(signal)), self.size, Index)  # the others go to a spare column
+        self._model = model
+        self._term_of[self._a, self._b] = self._term_of[self._b, self._a] = np.arange(self.size)
+
+    def _centred(self, states: Array) -> Array:
+        out = np.empty((len(states), len(self._centre)))
+        _describe_all(
+            pack(self._features), np.ascontiguousarray(states, np.int64), np.zeros(len(self._features.first) - 1), out
+        )
+        return out - self._centre
+
+    def terms(self, states: Array) -> Array:
+        """(size, N): the terms of each state."""
+        features = np.ascontiguousarray(self._centred(states).T)
+        return features[self._a] * features[self._b]
+
+    def drifts(self, states: Array, controls: Array, groups: int, key: int) -> tuple[Array, Array]:
+        """The terms' expected changes, (size, groups), summed over equal groups of consecutive states; and each state's
+        expected charge. Where the law cannot list all outcomes, both are unbiased estimates on the luck of `key`."""
+        n, count, model = len(states), len(self._centre), self._model
+        law, signals = scripted(model.law()), len(self._features.first) - 1
+        outcomes = make_outcomes(law, model.state_size, min(32 + len(law.dice.value), _MAX_OUTCOMES))
+        per_signal = (
+            scratch(signals, np.float64),
+            scratch(signals, np.float64),
+            scratch(len(self._features.signals.row)),
+        )
+        work = _Work(self._term_of, *per_signal, scratch(count, Index), scratch(count, np.float64))
+        out = _Moments(np.empty((n, count)), np.zeros((n, count)), np.zeros((groups, self.size + 1)), np.zeros(n))
+        rows = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(controls, CONTROL)
+        _add_moments(*map(pack, (law, outcomes, self._features, work)), *rows, key, pack(out))
+        origins = out.at_origin - self._centre
+        total = out.second[:, :-1].T + self._mixed(origins, out.first, groups)
+        if not law.exclusive:  # add the way from each state to its origin
+            here = self._centred(states)
+            total += self._mixed(origins - here, (origins + here) / 2, groups)
+        return total, out.charges
+
+    def _mixed(self, f: Array, g: Array, groups: int) -> Array:
+        """(size, groups): for each term's features a and b, the sum of f_a g_b + f_b g_a over each group."""
+        a, b = self._a, self._b
+        if groups == len(f):
+            f, g = np.ascontiguousarray(f.T), np.ascontiguousarray(g.T)
+            return f[a] * g[b] + f[b] * g[a]
+        sums = f.reshape(groups, -1, f.shape[1]).mT @ g.reshape(groups, -1, g.shape[1])
+        return (sums[:, a, b] + sums[:, b, a]).T

@@ -1,0 +1,115 @@
+"""Which features of the state a value function is built on.
+
+Far from the boundary a value function is close to quadratic in the queue lengths. It bends where a queue, a resource's
+backlog or its workload runs out. So each of those is a signal, and its features saturate at several scales.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from crw_gym import Network
+from crw_gym.checks import Array, Matrix
+from crw_gym.env.model import Model
+from crw_gym.law.state import CYCLE
+
+# y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`; a peak at `low` on a circle of length `high`.
+LINEAR, SQUARE, SATURATING, RAMP, TENT = range(5)
+TENTS = 12  # around a cycle
+
+_MANY_QUEUES = 32  # beyond this, products of two queues are too many, and those of two resources come first
+_MODE_RAMPS, _QUEUE_RAMPS = 12, 6
+# For each rank, the length at which a feature is half saturated, as a multiple of the signal's mean. 0 means 1 packet.
+_QUEUE = {3: [1], 4: [0], 5: [1 / 4, 4]}
+_BACKLOG = {2: [1], 4: [0], 6: [1 / 4]}
+_WORKLOAD = {2: [1 / 2], 4: [2], 6: [1 / 8]}
+
+
+class Feature(NamedTuple):
+    signal: int
+    shape: int
+    rank: int  # features and their products are taken in the order of their ranks
+    low: float = 0.0
+    high: float = 0.0
+
+
+def choose_features(model: Model, states: Array, controls: Array, most: int) -> tuple[Matrix, list[Feature]]:
+    """The (signals, state size) matrix of the signals, and at most `most` features sorted by signal."""
+    rows, features = {}, []
+    for row, own in _candidates(model, states, controls):
+        if row.tobytes() not in rows and np.ptp(states @ row) > 0:
+            features += [Feature(len(rows), *feature) for feature in own]
+            rows[row.tobytes()] = row
+    features.sort(key=lambda feature: feature.rank)
+    if len(features) > most:  # whole ranks if possible, so that no queue is favoured
+        features = [feature for feature in features if feature.rank < features[most].rank] or features[:most]
+    used = sorted({feature.signal for feature in features})
+    signals = np.array(list(rows.values())).reshape(-1, states.shape[1])[used]
+    return sparse.csc_array(signals), sorted(
+        feature._replace(signal=used.index(feature.signal)) for feature in features
+    )
+
+
+def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[Array, list[tuple]]]:
+    """Each signal's weights on the state, with its features' shapes, ranks and knots."""
+    network, size = model.network, states.shape[1]
+    m, many = network.num_queues, network.num_queues > _MANY_QUEUES
+
+    def saturating(row: Array, scales: dict[int, list[float]]) -> list[tuple]:
+        mean = float((states @ row).mean()) + 1
+        return [(SATURATING, rank, scale * mean or 1.0) for rank in scales for scale in scales[rank]]
+
+    clocks, redundant = _clocks(model)
+    for i, row in enumerate(np.eye(size)):
+        if i < m:
+            curved = [(SQUARE, 2)] if model.cost_function != "linear" else []
+            ramps = _ramps(states[:, i], _QUEUE_RAMPS, 7)
+            yield row, [(LINEAR, 3 if many else 1), *curved, *saturating(row, _QUEUE), *ramps]
+        elif i in clocks:
+            yield row, [(TENT, 2, clocks[i] * k / TENTS, clocks[i]) for k in range(1, TENTS)]
+        elif i not in redundant:
+            yield row, _ramps(states[:, i], _MODE_RAMPS, 3 if size - m > _MANY_QUEUES else 2)
+    backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
+    for sums, scales in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
+        for row in np.pad(sums * 1.0, [(0, 0), (0, size - m)]):
+            yield row, [(LINEAR, 1)] * many + saturating(row, scales)
+
+
+def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
+    """Where the state holds a cycle's clock, with its period; and where it holds what other entries imply.
+
+    A function of a cycle must not jump when the state changes or the clock wraps. A sample would hardly ever fall on
+    that one slot, and the drift that the others show would not average to zero.
+    """
+    more, m = model.law().more, model.network.num_queues
+    if more is None:
+        return {}, set()
+    modes, cycles = more.modes, np.flatnonzero(more.modes.kind == CYCLE).tolist()
+    periods = {int(modes.clock[k]): int(modes.stays.value[modes.stays.start[k + 1] - 1]) for k in cycles}
+    return periods, {*range(m, m + len(more.capped)), *(modes.first + k for k in cycles)}
+
+
+def _ramps(values: Array, most: int, rank: int) -> list[tuple]:
+    """One between each two neighbouring values, or between quantiles if there are more than `most`."""
+    knots = np.unique(values)
+    if len(knots) > most + 1:
+        knots = np.unique(np.quantile(values, np.linspace(0, 1, most + 1), method="nearest"))
+    return [(RAMP, rank, low, high) for low, high in pairwise(knots)]
+
+
+def _workloads(network: Network, controls: Array) -> Array:
+    """(r, m): the time that a packet of each queue still needs on each resource, routed as under these controls.
+
+    Each row is scaled to a peak of 1, and rounded so that a move between equal workloads changes nothing.
+    """
+    use, takes = controls.mean(axis=0) + 1e-6, network.takes.toarray()
+    outflow = takes @ (use * network.mean_completions)
+    # Per packet that leaves a queue, the slots for which each activity runs. A join splits them among its inputs.
+    slots = (takes * use / np.maximum(takes.sum(axis=0), 1)).T / np.where(outflow > 0, outflow, np.inf)
+    onward = network.feeds @ (slots * network.mean_completions[:, None])
+    onward /= max(1.0, np.abs(np.linalg.eigvals(onward)).max() / 0.99)  # packets that never leave
+    work = np.linalg.solve(np.eye(len(onward)) - onward.T, (network.sparse_C @ slots).T).T
+    return np.abs(np.round(64 * work / np.maximum(work.max(axis=1, keepdims=True), 1e-300))) / 64

@@ -1,0 +1,183 @@
+"""An approximate value function h of whatever policy was sampled, and its drift as a control variate.
+
+The drift Dh(x, u) = E[h(next state) | x, u] − h(x) averages to zero under any stable policy, so c + Dh has the mean of
+the cost c. The weights of h's terms are those that make c + Dh vary least when averaged over windows of time, which
+is a linear regression. Temporal differences ask for less, and give a far worse h where the terms cannot fit exactly.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from baselines.evaluation.basis import Basis
+from baselines.plumbing.parallel import one_blas_thread
+from crw_gym.checks import Array
+from crw_gym.env.model import Model
+from crw_gym.law.dice import draw_key
+
+MAX_TERMS = 1_200
+MAX_STATE_SIZE = 400  # beyond it, one drift costs as much as thousands of slots
+
+_CELLS = 10_240  # the samples are averaged in about this many runs of consecutive ones
+_WINDOWS = (1, 4, 16)  # in cells
+_FOLDS = 5
+_PARTS = 4  # of a held-out replication, whose averages tell which fit is best
+_RIDGE = 1e-6
+_ENTRIES = 2**19  # of the terms of the states that are handled at once
+_AT_ONCE = 8_192  # samples
+
+
+class ValueFunction:
+    """A function h of the state for which c + Dh is nearly constant under one policy.
+
+    Make one with `fit`. States are rows of `model.state_size` entries, as the engine and the rollouts hold them.
+    `cost` is the average of c + Dh over the samples of the fit.
+    """
+
+    def __init__(self, model: Model, basis: Basis, weights: Array, cost: float) -> None:
+        self.model, self.cost, self._basis, self._weights = model, cost, basis, weights
+
+    @classmethod
+    def fit(cls, model: Model, states: Array, controls: Array, terms: int = 300) -> "ValueFunction":
+        """From (n, T, state size) states and the (n, T, l) controls that ran in them, with at most that many terms.
+
+        These are n ≥ 2 runs of a stable policy, sampled at even intervals. Each run should be several times as long as
+        the backlog takes to forget its past. How many terms to keep is judged on runs that are held out.
+        """
+        with one_blas_thread():
+            samples = _Samples(model, states, controls, terms)
+            window, size, _ = samples.cross_validate()
+            factor, projected = samples.factorise(sum(samples.grams(window)))
+            weights = np.zeros(samples.basis.size)
+            weights[:size] = -linalg.solve_triangular(factor[:size, :size].T, projected[:size, 0])
+        means = samples.parts.mean(axis=(0, 1))
+        cost = float(means[len(weights)] + means[: len(weights)] @ weights)
+        return cls(model, samples.basis, weights / samples.scale, cost)
+
+    def values(self, states: Array) -> Array:
+        """(N,): h of each of N states."""
+        chunks = _chunks(len(states), _ENTRIES // (self._basis.size + 1))
+        return np.concatenate([self._weights @ self._basis.terms(states[rows]) for rows in chunks])
+
+    def drifts(self, states: Array, controls: Array, seed: int = 0) -> Array:
+        """(N,): Dh of each state under its admissible control.
+
+        It is exact where a slot has few outcomes. Otherwise it is an unbiased estimate, drawn from `seed`.
+        """
+        random, drifts = np.random.default_rng(seed), []
+        for rows in _chunks(len(states), _ENTRIES // (self._basis.size + 1)):
+            terms, _ = self._basis.drifts(states[rows], controls[rows], len(states[rows]), draw_key(random))
+            drifts.append(self._weights @ terms)
+        return np.concatenate(drifts)
+
+
+class Averages(NamedTuple):
+    """Each is (n, 1 + m): per replication, the cost and then the queue lengths."""
+
+    sampled: Array  # plain averages over the samples
+    controlled: Array
+
+
+def controlled_averages(model: Model, states: Array, controls: Array, terms: int, seed: int) -> Averages:
+    """Each replication is corrected by a function fitted to others, so the correction has mean zero.
+
+    The arguments are those of `ValueFunction.fit`.
+    """
+    with one_blas_thread():
+        samples = _Samples(model, states, controls, terms, seed)
+        return Averages(samples.parts[..., samples.basis.size :].mean(axis=1), samples.cross_validate()[2])
+
+
+class _Samples:
+    """The drifts of the terms, and then the cost and the queue lengths, as columns. Rows are stretches of time."""
+
+    def __init__(self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0) -> None:
+        n, length = states.shape[:2]
+        width = -(-length // max(_CELLS // n, _PARTS))  # samples in a cell
+        count, few = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
+        size = max(min(terms, MAX_TERMS, n * count // 8), 1)
+        self.basis = Basis(model, np.vstack(states[few]).astype(np.int64), np.vstack(controls[few]), size)
+        size, random = self.basis.size, np.random.default_rng(seed)
+        self.cells = np.empty((n, count, size + 1 + model.network.num_queues))
+        rest = np.zeros_like(self.cells[:, 0])
+
+        def sums(row: int, times: slice, groups: int) -> Array:
+            x, u = states[row, times].astype(np.int64), controls[row, times]
+            drifts, charges = self.basis.drifts(x, u, groups, draw_key(random))
+            lengths = x[:, : model.network.num_queues]
+            plain = np.column_stack([_holding_costs(model, lengths) + charges, lengths])
+            return np.hstack([drifts.T, plain.reshape(groups, -1, plain.shape[1]).sum(axis=1)])
+
+        for row in range(n):
+            for cells in _chunks(count, _AT_ONCE // width):
+                times = slice(cells.start * width, cells.stop * width)
+                self.cells[row, cells] = sums(row, times, cells.stop - cells.start)
+            if length > count * width:
+                rest[row] = sums(row, slice(count * width, None), 1)[0]
+        # Scaling by the size and not the spread lets the ridge silence a term whose drift is constant up to rounding.
+        scale = np.sqrt(np.einsum("ncd,ncd->d", self.cells, self.cells)[:size] / (n * count)) / width
+        self.scale = np.where(scale > 1e-12 * scale.max(initial=0), scale, np.inf)
+        self.cells[..., :size] /= self.scale
+        rest[:, :size] /= self.scale
+        means = (self.cells.sum(axis=1) + rest) / length
+        self.cells /= width
+        parts = np.stack([part.mean(axis=1) for part in np.array_split(self.cells, min(_PARTS, count), axis=1)], axis=1)
+        self.parts = parts + (means - parts.mean(axis=1))[:, None]  # they average to each replication's mean exactly
+        self.folds = [slice(fold[0], fold[-1] + 1) for fold in np.array_split(np.arange(n), min(_FOLDS, n))]
+
+    def grams(self, window: int) -> list[Array]:
+        """For each fold, the columns' covariances over half-overlapping windows of that many cells."""
+        half, grams = max(window // 2, 1), []
+        for fold in self.folds:
+            cells = self.cells[fold]
+            if window > 1:
+                cells = cells[:, : cells.shape[1] // half * half].reshape(len(cells), -1, half, cells.shape[2])
+                cells = cells.mean(axis=2)
+                cells = (cells[:, 1:] + cells[:, :-1]) / 2
+            rows = cells.reshape(-1, cells.shape[2])
+            rows = rows - rows.mean(axis=0)
+            grams.append(rows.T @ rows / len(rows))
+        return grams
+
+    def factorise(self, gram: Array) -> tuple[Array, Array]:
+        """The terms' Cholesky factor L, and L⁻¹ times their covariances with the other columns."""
+        size = self.basis.size
+        factor = np.linalg.cholesky(gram[:size, :size] + _RIDGE * np.eye(size))
+        return factor, linalg.solve_triangular(factor, gram[:size, size:], lower=True)
+
+    def cross_validate(self) -> tuple[int, int, Array]:
+        """The window and the number of terms that do best on held-out folds, and the (n, 1 + m) averages they give.
+
+        The leading block of a Cholesky factor is that of the leading terms, so one factor serves every size.
+        """
+        size, trials = self.basis.size, []
+        stops = [0, *self.basis.stops]
+        for window in (window for window in _WINDOWS if window == 1 or 2 * window <= self.cells.shape[1]):
+            grams, left = self.grams(window), np.empty((len(stops), *self.parts[..., size:].shape))
+            total = sum(grams)
+            for fold, gram in zip(self.folds, grams, strict=True):
+                factor, projected = self.factorise(total - gram)
+                held = self.parts[fold]
+                whitened = linalg.solve_triangular(factor, np.vstack(held[..., :size]).T, lower=True)
+                for k, stop in enumerate(stops):
+                    left[k, fold] = held[..., size:] - (whitened[:stop].T @ projected[:stop]).reshape(
+                        left[k, fold].shape
+                    )
+            trials += [(left[k, ..., 0].var(), stop, window, left[k].mean(axis=1)) for k, stop in enumerate(stops)]
+        _, stop, window, averages = min(trials, key=lambda trial: trial[:3])
+        return window, stop, averages
+
+
+def _chunks(count: int, most: int) -> Iterator[slice]:
+    most = max(most, 1)
+    return (slice(start, min(start + most, count)) for start in range(0, count, most))
+
+
+def _holding_costs(model: Model, lengths: Array) -> Array:
+    if not callable(model.cost_function):
+        return model.costs_of(lengths * 1.0)
+    rows = np.ascontiguousarray(lengths).view(f"V{8 * lengths.shape[1]}")[:, 0]
+    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    return model.costs_of(lengths[first])[inverse]
