@@ -145,17 +145,3 @@ class _Thread:
         calls = [partial(bind(*step), *step[1:]) for step in steps]
         self.walker.signals[:] = 0
         return lambda: all(call() for call in calls)
-
-
-def roll_out(policy, model, seeds, trace, advance_bar=lambda done: None, start=0):  # type: ignore[no-untyped-def]
-    """Fill `trace` with one replication per seed."""
-    rollout, sums = Rollout(policy, model, seeds, start if np.any(start) else None), np.zeros((2, len(seeds)))
-    for block, slots in enumerate(np.diff(trace.edges).tolist()):
-        leg = rollout.run(slots, 0, lambda done: advance_bar(done + rollout.slot * len(seeds)))
-        if block:
-            sums += leg.area, leg.arrivals - leg.lost
-            trace.areas[:] += leg.areas.sum(axis=0)
-        else:
-            rollout.total[:] = 0
-        backlog = rollout.states[:, : model.network.num_queues].sum(axis=1)
-        trace.marks[:, block] = np.column_stack([rollout.total, *sums, backlog])

@@ -1,49 +1,57 @@
-"""`steady_state`: the long-run cost of any agent, to a given precision."""
+"""`steady_state`: the long-run cost of any agent, to a given precision.
 
+The replications run on in rounds of growing length. All before a round is its warm-up. A round that has settled is
+corrected by control variates, and the last such rounds make the estimate. docs/evaluation.md has the details.
+"""
+
+import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from baselines.environments import EnvLike, model_of
+import numpy as np
+
+from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, RunPlan, with_interval
-from baselines.evaluation.rollout import fuses
-from baselines.evaluation.seeds import Purpose
-from baselines.plumbing.console import fit
-from crw_gym import checks
-from crw_gym.checks import Array
+from baselines.evaluation.estimate import Estimate, combine
+from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, half_width, littles_law
+from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.stepping import Runs
+from baselines.evaluation.trace import BLOCKS, Bar, Trace, period
+from baselines.evaluation.value_function import MAX_STATE_SIZE
+from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
+from baselines.evaluation.wrapped import setting_for
+from crw_gym import Network, checks
+from crw_gym.env.model import Model
+
+_FIRST_ROUND = 2_048  # slots per replication
+_RIPE = 0.15  # the memory below which a compiled run is worth a fit
+_MAX_ENTRIES = 2**26  # of one round's sampled states and controls
 
 
-@dataclass(frozen=True, eq=False)
-class SteadyState:
-    """The outcome of `steady_state`. Averages are over the slots after the warm-up that it chose."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteadyState(Evaluation):
+    """The outcome of `steady_state`: an `Evaluation` whose `costs` and `mean_queues` are controlled estimates."""
 
-    mean_cost: float
-    ci95: float  # the half-width of Student's 95% interval over replications
-    costs: Array = field(repr=False)  # one controlled estimate per replication
-    seeds: list[int] = field(repr=False)
-    mean_queues: Array = field(repr=False)
-    throughput: float  # packets served per slot
-    mean_delay: float  # in slots, by Little's law
-    diverging: bool  # the backlog keeps growing, so the cost only reflects the length of the run
-    settled: bool  # the run was long enough to show a steady state
-    loss_rate: float  # packets lost per slot, to full queues and to impatience
-    deadlocked: bool  # a replication ended in a state in which blocking has stopped work for good
-    precise: bool  # it has settled, and reached the precision; otherwise the budget ran out, or it diverges
+    precise: bool  # it has settled and reached the precision; otherwise it diverges, or the budget ran out
     slots: int  # all that were simulated, with fitting and warm-up
     plain_cost: float  # the ordinary average over the measured slots
     plain_ci95: float
 
-    def __str__(self) -> str:
-        if self.diverging:
-            return "diverging: the backlog keeps growing, so there is no average cost"
-        return fit(f"cost {with_interval(self.mean_cost, self.ci95)}, mean delay {self.mean_delay:.4g} slots")
+    def _advice(self) -> str:
+        shortfall = "less precise than asked" if self.settled else "not settled"
+        return "" if self.precise or self.deadlocked else f"{shortfall} after {self.slots:,} slots: allow more minutes"
 
 
 def steady_state(
     agent: Agent, env: EnvLike, *, precision: float = 0.002, minutes: float | None = None, seed: int = 0
 ) -> SteadyState:
-    """Simulate until the half-width of the 95% interval is `precision` times the cost, or the budget is spent."""
+    """The long-run average cost of `agent`, with a warm-up and a length of its own choice.
+
+    It takes the agents and environments that `evaluate` takes. It runs until the half-width of the 95% interval is
+    at most `precision` times the cost, or the backlog has clearly run away, or its budget is spent. The budget is a
+    number of slots that suits the network and the kind of agent, unless `minutes` replaces it. The known law of a slot
+    cancels most of the noise, so this needs hundreds of times fewer slots than a plain average.
+    """
     return Aim(precision, minutes, seed).run(agent, env)
 
 
@@ -67,16 +75,136 @@ class Aim:
         if self.max_slots is not None:
             checks.whole("max_slots", self.max_slots, 1, MAX_SLOTS)
 
-    def run(self, agent: Agent, env: EnvLike, advance_bar: Callable[[int], None] = lambda done: None) -> SteadyState:
+    def run(self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None) -> SteadyState:
         """`advance_bar` is told the slots done so far."""
-        budget = self.max_slots or (10**8 if fuses(agent, model_of(env)) else 10**7)
-        deadline, slots, spent = time.monotonic() + 60 * (self.minutes or float("inf")), 1_000, 0
-        while True:
-            plan = RunPlan(slots, self.replications, slots // 4, self.seed, self.purpose)
-            r, spent = plan.run(agent, env), spent + plan.total_slots
-            advance_bar(spent)
-            precise = r.settled and r.ci95 <= self.precision * abs(r.mean_cost)
-            lost = r.diverging and r.mean_queues.sum() > 1_000
-            if precise or lost or 5 * spent > budget or time.monotonic() > deadline:
-                return SteadyState(**vars(r), precise=precise, slots=spent, plain_cost=r.mean_cost, plain_ci95=r.ci95)
-            slots *= 4
+        n, seeds = self.replications, spread(self.seed, self.replications, self.purpose)
+        with setting_for(agent, env, hurried=True) as setting:
+            runs, network = Runs(setting, seeds, resumable=True), setting.model.network
+            most = self.max_slots or (MAX_SLOTS if self.minutes else default_budget(network, runs.kind))
+            budget = _Budget(max(most // n, 1), self.minutes)
+            rounds: list[Estimate] = []
+            wanted, earlier = _FIRST_ROUND, None
+            while True:
+                length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
+                trace = runs.record(length, lambda done: advance_bar(n * budget.spent + done), every)
+                budget.spend(length)
+                verdict, stuck = judge(trace, network), [network.deadlocked(x) for x in trace.ends(trace.last)]
+                settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)
+                # Where slots are cheap, more of them do more for the interval than an early fit.
+                ripe = settled and (runs.kind != "fused" or n < 8 or verdict.memory <= _RIPE or all(stuck))
+                latest = Estimate.of(trace, verdict.memory)
+                if ripe or (budget.over and not verdict.moving):
+                    latest = latest.controlled(trace, setting.model, _terms(network, n * length), seeds[0] + length)
+                rounds = [*rounds, latest] if settled and earlier and earlier.settled else [latest]
+                verdict = verdict._replace(settled=settled)
+                result = self._result(combine(rounds), earlier, verdict, any(stuck), seeds, n * budget.spent)
+                # A cost that was always zero may yet have rare events to it.
+                done = result.precise and (result.mean_cost != 0 or 16 * result.slots >= min(most, 10**8))
+                if done or budget.over or (ripe and all(stuck)) or _has_run_away(trace, network, result, earlier):
+                    return result
+                far = ripe and result.ci95 > 4 * self.precision * abs(result.mean_cost)
+                wanted, earlier = length * (4 if far else 2), result
+
+    def _result(
+        self,
+        estimate: Estimate,
+        earlier: SteadyState | None,
+        verdict: Verdict,
+        deadlocked: bool,
+        seeds: list[int],
+        slots: int,
+    ) -> SteadyState:
+        costs, plain = estimate.best[:, 0], estimate.plain[:, 0]
+        cost, mean_queues = float(costs.mean()), np.maximum(estimate.best[:, 1:].mean(axis=0), 0)
+        # Where no chance is involved, the error is that of a broken period.
+        floor = abs(cost - earlier.mean_cost) if earlier and np.ptp(plain) == 0 else 1e-12 * abs(cost)
+        ci95 = max(estimate.ci95, floor)
+        return SteadyState(
+            *(cost, ci95, costs, seeds, mean_queues, *littles_law(mean_queues, estimate.throughput)),
+            diverging=verdict.diverging,
+            settled=verdict.settled,
+            loss_rate=estimate.loss_rate,
+            deadlocked=deadlocked,
+            precise=verdict.settled and ci95 <= self.precision * abs(cost),
+            slots=slots,
+            plain_cost=float(plain.mean()),
+            plain_ci95=max(half_width(plain), floor),
+        )
+
+
+class _Budget:
+    """Slots per replication, and perhaps time."""
+
+    def __init__(self, slots: int, minutes: float | None) -> None:
+        self.spent, self._slots, self._last = 0, slots, 0
+        self._began = time.monotonic()  # the last round
+        self._deadline = self._began + 60 * (minutes or math.inf)
+
+    def _left(self) -> float:
+        now = time.monotonic()
+        if now >= self._deadline:
+            return 0
+        if self.spent == self._last:  # the first round has loaded the kernels, so its pace says nothing
+            return self._slots - self.spent
+        pace = self._last / max(now - self._began, 1e-6)
+        return min(self._slots - self.spent, 0.6 * pace * (self._deadline - now))  # the next may need a fit
+
+    @property
+    def over(self) -> bool:
+        """Whether there is no room for another round as long as the last."""
+        return self._left() < self._last
+
+    def grant(self, wanted: int) -> tuple[int, int]:
+        """The next round's length, and the most that it may be. Too little for a further round is not left over."""
+        left = int(max(self._left(), self._last, 1))
+        self._began = time.monotonic()
+        return wanted if left >= 2 * wanted else left, left
+
+    def spend(self, slots: int) -> None:
+        self.spent, self._last = self.spent + slots, slots
+
+
+def _work(network: Network) -> int:
+    """The relative cost of simulating a slot. One with a single event is cheaper, and tells less."""
+    return (network.num_queues + network.num_activities) * (1 if network.events == "exclusive" else 12)
+
+
+def _terms(network: Network, slots: int) -> int:
+    """How many to fit to a round. A fit costs their square, which this keeps in proportion to the simulation."""
+    return 100 + math.isqrt(slots * _work(network)) // 40
+
+
+def default_budget(network: Network, kind: str) -> int:
+    """The slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
+    slots = min(8 * 10**9 // _work(network), {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}[kind])
+    return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
+
+
+def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int, int]:
+    """A round's length near the one `wanted`, and the slots between its samples, or 0 for none.
+
+    Drifts should cost about as much as the simulation. The length holds whole cycles, and each phase is sampled alike.
+    """
+    network, size = model.network, model.state_size + model.network.num_activities
+    spacing = (4 + size * (1.4 if network.events == "exclusive" else 0.1)) / (1 if kind == "fused" else 16)
+    spacing = np.clip(n * wanted / 100_000, spacing / 4, spacing)  # a short round needs its rare states sampled too
+    samples = min(_MAX_ENTRIES // size, 2**21 if kind == "fused" else 2**23)
+    every, cycle = max(int(spacing), n * wanted // samples + 1), period(network)
+    while math.gcd(every, cycle * math.lcm(*network.stages.tolist(), *network.arrival_stages.tolist())) > 1:
+        every += 1
+    if model.state_size > MAX_STATE_SIZE or BLOCKS * every > wanted:
+        every = 0
+    if cycle > 2 * wanted or 4 * cycle > most:  # it can only be a warm-up
+        return wanted, 0
+    whole = 4 * cycle if cycle > 1 else 1
+    step = every or 1
+    # A long cycle may be overshot by less than a stride, as a common multiple would take too long.
+    unit = whole * step if whole * step <= min(max(wanted, 3_000 * step), most) else whole
+    length = unit * min(max(round(wanted / unit), 1), most // unit)
+    return length + -length % step, every
+
+
+def _has_run_away(trace: Trace, network: Network, result: SteadyState, earlier: SteadyState | None) -> bool:
+    """A slow start can pass for divergence, so that verdict is final only once the backlog is large."""
+    large = trace.ends(trace.unbounded)[:, -1].mean() > 1_000 + 10 * ordinary_backlog(network)
+    return result.diverging and earlier is not None and earlier.diverging and (large or network.overloaded)

@@ -1,23 +1,108 @@
-"""What a simulation records, whichever way it is run."""
+"""What is recorded of a stretch of simulation, whichever way it is run."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from baselines.evaluation.rollout import Leg
+from crw_gym import Network
 from crw_gym.checks import Array
 
-BLOCKS = 8
-COST, AREA, ARRIVALS, BACKLOG = range(4)
+BLOCKS = 32
+Bar = Callable[[int], None]  # is told the slots done so far
+
+
+class Simulation(Protocol):
+    """Replications that can be resumed, as in `Rollout`."""
+
+    states: Array
+    total: Array
+
+    def run(self, slots: int, every: int = 0, advance_bar: Bar = ...) -> Leg: ...
 
 
 class Trace(NamedTuple):
-    """The run is cut into the warm-up and then `BLOCKS` measured blocks, so its size is fixed."""
+    """n replications, each cut into `BLOCKS` blocks and a rest. A quarter of the blocks holds whole cycles."""
 
-    edges: Array  # (BLOCKS + 2,) the slots at which blocks begin and end
-    marks: Array  # (replications, BLOCKS + 1, 4) at each block's end: three sums since the warm-up, and the BACKLOG
-    areas: Array  # (m,) each queue's length, summed over all measured slots and replications
+    start: int  # the slots before it
+    slots: int
+    edges: Array  # (BLOCKS + 1,) where the blocks begin and end, from 0
+    total: Array  # (n,) the cost, added slot by slot
+    costs: Array  # (n, BLOCKS + 1) summed over each block, and over the rest
+    areas: Array  # (n, BLOCKS + 1) the same for the backlog
+    backlogs: Array  # (n, BLOCKS + 1) at the edges
+    unbounded: Array  # (n, BLOCKS + 1) the same for the queues that can grow without bound
+    lengths: Array  # (n, 2, m) each queue at the ends of the blocks, averaged over each half
+    queue_areas: Array  # (n, m)
+    served: Array  # (n,) arrivals, less losses and the growth of the backlog
+    lost: Array  # (n,)
+    last: Array  # (n, m) the queue lengths at the end
+    states: Array  # (n, samples, state size), in a small type
+    controls: Array  # (n, samples, l)
+    chained: bool = False  # the rows are consecutive batches of one run
+    interrupted: bool = False  # a wrapper ended episodes or took several slots at once
+
+    def ends(self, rows: Array) -> Array:
+        """Those of the rows with which a run ends."""
+        return rows[-1:] if self.chained else rows
+
+    def block_means(self, sums: Array) -> Array:
+        return sums[:, :BLOCKS] / np.diff(self.edges)
 
 
-def empty_trace(num_queues: int, replications: int, slots: int, warmup: int) -> Trace:
-    edges = np.array([0, *(warmup + slots * k // BLOCKS for k in range(BLOCKS + 1))], np.int64)
-    return Trace(edges, np.zeros((replications, BLOCKS + 1, 4)), np.zeros(num_queues))
+def period(network: Network) -> int:
+    """The slots after which the cycles repeat; the longest one's if they hardly ever coincide; 1 without any."""
+    cycles = [round(mode.lengths.sum() * network.event_rate) for mode in network.modes if mode.kind == "cycle"]
+    common, longest = math.lcm(*cycles), max(cycles, default=1)
+    return common if common <= 100 * longest else longest
+
+
+def record(simulation: Simulation, network: Network, start: int, slots: int, bar: Bar, every: int = 0) -> Trace:
+    """Run on from slot `start`, and sample each `every` slots, which must divide `slots`."""
+    m, step, whole = network.num_queues, every or 1, 4 * period(network)
+    span = slots - slots % whole if whole > 4 else slots
+    edges = step * (span // step * np.arange(BLOCKS + 1) // BLOCKS) * (span >= BLOCKS * step)
+    n, legs, simulation.total[:] = len(simulation.states), [], 0
+    backlogs, unbounded, lengths = np.zeros((n, BLOCKS + 2)), np.zeros((n, BLOCKS + 2)), np.zeros((n, 3, m))
+    costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
+    for block, (begin, end) in enumerate(pairwise([0, *edges.tolist(), slots]), -1):
+        if end > begin:
+            leg = simulation.run(end - begin, every, lambda done, before=n * begin: bar(before + done))
+            costs[:, block], areas[:, block] = leg.cost, leg.area
+            queue_areas += leg.areas
+            legs.append((leg.arrivals, leg.lost, _small(leg.states), _small(leg.controls)))
+        x = simulation.states[:, :m]
+        backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
+        lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
+    arrivals, lost, states, controls = zip(*legs, strict=True)
+    served = sum(arrivals) - sum(lost) - (backlogs[:, -1] - backlogs[:, 0])
+    return Trace(
+        *(
+            start,
+            slots,
+            edges,
+            simulation.total.copy(),
+            costs,
+            areas,
+            backlogs[:, :-1],
+            unbounded[:, :-1],
+            lengths[:, :2],
+            queue_areas,
+        ),
+        *(served, sum(lost), x.copy(), np.concatenate(states, axis=1), np.concatenate(controls, axis=1)),
+    )
+
+
+def _small(samples: Array) -> Array:
+    largest = max(-int(samples.min(initial=0)), int(samples.max(initial=0)))
+    return samples.astype(np.min_scalar_type(-largest - 1))
+
+
+def stack(traces: Sequence[Trace], chained: bool, interrupted: bool) -> Trace:
+    """One trace with the rows of all."""
+    start, slots, edges = traces[0][:3]
+    rows = [np.concatenate(parts) for parts in zip(*(trace[3:-2] for trace in traces), strict=True)]
+    return Trace(start, slots, edges, *rows, chained, interrupted)

@@ -21,7 +21,7 @@ from crw_gym.env.model import Model
 
 _LIBRARIES = ("baselines", "gymnasium", "stable_baselines3")
 _BYSTANDERS = {
-    *("ClipReward", "NormalizeReward", "ShapedReward", "TransformReward"),
+    *("ClipReward", "NormalizeReward", "ShapedReward", "TransformReward", "VectorShapedReward"),
     *("Monitor", "RecordEpisodeStatistics", "VecCheckNan", "VecMonitor"),
 }
 _OF_GYM_MAKE = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "CRWEnv"}
@@ -100,7 +100,9 @@ def _layers(env: Any) -> list[Any]:
 
 def _lens(wrapper: Any) -> Lens | None:
     """What stands in for a Gymnasium wrapper: a lens, nothing, or NotImplemented."""
-    if _name(wrapper) in ("LogObservation", "NormalizeObservation"):
+    if _name(wrapper) in ("LogObservation", "VectorLogObservation"):
+        return lambda: np.log1p
+    if _name(wrapper) == "NormalizeObservation":
         return lambda: wrapper.observation if isinstance(wrapper, gym.Env) else wrapper.observations
     return None if _name(wrapper) in _BYSTANDERS else NotImplemented
 

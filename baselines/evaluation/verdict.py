@@ -1,0 +1,145 @@
+"""Whether a run diverges, has settled, or shows neither. docs/evaluation.md explains the thresholds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from baselines.evaluation.trace import BLOCKS, Trace
+from crw_gym import Network
+from crw_gym.checks import Array
+
+_SURE = 0.999  # the one-sided level at which a rise counts
+_NEGLIGIBLE = 0.005  # a change by this share of the mean
+_RAREST = 10  # times that each kind of event must be expected
+
+
+class Verdict(NamedTuple):
+    diverging: bool
+    settled: bool
+    moving: bool  # the backlog was shown to rise or fall
+    memory: float = 1.0  # see `_memory`
+
+
+def judge(trace: Trace, network: Network) -> Verdict:
+    if network.overloaded and not trace.interrupted:
+        return Verdict(diverging=True, settled=False, moving=True)
+    if not trace.edges[1]:  # too short to cut into blocks of whole cycles
+        return Verdict(diverging=False, settled=False, moving=False)
+    costs, backlogs = trace.block_means(trace.costs), trace.block_means(trace.areas)
+    diverging = _diverges(trace, network)
+    moving = diverging or _moves(trace, backlogs) or _one_queue_rises(trace)
+    memory = max(_memory(costs), _memory(backlogs))
+    settled = (
+        not moving
+        and len(costs) * trace.slots * _rarest_event(network) >= _RAREST
+        and memory <= (0.5 if len(costs) >= 32 else 1 / 3)  # few replications measure it less surely
+        and _could_clear(trace, network)
+        and (trace.chained or _start_is_forgotten(trace, backlogs, float(network.initial.sum())))
+    )
+    return Verdict(diverging, bool(settled), moving, memory)
+
+
+def ordinary_backlog(network: Network) -> float:
+    """The order of a backlog that means nothing: a packet in each queue and at each server, and a slot's arrivals."""
+    return 5 + network.num_queues + float((network.servers - 1).sum() + np.floor(network.mean_arrivals).sum())
+
+
+def _positive(samples: Array, level: float = _SURE) -> Array:
+    """Whether each column's mean is significantly above zero."""
+    n = len(samples)
+    return samples.mean(axis=0) > special.stdtrit(n - 1, level) * samples.std(axis=0, ddof=1) / math.sqrt(n)
+
+
+def _diverges(trace: Trace, network: Network) -> bool:
+    """Whether the queues that can grow without bound do so steadily to the end."""
+    levels, times = trace.unbounded, trace.start + trace.edges
+    if trace.chained:
+        n = len(levels)
+        levels = np.append(levels[0, 0], levels[:, 1:])[None, ::n]
+        times = trace.start + n * trace.edges
+    half, quarter = BLOCKS // 2, BLOCKS // 4
+    third, fourth = slice(half + 1, -quarter), slice(-quarter, None)
+    slopes = (levels[:, fourth] - levels[:, third]).mean(axis=1) / (times[fourth] - times[third]).mean()
+    last = levels[:, fourth].mean() + slopes.mean() * (times[-1] - times[fourth].mean())
+    # The power of time at which the backlog grows. The smaller the backlog, the nearer to 1 that must be.
+    needed = np.interp(last / ordinary_backlog(network), [10, 30, 150], [0.9, 0.75, 0.5], left=np.inf)
+    if last <= 0 or slopes.mean() * times[-1] / last < needed:
+        return False
+    if 1 > network.quick_load > 1 - 1 / last:  # at this load, a stable policy may well hold as much
+        return False
+    steps = np.diff(levels[:, half:], axis=1)
+    return bool(_positive(steps.ravel()) or (len(slopes) > 3 and _positive(slopes)))
+
+
+def _halves(trace: Trace, values: Array) -> tuple[Array, Array]:
+    """Independent averages over the early and the late half of the run, from (n, an even number, ...) values."""
+    if trace.chained:
+        half = len(values) // 2
+        return values[:half].mean(axis=1), values[-half:].mean(axis=1)
+    half = values.shape[1] // 2
+    return values[:, :half].mean(axis=1), values[:, half:].mean(axis=1)
+
+
+def _moves(trace: Trace, backlogs: Array) -> bool:
+    early, late = _halves(trace, backlogs)
+    changes = late - early
+    if len(changes) < 4:  # too few to compare, so the blocks stand in, which is fair if they have mixed
+        changes = (backlogs[:, BLOCKS // 2 :] - backlogs[:, : BLOCKS // 2]).ravel()
+    return bool(abs(changes.mean()) > _NEGLIGIBLE * backlogs.mean() and _positive(changes * np.sign(changes.mean())))
+
+
+def _one_queue_rises(trace: Trace) -> bool:
+    """A starved queue with few arrivals can hide in the swings of the total."""
+    early, late = _halves(trace, trace.lengths)
+    if len(early) < 4:
+        return False
+    sure = _positive(late - early, 1 - (1 - _SURE) / early.shape[1])
+    return bool((sure & (late.mean(axis=0) > 1.1 * early.mean(axis=0))).any())
+
+
+def _spreads(values: Array) -> tuple[float, float, int]:
+    """The variance of long batches of these (n, BLOCKS) values, that of single ones, and the batches per row.
+
+    What all rows share at one time, such as the hour of a cycle, is no chance, and is taken out.
+    """
+    n = len(values)
+    parts = 1 if n >= 8 else 2 if n >= 4 else 4
+    noise = values - (values.mean(axis=0) if n > 1 else values.mean())
+    batches, freedom = noise.reshape(n, parts, -1).mean(axis=2), n / (n - 1) if n > 1 else 1
+    return freedom * float((batches**2).mean()), freedom * float((noise**2).mean()), parts
+
+
+def _memory(blocks: Array) -> float:
+    """The share of the blocks' variance that averaging over time leaves.
+
+    It is 1/32 if a block forgets the last one. A walk that has not found its level gives about 0.8.
+    """
+    long, short, _ = _spreads(blocks)
+    return long / short if long > (1e-12 * blocks.mean()) ** 2 else 0.0
+
+
+def _could_clear(trace: Trace, network: Network) -> bool:
+    """Whether the capacity that the load leaves spare could work off a swing of the backlog within the run."""
+    swing, load = 2 * math.sqrt(_spreads(trace.backlogs[:, 1:])[1]), network.quick_load
+    return not 0.9 < load < 1 or swing <= (1 - load) * trace.served.mean()
+
+
+def _start_is_forgotten(trace: Trace, backlogs: Array, initial: float) -> bool:
+    """Whether the start, and any part of a cycle at the end, shifts the mean by little beside its interval."""
+    n, level = len(backlogs), trace.areas.sum() / (len(backlogs) * trace.slots)
+    long, short, parts = _spreads(backlogs)
+    interval = float(special.stdtrit(n * parts - 1, 0.975)) * math.sqrt(long / (n * parts))
+    seen = abs(level - backlogs[:, BLOCKS // 4 :].mean())
+    # That is too noisy to show a small shift. But the time for which the backlog remembers its past tells one too.
+    time = long and trace.slots / parts * long / (2 * max(_spreads(trace.backlogs[:, 1:])[1], short))
+    expected = time and abs(level - initial) * time / trace.slots * math.exp(-trace.start / (2 * time))
+    return max(seen / 0.75, expected / 0.5) <= interval or max(seen, expected) <= _NEGLIGIBLE * level
+
+
+def _rarest_event(network: Network) -> float:
+    """The chance per slot of the rarest arrival, completion or move of a mode."""
+    moves = [(mode.chances[:, None] * mode.moves).sum(axis=1) for mode in network.modes if mode.kind == "moves"]
+    rates = np.concatenate([network.arrival_rates, network.service_rates, *moves]) / network.event_rate
+    return float(rates[rates > 0].min(initial=1))
