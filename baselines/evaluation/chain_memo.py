@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import inline, scratch, signed, subroutine
+from crw_gym.jit import few, inline, scratch, signed, subroutine
 from crw_gym.law.dice import count_outcomes
 from crw_gym.law.state import Law
 
@@ -65,12 +65,12 @@ def age(memo: ChainMemo, slots: int) -> None:
 def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
     """The number of state x. It is 0 if the memo is full, which is then emptied into `areas`."""
     code = np.uint64(0)
-    for i in range(len(x)):
+    for i in few(0, len(x)):
         code = (code + np.uint64(x[i])) * np.uint64(0x9E3779B97F4A7C15)
     place = signed(code >> np.uint64(40)) & (len(memo.hashed) - 1)
     while memo.hashed[place]:
         state, same = memo.hashed[place], True
-        for i in range(len(x)):
+        for i in few(0, len(x)):
             same &= memo.states[state, i] == x[i]
         if same:
             return state
@@ -87,7 +87,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
     state = memo.status[_SIZE]
     memo.hashed[place] = state
     backlog = 0.0
-    for i in range(len(x)):
+    for i in few(0, len(x)):
         memo.states[state, i] = x[i]
         backlog += x[i]
     memo.facts[state, COST], memo.facts[state, BACKLOG], memo.facts[state, VISITS] = cost, backlog, 0.0
@@ -100,7 +100,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
 def flush(memo: ChainMemo, areas: Array) -> None:
     """Add the visits to each queue's area."""
     for state in memo.visited[: memo.status[VISITED]]:
-        for i in range(len(areas)):
+        for i in few(0, len(areas)):
             areas[i] += memo.facts[state, VISITS] * memo.states[state, i]
         memo.facts[state, VISITS] = 0.0
     memo.status[VISITED] = 0

@@ -65,7 +65,10 @@ def _ledger(model: Model) -> Ledger | None:
         return None
     touches = Sparse.of(sparse.hstack([sparse.eye_array(m), network.takes + network.feeds]), np.float64)
     exact = not callable(model.cost_function) and not (network.costs * 256 % 1).any() and network.costs.max() < 2**10
-    return Ledger(touches, bool(exact), scratch(m), scratch(m), scratch(len(chooser.parts)), scratch(walks.AHEAD))
+    stations = sparse.eye_array(len(chooser.parts), format="csc")[:, chooser.part_of]
+    watchers = Sparse.of(stations @ (network.takes + network.feeds).T, np.float64)
+    work = (scratch(size) for size in (m, m, len(chooser.parts), len(chooser.parts), walks.AHEAD))
+    return Ledger(touches, watchers, bool(exact), *work)
 
 
 class Rollout:

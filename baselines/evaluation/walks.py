@@ -7,11 +7,12 @@ import numpy as np
 from baselines.evaluation import chain_memo
 from baselines.evaluation.chain_memo import ChainMemo, age, flush, in_use, number
 from baselines.policy.base import Rule
-from baselines.policy.field_policy import FieldRule
+from baselines.policy.field_policy import DOUBT, FieldRule
+from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from baselines.policy.user_function import call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import queue_cost
-from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, subroutine
+from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, kernel, subroutine
 from crw_gym.law.admissibility import blocked, covers
 from crw_gym.law.dice import outcome, slot_luck
 from crw_gym.law.slot import due, play
@@ -44,10 +45,12 @@ class Ledger(NamedTuple):
     """What `hop` keeps up to date by its changes."""
 
     touches: Sparse  # per event: the queues that it can change
+    watchers: Sparse  # per queue: the stations whose gains it enters
     exact: bool  # whether changes of the cost add up without rounding
     seen: Scratch  # (m,) the lengths that have been booked
     since: Scratch  # (m,) and from which slot on
-    decided: Scratch  # per station: the number of changes at its last decision
+    running: Scratch  # per station: its activity, as last decided
+    decided: Scratch  # per station: the era in which that still holds
     events: Scratch  # (AHEAD,)
 
 
@@ -55,11 +58,11 @@ class Ledger(NamedTuple):
 def _measure(walker: Walker, x: Array) -> tuple[float, int]:
     """The cost of x, which is not finite if the user's function failed, and its backlog."""
     total, backlog = 0.0, 0
-    for i in range(len(walker.area)):
+    for i in few(0, len(walker.area)):
         total += queue_cost(walker.weights, i, x[i])
         backlog += x[i]
     if walker.hook:
-        for i in range(len(walker.area)):
+        for i in few(0, len(walker.area)):
             walker.point[i] = x[i]
         total = walker.value[0] if call_user(walker.hook, walker.point, walker.value) else np.nan
     return total, backlog
@@ -67,7 +70,7 @@ def _measure(walker: Walker, x: Array) -> tuple[float, int]:
 
 @inline
 def _copy(source: Array, target: Array) -> None:
-    for i in range(len(target)):
+    for i in few(0, len(target)):
         target[i] = source[i]
 
 
@@ -76,7 +79,7 @@ def _hand_in(walker: Walker, row: int, total: float, area: float, arrivals: int,
     _copy(walker.x, walker.states[row])
     sums = walker.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost
-    for i in range(len(walker.area)):
+    for i in few(0, len(walker.area)):
         walker.areas[row, i], walker.area[i] = walker.area[i], 0.0
 
 
@@ -129,7 +132,7 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
                     ):
                         break
                     t, total, area = t + 1, total + price, area + backlog
-                for i in range(len(areas)):
+                for i in few(0, len(areas)):
                     areas[i] += (t - before) * x[i]
             if t < limit:  # ask the policy and the law
                 luck = slot_luck(key, t)
@@ -145,7 +148,7 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
                     return False
                 t, total, area = t + 1, total + (price + charge), area + backlog
                 arrivals, lost = arrivals + arrived, lost + dropped
-                for i in range(len(areas)):
+                for i in few(0, len(areas)):
                     areas[i] += x[i]
                 if in_use(memo):
                     previous, state = state, number(memo, x, price, areas)
@@ -171,20 +174,20 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
     A slot touches one activity. So only its station decides, and all sums are kept up to date by their changes.
     """
     x, u, seen, since, events, m = walker.x, walker.u, ledger.seen, ledger.since, ledger.events, law.num_queues
-    every, changes = (last - first) // samples.shape[1] if samples.shape[1] else 0, 0
+    every, era = (last - first) // samples.shape[1] if samples.shape[1] else 0, 0
     for part in range(len(ledger.decided)):
         ledger.decided[part] = -1
     for row in range(len(walker.keys)):
-        key, t, taken, fresh, changes = walker.keys[row, 0], first, 0, first, changes + 1
+        key, t, taken, fresh, roof, widest = walker.keys[row, 0], first, 0, first, -1, 0.0
         _copy(walker.states[row], x)
-        for i in range(m):
+        for i in few(0, m):
             seen[i], since[i] = x[i], first
         price, backlog = _measure(walker, x)
         total, area, arrivals, lost = walker.sums[row, COST], 0.0, 0, 0
         while t < last:
             if t >= fresh:  # before rounding can add up
                 rule.field.start_tracking(x)
-                fresh = t + _STRETCH
+                fresh, era = t + _STRETCH, era + 1
             if walker.signals[STOP]:
                 return False
             if taken < samples.shape[1] and t == first + taken * every:
@@ -195,32 +198,42 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
                 events[k] = due(law, slot_luck(key, t + k))
             for k in range(count):
                 event, charge = events[k], 0.0
-                moves = event < 0 or covers(x, law.needs, Index(event))
-                if moves and event >= 0:
+                moves = event < 0
+                if not moves:
                     part = rule.chooser.part_of[Index(event)]
-                    if ledger.decided[part] != changes:
-                        ledger.decided[part] = changes
-                        if not (rule.decide_station(law, x, part, backlog, u) or _decide_all(law, rule, x, u)):
-                            return False
-                    moves = u[Index(event)] != 0
+                    if backlog > roof:
+                        roof, widest, era = 2 * backlog + m, rule.widest_tolerance(2 * backlog + m), era + 1
+                    if ledger.decided[part] != era and covers(x, law.needs, event):
+                        ledger.running[part] = rule.decide_station(law, x, part, backlog, widest, u)
+                        ledger.decided[part] = era
+                        if ledger.running[part] == DOUBT:
+                            if not _decide_all(law, rule, x, u):
+                                return False
+                            ledger.decided[part], moves = -1, u[Index(event)] != 0
+                    moves |= (ledger.decided[part] == era) & (ledger.running[part] == event)
+                    u[Index(event)] = moves
                 if moves:
                     arrived, dropped, charge = play(law, law.more, x, u, event, slot_luck(key, t))
-                    arrivals, lost, before = arrivals + arrived, lost + dropped, changes
-                    for entry in column(ledger.touches, Index(event + m)):
-                        i = ledger.touches.row[Index(entry)]
+                    arrivals, lost, before, changed = arrivals + arrived, lost + dropped, backlog, False
+                    for entry in column(ledger.touches, event + m):
+                        i = ledger.touches.row[entry]
                         if x[i] != seen[i]:
                             walker.area[i] += seen[i] * (t - since[i])
                             price += queue_cost(walker.weights, i, x[i]) - queue_cost(walker.weights, i, seen[i])
                             rule.field.track(i, seen[i], x[i])
-                            backlog, changes = backlog + x[i] - seen[i], changes + 1
+                            backlog, changed = backlog + x[i] - seen[i], True
                             seen[i], since[i] = x[i], t
-                    if not ledger.exact and changes > before:
+                            for watcher in column(ledger.watchers, i):
+                                ledger.decided[ledger.watchers.row[watcher]] = -1
+                    reach = rule.field.reach
+                    era += changed & ((reach == EVERYTHING) | ((reach == BACKLOG) & (backlog != before)))
+                    if changed and not ledger.exact:
                         price = _measure(walker, x)[0]
                         if not abs(price) < np.inf:
                             return False
                 t, total, area = t + 1, total + (price + charge), area + backlog
             walker.signals[DONE] += count
-        for i in range(m):
+        for i in few(0, m):
             walker.area[i] += seen[i] * (last - since[i])
         _hand_in(walker, row, total, area, arrivals, lost)
     return True

@@ -16,7 +16,7 @@ _PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C":
 
 
 def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> LearnedField | NeuralPolicy:
-    if checks.one_of("kind of policy", kind, [LearnedField.KIND, NeuralPolicy.KIND]) == LearnedField.KIND:
+    if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, NeuralPolicy.KIND]) != NeuralPolicy.KIND:
         return LearnedField(model, arrays)
     return NeuralPolicy(model, arrays, encoding)
 

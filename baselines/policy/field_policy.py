@@ -16,13 +16,19 @@ from crw_gym.checks import Array, show
 from crw_gym.controls.best import TIES, TOLERANCE, choose, pick_one
 from crw_gym.controls.parts import FIRST, LAST, Chooser
 from crw_gym.env.model import Model
-from crw_gym.jit import Index, Scratch, Sparse, column, kernel, method, pack, scratch, with_own_scratch
+from crw_gym.jit import Scratch, Sparse, column, few, kernel, method, pack, scratch, signed, with_own_scratch
 from crw_gym.law.admissibility import covers
 from crw_gym.law.state import Law
 
+NONE, DOUBT = -1, -2
+
 
 class Field(Protocol):
-    """A named tuple with these compiled methods. All but the first serve to decide for one station alone."""
+    """A named tuple with compiled methods. All but `weigh` serve to decide for one station alone."""
+
+    @property
+    def reach(self) -> int:
+        """What a weight depends on besides its own queue: NOTHING, the BACKLOG, or EVERYTHING."""
 
     def weigh(self, x: Array, mu: Array) -> bool:
         """Write μ(x), and return whether that worked."""
@@ -56,45 +62,57 @@ class FieldRule(NamedTuple):
         mu, chooser, mean_B = self.mu, self.chooser, self.mean_B
         finite = self.field.weigh(x, mu)
         scale = self.largest_penalty
-        for i in range(len(mu)):
+        for i in few(0, len(mu)):
             size = abs(mu[i])
             finite &= size < 1e300
             scale = size if size > scale else scale
         if not finite:
             return False
-        for j in range(len(u)):
+        for j in few(0, len(u)):
             drift = self.penalties[j]
             for k in column(mean_B, j):
-                drift += mu[mean_B.row[Index(k)]] * mean_B.value[Index(k)]
+                drift += mu[mean_B.row[k]] * mean_B.value[k]
             chooser.gain[j] = -drift * pace_of(self.pace, x, j)
         choose(chooser, law, x, self.ties, scale, luck, u)
         return True
 
     @method
-    def decide_station(self, law: Law, x: Array, part: int, backlog: int, u: Array) -> bool:
-        """What `decide` gives one station, from the weights of its own queues.
+    def widest_tolerance(self, backlog: int) -> float:
+        """Well above the tolerance for ties in any state with that total backlog or less."""
+        return 4 * TOLERANCE * (1 + self.largest_penalty + self.field.ceiling(backlog))
 
-        The tolerance for ties depends on all weights. So this knows only bounds on it, and gives up if that matters.
+    @method
+    def decide_station(self, law: Law, x: Array, part: int, backlog: int, widest: float, u: Array) -> int:
+        """The activity that `decide` runs at one station, or NONE, from the weights of its own queues.
+
+        The tolerance for ties depends on all weights. This knows only bounds on it, and is in DOUBT if that matters.
         """
         chooser, mean_B = self.chooser, self.mean_B
-        first, last, best, scale = chooser.parts[part, FIRST], chooser.parts[part, LAST], 0.0, self.largest_penalty
-        for k in range(first, last):
+        first, last = chooser.parts[part, FIRST], chooser.parts[part, LAST]
+        winner, best, second, scale = NONE, 0.0, -np.inf, self.largest_penalty
+        for k in few(first, last):
             j, drift = chooser.members[k], 1e308
             if covers(x, law.needs, j):
                 drift = self.penalties[j]
                 for entry in column(mean_B, j):
-                    weight = self.field.weight(x, mean_B.row[Index(entry)], backlog)
-                    drift += weight * mean_B.value[Index(entry)]
+                    weight = self.field.weight(x, mean_B.row[entry], backlog)
+                    drift += weight * mean_B.value[entry]
                     scale = abs(weight) if abs(weight) > scale else scale
-            chooser.gain[j] = -drift
-            best = -drift if -drift > best else best
-        low, high = TOLERANCE / 2 * scale, 4 * TOLERANCE * (1 + self.largest_penalty + self.field.ceiling(backlog))
-        doubt = (not high < 1e280) | ((low < best) & (best <= high))
-        for k in range(first, last):
-            gap = best - chooser.gain[chooser.members[k]]
-            doubt |= (low < gap) & (gap <= high)
-        pick_one(chooser, part, best, self.ties, low, np.uint64(0), u)
-        return not doubt
+            chooser.gain[j] = gain = -drift
+            loser = best if gain > best else gain
+            winner, best = signed(j) if gain > best else winner, gain if gain > best else best
+            second = loser if loser > second else second
+        if best - second > widest:
+            return winner
+        narrowest = TOLERANCE / 2 * scale
+        doubt = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
+        pick_one(chooser, part, best, self.ties, narrowest, np.uint64(0), u)
+        winner = NONE
+        for k in few(first, last):
+            j = chooser.members[k]
+            doubt |= (narrowest < best - chooser.gain[j]) & (best - chooser.gain[j] <= widest)
+            winner = signed(j) if u[j] else winner
+        return DOUBT if doubt else winner
 
 
 class FieldPolicy(Policy):

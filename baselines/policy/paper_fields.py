@@ -10,10 +10,11 @@ from baselines.policy.base import NotApplicable
 from baselines.policy.user_function import UserFunction, call_user
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
-from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch, subroutine
+from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, method, scratch, subroutine
 
 PERTURBATIONS = ("none", "exp", "log", "mu")
 PLAIN, EXP, LOG, MU = range(4)
+NOTHING, BACKLOG, EVERYTHING = range(3)
 _SHORT = 128
 
 
@@ -26,6 +27,7 @@ class PaperField(NamedTuple):
     hessian: Sparse
     steepness: float  # the largest row sum of |hessian|
     largest_offset: float
+    reach: int
     hook: int  # the address of the user's function, or 0
     tilde: Scratch  # x̃
     known: Scratch  # the entries of P for short queues, once computed
@@ -33,16 +35,16 @@ class PaperField(NamedTuple):
     @method
     def weigh(self, x: Array, mu: Array) -> bool:
         curved, total = self.hook != 0 or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
-        for i in range(len(mu)):
+        for i in few(0, len(mu)):
             total += x[i]
             if curved:
                 self.tilde[i] = _tilde(self, x[i])
         if self.hook and not call_user(self.hook, self.tilde, mu):
             return False
-        for i in range(len(mu)):
+        for i in few(0, len(mu)):
             slope = mu[i] if self.hook else self.offset[i]
             for k in column(self.hessian, i):
-                slope += self.hessian.value[Index(k)] * self.tilde[self.hessian.row[Index(k)]]
+                slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
             mu[i] = _recall_factor(self, x[i], total) * slope
         return True
 
@@ -58,10 +60,10 @@ class PaperField(NamedTuple):
 
     @method
     def weight(self, x: Array, i: int, backlog: int) -> float:
-        slope = self.offset[i]
+        slope = self.offset[Index(i)]
         for k in column(self.hessian, i):
-            slope += self.hessian.value[Index(k)] * self.tilde[self.hessian.row[Index(k)]]
-        return _recall_factor(self, x[i], backlog) * slope
+            slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
+        return _recall_factor(self, x[Index(i)], backlog) * slope
 
     @method
     def ceiling(self, backlog: int) -> float:
@@ -107,8 +109,10 @@ def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> t
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
     work = (scratch(size, np.float64) for size in (m, _SHORT * (512 if perturbation == MU else 1)))
     theta = checks.positive("theta", theta)
+    coupled = hessian.count_nonzero() > np.count_nonzero(hessian.diagonal())
+    reach = EVERYTHING if coupled else BACKLOG if perturbation == MU else NOTHING
     bounds = float(abs(hessian).sum(axis=1).max()), float(abs(offset).max())
-    return PaperField(perturbation, theta, offset, Sparse.of(hessian, np.float64), *bounds, 0, *work), hook
+    return PaperField(perturbation, theta, offset, Sparse.of(hessian, np.float64), *bounds, reach, 0, *work), hook
 
 
 def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:

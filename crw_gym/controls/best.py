@@ -21,7 +21,7 @@ from crw_gym.controls.parts import (
 from crw_gym.controls.pools import Pools, staff
 from crw_gym.controls.search import search
 from crw_gym.controls.table import fits, switch_on
-from crw_gym.jit import Index, column, inline, signed
+from crw_gym.jit import Index, column, few, inline, signed
 from crw_gym.law.admissibility import blocked, covers
 from crw_gym.law.dice import uniform
 from crw_gym.law.state import Extensions, Law
@@ -35,7 +35,7 @@ TOLERANCE = 1e-12  # gains within this share of the largest weight are tied
 def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: np.uint64, u: Array) -> None:
     """Write to u the best control. Gains within `TOLERANCE * scale` of each other are tied."""
     tolerance = _urge(chooser, law.more, scale if scale > 0 else 1.0)
-    for part in range(len(chooser.parts)):
+    for part in few(0, len(chooser.parts)):
         if chooser.parts[part, KIND] == STATION:
             pick_one(chooser, part, _best_of_station(chooser, law, part, x), ties, tolerance, luck, u)
         else:
@@ -59,7 +59,7 @@ def _urge(chooser: Chooser, more: Extensions | None, scale: float) -> float:
 @inline
 def _best_of_station(chooser: Chooser, law: Law, part: int, x: Array) -> float:
     best = 0.0
-    for k in range(chooser.parts[part, FIRST], chooser.parts[part, LAST]):
+    for k in few(chooser.parts[part, FIRST], chooser.parts[part, LAST]):
         j = chooser.members[k]
         chooser.gain[j] -= 1e308 * (not covers(x, law.needs, j))
         best = chooser.gain[j] if chooser.gain[j] > best else best
@@ -73,10 +73,10 @@ def pick_one(chooser: Chooser, part: int, best: float, ties: int, tolerance: flo
     skip = 0 if (ties == SERVE) | (best > tolerance) else -1  # of the activities that tie for best; -1 idles
     if ties == RANDOM:
         count = -skip
-        for k in range(first, last):
+        for k in few(first, last):
             count += gain[members[k]] >= best - tolerance
         skip += int(uniform(luck, len(gain) + part) * count)
-    for k in range(first, last):
+    for k in few(first, last):
         tied = gain[members[k]] >= best - tolerance
         u[members[k]] = tied & (skip == 0)
         skip -= tied

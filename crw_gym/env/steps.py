@@ -78,10 +78,12 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
         clock[row, _OUTCOME] = outcome(batch.dice, slot_luck(clock[row, KEY], clock[row, SLOT]))
     if not valid:
         return 0
+    done = n
     for row in range(n):
         change = changes[Index(clock[row, _PATTERN]), Index(actions[row, 0]), Index(clock[row, _OUTCOME])]
         if change[m] == _UNSEEN:
-            return row
+            done = row
+            break
         cost, pattern = 0.0, 0
         for i in range(m):
             length = x[row, i] + change[i]
@@ -91,12 +93,14 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
         if not known[Index(pattern), 0]:
             for i in range(m):
                 x[row, i] -= change[i]
-            return row
-        copy_bytes(masks, row * width, known, pattern * width, width)
+            done = row
+            break
         rewards[row], clock[row, _PATTERN] = 0.0 - cost, pattern
         clock[row, SLOT] += 1
         clock[row, ARRIVALS] += change[m]
-    return n
+    for row in range(done):  # apart, because a call would push all of the above out of the registers
+        copy_bytes(masks, row * width, known, clock[row, _PATTERN] * width, width)
+    return done
 
 
 @kernel

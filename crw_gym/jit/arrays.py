@@ -10,6 +10,7 @@ from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.jit.compiling import inline
+from crw_gym.jit.loops import few
 
 Scratch = Annotated[Array, "kernels write here"]
 Index: Any = np.uint32  # an unsigned index spares every lookup the test for counting from the end
@@ -55,8 +56,8 @@ class Sparse(NamedTuple):
 
 @inline
 def column(matrix: Sparse, j: int) -> range:
-    """The positions of column j's entries."""
-    return range(signed(matrix.start[j]), signed(matrix.start[j + 1]))
+    """The positions of column j's entries, for a `for`."""
+    return few(matrix.start[Index(j)], matrix.start[Index(j + 1)])
 
 
 @intrinsic

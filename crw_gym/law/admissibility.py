@@ -1,7 +1,7 @@
 """Which controls are admissible, and what becomes of one that is not."""
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Sparse, column, inline
+from crw_gym.jit import Sparse, column, few, inline
 from crw_gym.law.state import Extensions, Law
 
 
@@ -10,7 +10,7 @@ def covers(x: Array, amounts: Sparse, j: int) -> bool:
     """Whether x holds the packets in column j."""
     enough = True
     for k in column(amounts, j):
-        enough &= x[amounts.row[Index(k)]] >= amounts.value[Index(k)]
+        enough &= x[amounts.row[k]] >= amounts.value[k]
     return enough
 
 
@@ -28,7 +28,7 @@ def allowance(x: Array, amounts: Sparse, j: int, wanted: int) -> int:
 def add(x: Array, amounts: Sparse, j: int, times: int) -> None:
     """x += times * column j."""
     for k in column(amounts, j):
-        x[amounts.row[Index(k)]] += times * amounts.value[Index(k)]
+        x[amounts.row[k]] += times * amounts.value[k]
 
 
 @inline
@@ -40,7 +40,7 @@ def blocked(law: Law, x: Array, j: int) -> bool:
 @inline
 def open_claims(law: Law, x: Array) -> None:
     """Put all packets and all room up for claim."""
-    for i in range(len(law.left)):
+    for i in few(0, len(law.left)):
         law.left[i] = x[i]
 
 
@@ -71,16 +71,16 @@ def _admit(law: Law, more: Extensions | None, x: Array, u: Array) -> None:
     short = True
     if law.relays:  # a later activity may feed an earlier one, so first try u as a whole
         open_claims(law, x)
-        for j in range(len(u)):
+        for j in few(0, len(u)):
             add(law.left, law.claims, j, -u[j])
         short = False
-        for i in range(len(law.left)):
+        for i in few(0, len(law.left)):
             short |= law.left[i] < 0
     if short and len(law.claims.row):
         open_claims(law, x)
     if more is not None:
         _keep_busy(law, more, x, u, short)
-    for j in range(len(u) if short else 0):
+    for j in few(0, len(u) if short else 0):
         if more is not None:  # noqa: SIM102 (only a test on its own is compiled away)
             if law.started[j] < 0:
                 continue
@@ -92,13 +92,13 @@ def _admit(law: Law, more: Extensions | None, x: Array, u: Array) -> None:
 def _keep_busy(law: Law, more: Extensions, x: Array, u: Array, unclaimed: bool) -> None:
     """Settle the activities of resources that cannot idle, and mark them with -1 in `law.started`."""
     tireless = more.tireless
-    for j in range(len(u)):
+    for j in few(0, len(u)):
         law.started[j] = 0
     for j in tireless.row:
         law.started[j] = -1
         if unclaimed and u[j]:
             u[j] = claim(law, more, x, j, 0, u[j])
-    for r in range(len(tireless.start) - 1):
+    for r in few(0, len(tireless.start) - 1):
         spare = tireless.value[tireless.start[r]]
         for k in column(tireless, r):
             spare -= u[tireless.row[k]]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Scratch, inline, signed
+from crw_gym.jit import Index, Scratch, few, inline, signed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
@@ -162,7 +162,7 @@ def roll(dice: Dice, script: Script | None, die: int, luck: np.uint64, stream: i
 def outcome(dice: Dice, luck: np.uint64) -> int:
     """All of a slot's rolls as one number below `count_outcomes`. Slots with equal outcomes act alike."""
     number = 0
-    for k in range(len(dice.uncertain)):
+    for k in few(0, len(dice.uncertain)):
         die = dice.uncertain[k]
         number = number * _size(dice, die) + _face(dice, die, uniform(luck, die))
     return number

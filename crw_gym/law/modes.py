@@ -3,7 +3,7 @@
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, inline, signed
+from crw_gym.jit import Index, few, inline, signed
 from crw_gym.law.dice import roll, slot_luck
 from crw_gym.law.state import CYCLE, DRAW, Extensions, Law, Modes
 
@@ -16,7 +16,7 @@ def begin(law: Law, more: Extensions | None, x: Array, key: int) -> None:
     if more is not None:
         modes = more.modes
         measure_room(law, more, x)
-        for k in range(len(modes.kind)):
+        for k in few(0, len(modes.kind)):
             x[modes.first + k] = roll(law.dice, None, modes.start_die[k], slot_luck(key, -1), modes.stream + k)
 
 
@@ -60,13 +60,13 @@ def reading(modes: Modes, x: Array, k: int) -> float:
 def observe_modes(more: Extensions | None, x: Array, out: Array, first: int) -> None:
     """Write the observed modes to `out`, from `first` on."""
     if more is not None:
-        for n in range(len(more.modes.observed)):
+        for n in few(0, len(more.modes.observed)):
             out[first + n] = reading(more.modes, x, more.modes.observed[n])
 
 
 @inline
 def measure_room(law: Law, more: Extensions, x: Array) -> None:
-    for k in range(len(more.capped)):
+    for k in few(0, len(more.capped)):
         x[law.num_queues + k] = more.capacity[more.capped[k]] - x[more.capped[k]]
 
 
@@ -74,15 +74,15 @@ def measure_room(law: Law, more: Extensions, x: Array) -> None:
 def recall(law: Law, more: Extensions | None, obs: Array, x: Array) -> bool:
     """Fill x with all that an observation tells. Returns whether the environment could have given it."""
     valid = True
-    for i in range(law.num_queues):
+    for i in few(0, law.num_queues):
         x[i] = signed(obs[i])
         valid &= (obs[i] >= 0) & (obs[i] <= 2.0**53) & (x[i] == obs[i])
     if more is not None:
         modes = more.modes
         measure_room(law, more, x)
-        for k in range(len(more.capped)):
+        for k in few(0, len(more.capped)):
             valid &= x[law.num_queues + k] >= 0
-        for n in range(len(modes.observed)):
+        for n in few(0, len(modes.observed)):
             k, value = modes.observed[n], obs[law.num_queues + n]
             if not 0 <= value < modes.states[k]:
                 return False

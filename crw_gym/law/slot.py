@@ -7,7 +7,7 @@ Functions take `law.more` as an argument of its own, because Numba then drops th
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, column, inline, signed
+from crw_gym.jit import Index, column, few, inline, signed
 from crw_gym.law.admissibility import add, allowance
 from crw_gym.law.dice import branch_off, roll
 from crw_gym.law.draws import binomial, happens
@@ -44,13 +44,13 @@ def play(law: Law, more: Extensions | None, x: Array, u: Array, event: int, luck
             first, last = _routed(law, more, u, event)
     if first < last:
         _serve(law, more, x, u, first, last, luck)
-    for k in range(signed(event < 0) if law.exclusive else len(law.sources)):
+    for k in few(0, signed(event < 0) if law.exclusive else len(law.sources)):
         arrivals += _arrive(law, more, x, event + law.num_queues if law.exclusive else signed(law.sources[k]), luck)
     if more is None:
         return arrivals, 0, 0.0
     measure_room(law, more, x)
     modes, chain = more.modes, event - len(u) - len(more.impatient)
-    for k in range(len(modes.moving) + (law.exclusive and chain >= 0)):
+    for k in few(0, len(modes.moving) + (law.exclusive and chain >= 0)):
         move(law, modes, x, modes.moving[k] if k < len(modes.moving) else modes.chains[chain], luck)
     return arrivals + signed(more.books[ARRIVED]), signed(more.books[LOST]), more.books[CHARGE]
 
@@ -73,27 +73,27 @@ def _serve(law: Law, more: Extensions | None, x: Array, u: Array, first: int, la
     """x = [x + B(t)u]⁺ for the activities from `first` to `last`."""
     takes, started, carried, dice = law.takes, law.started, law.carried, law.dice
     batched = False
-    for j in range(first, last):
+    for j in few(first, last):
         if more is None:
             die = 1 + law.num_queues + j
-            count = roll(dice, dice.script, die, luck, die) if u[Index(j)] else 0
+            count = roll(dice, dice.script, die, luck, die) if u[j] else 0
             servers = 1 if count else 0
         else:
             servers, count = _complete(law, more, x, u, j, luck)
-        started[Index(j)], carried[Index(j)] = servers, count
+        started[j], carried[j] = servers, count
         if servers:
             add(x, takes, j, -servers)
             batched |= count > servers
-    for j in range(first, last if batched else first):  # a batch fills up from the packets that are still waiting
+    for j in few(first, last if batched else first):  # a batch fills up from the packets that are still waiting
         extra = allowance(x, takes, j, carried[j] - started[j]) if carried[j] > started[j] else 0
         add(x, takes, j, -extra)
         carried[j] = started[j] + extra
-    for j in range(first, last):
-        if carried[Index(j)]:
-            add(x, law.gives, j, carried[Index(j)])
+    for j in few(first, last):
+        if carried[j]:
+            add(x, law.gives, j, carried[j])
             _route(law, more, x, j, 1 + law.num_queues + len(u) + j, luck)
     if law.overdraws:
-        for k in range(takes.start[first], takes.start[last]):
+        for k in few(takes.start[first], takes.start[last]):
             x[takes.row[k]] = x[takes.row[k]] if x[takes.row[k]] > 0 else 0
 
 
@@ -159,7 +159,7 @@ def _routed(law: Law, more: Extensions, u: Array, j: int) -> tuple[int, int]:
 
 @inline
 def _abandon(law: Law, more: Extensions, x: Array, u: Array, event: int, luck: np.uint64) -> None:
-    for n in range(len(more.impatient)):
+    for n in few(0, len(more.impatient)):
         if not law.exclusive or n == event:
             i = more.impatient[n]
             waiting = x[i]
