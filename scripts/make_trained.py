@@ -1,7 +1,7 @@
-"""Train the shipped policies again, and write them into the package.
+"""Train the shipped fields again, and write them into the package.
 
     python scripts/make_trained.py                  # all of them, in about an hour on two cores
-    python scripts/make_trained.py field Tandem     # those whose algorithm and id contain these words
+    python scripts/make_trained.py Tandem           # those whose id contains these words
 
 Runs are kept under runs/shipped, so an interrupted call goes on where it stopped.
 """
@@ -29,23 +29,11 @@ FIELD_STEPS = {
     "Switch8": 3e7,
     "Mesh": 3e7,
 } | {f"Reentrant{classes}": 4e9 for classes in range(6, 22, 3)}
-PPO_STEPS = {
-    "Fig11": 4e6,
-    "Fig11Weighted": 4e6,
-    "Tandem": 8e6,
-    "CrissCrossBM": 8e6,
-    "CrissCrossBH": 3e7,
-    "Reentrant6": 1.5e7,
-}
 
 if __name__ == "__main__":
-    for agent, algo, budgets in [
-        ("trained-field", "field", FIELD_STEPS),
-        ("trained-ppo", "maskable-ppo", PPO_STEPS),
-    ]:
-        for name, steps in budgets.items():
-            env_id = f"CRW-{name}-v0"
-            if all(word in f"{algo} {env_id}" for word in sys.argv[1:]):
-                policy = train(env_id, algo, steps=int(steps), out=Path("runs/shipped", agent, env_id))
-                policy.save(shipped_path(agent, env_id))
-                print(agent, env_id, policy.origin, flush=True)
+    for name, steps in FIELD_STEPS.items():
+        env_id = f"CRW-{name}-v0"
+        if all(word in env_id for word in sys.argv[1:]):
+            policy = train(env_id, "field", steps=int(steps), out=Path("runs/shipped/trained-field", env_id))
+            policy.save(shipped_path("trained-field", env_id))
+            print(env_id, policy.origin, flush=True)
