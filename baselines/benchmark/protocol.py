@@ -1,12 +1,16 @@
 """How a cell is measured. docs/benchmarking.md describes it."""
 
-from collections.abc import Callable
+import math
+import re
 from dataclasses import dataclass
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import MAX_SLOTS, RunPlan
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import Aim, default_budget
+from baselines.evaluation.stepping import Runs
+from baselines.evaluation.trace import Bar
+from baselines.evaluation.wrapped import setting_for
 from baselines.reports.results import Record, measured
 from crw_gym import checks
 
@@ -17,14 +21,18 @@ _FIRST_SLOTS = 5_000
 
 @dataclass
 class CellPlan:
-    """`steady_state` within a budget; or, given `slots`, the plain average of one run of that length."""
+    """`steady_state` within a budget; or, given `slots`, the plain average of one run of that length.
+
+    `steady_state` chooses its own warm-up and needs two replications. So a `warmup`, or one replication, means the
+    plain average too, over runs that grow.
+    """
 
     slots: int | None = None
     replications: int = REPLICATIONS
     warmup: int | None = None
     seed: int = 0
     precision: float | None = None
-    budget: int | None = None
+    budget: int | str | None = None  # slots per cell, or a multiple of the default such as "4x"
 
     def __post_init__(self) -> None:
         run = self._of_length(_FIRST_SLOTS if self.slots is None else checks.whole("slots", self.slots, 1, MAX_SLOTS))
@@ -40,29 +48,56 @@ class CellPlan:
         self.precision = checks.positive("precision", PRECISION if self.precision is None else self.precision)
         if self.precision >= 1:
             raise ValueError(f"precision is a share of the cost, got {self.precision:g}. For 1%, write 0.01.")
-        if self.budget is not None:
+        if isinstance(self.budget, str):
+            if not re.fullmatch(r"[0-9]*\.?[0-9]+x", self.budget) or not float(self.budget[:-1]):
+                raise ValueError(f"budget must be a number of slots, or a multiple such as 4x, got {self.budget!r}.")
+        elif self.budget is not None:
             self.budget = checks.whole("budget", self.budget, 1, MAX_SLOTS)
 
     def _of_length(self, slots: int) -> RunPlan:
         return RunPlan(slots, self.replications, slots // 10 if self.warmup is None else self.warmup, self.seed)
 
-    def measure(self, agent: Agent, env: EnvLike, advance_bar: Callable[[int], None] = lambda done: None) -> Record:
-        if self.precision is not None and self.warmup is None and self.replications > 1:
-            aim = Aim(self.precision, None, self.seed, self.replications, self.budget)
-            return measured(aim.run(agent, env, advance_bar), aim, agent)
-        run = self._of_length(self.slots or _FIRST_SLOTS)
+    @property
+    def _is_controlled(self) -> bool:
+        return self.slots is None and self.warmup is None and self.replications > 1
+
+    def measure(self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None) -> Record:
+        if self.precision is None:
+            run = self._of_length(self.slots or 0)
+            return measured(run.run(agent, env, advance_bar), run, agent)
+        most = self._most_slots(agent, env)
+        if not self._is_controlled:
+            return self._grow(agent, env, advance_bar, self.precision, most)
+        result = Aim(self.precision, None, self.seed, self.replications, most).run(agent, env, advance_bar)
+        return measured(result, result.plan, agent)
+
+    def _most_slots(self, agent: Agent, env: EnvLike) -> int:
+        if isinstance(self.budget, int):
+            return self.budget
+        with setting_for(agent, env, hurried=self._is_controlled) as setting:
+            usual = default_budget(setting.model.network, Runs(setting, [self.seed], resumable=False).kind)
+        return min(math.ceil(usual * float((self.budget or "1x")[:-1])), MAX_SLOTS)
+
+    def _grow(self, agent: Agent, env: EnvLike, advance_bar: Bar, precision: float, most: int) -> Record:
+        """Ever longer runs with the plain average. A single replication has no interval, and need only settle."""
+        slots, spent = max(min(_FIRST_SLOTS, most // (2 * self.replications)), 1), 0
         while True:
-            result = run.run(agent, env, advance_bar)
-            wide = result.ci95 > (self.precision or 0) * abs(result.mean_cost) or not result.settled
-            if self.slots or not wide or 4 * run.total_slots > (self.budget or 10**8):
-                return measured(result, run, agent)
-            run = self._of_length(4 * run.slots)
+            result = (run := self._of_length(slots)).run(agent, env, advance_bar)
+            spent += run.total_slots
+            precise = result.settled and result.ci95 <= precision * abs(result.mean_cost)
+            # A slow start can pass for divergence, so that verdict waits until the backlog is large.
+            lost = result.diverging and result.mean_queues.sum() > 1_000 + 10 * len(result.mean_queues)
+            slots *= 4
+            no_room = spent + self._of_length(slots).total_slots > most
+            if precise or lost or no_room or (result.settled and self.replications == 1):
+                return measured(result, run, agent) | {"precise": bool(precise), "total_slots": spent}
 
     def __str__(self) -> str:
-        if self.slots:
-            return str(self._of_length(self.slots))
-        budget = "the default budget" if self.budget is None else f"{self.budget:,} slots"
+        if self.precision is None:
+            return str(self._of_length(self.slots or 0))
+        budget = f"{self.budget:,} slots" if isinstance(self.budget, int) else f"{self.budget or ''} the default budget"
+        warmup = "" if self.warmup is None else f" after a warm-up of {self.warmup:,}"
         return (
-            f"Steady state, aiming at a 95% interval of ±{100 * (self.precision or 0):g}% within {budget} per cell: "
-            f"{self.replications:,} replications, seed {self.seed}."
+            f"{'Steady state' if self._is_controlled else 'The plain average'}, aiming at ±{100 * self.precision:g}% "
+            f"within {budget.strip()} per cell: {self.replications:,} replications{warmup}, seed {self.seed}."
         )

@@ -6,14 +6,14 @@ corrected by control variates, and the last such rounds make the estimate. docs/
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.estimate import Estimate, combine
-from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, half_width, littles_law
+from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, half_width, littles_law
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import Runs
 from baselines.evaluation.trace import BLOCKS, Bar, Trace, period
@@ -36,6 +36,7 @@ class SteadyState(Evaluation):
     slots: int  # all that were simulated, with fitting and warm-up
     plain_cost: float  # the ordinary average over the measured slots
     plain_ci95: float
+    plan: RunPlan = field(repr=False)  # the measured slots and the warm-up of each replication
 
     def _advice(self) -> str:
         shortfall = "less precise than asked" if self.settled else "not settled"
@@ -129,6 +130,7 @@ class Aim:
             slots=slots,
             plain_cost=float(plain.mean()),
             plain_ci95=max(half_width(plain), floor),
+            plan=RunPlan(estimate.length, len(seeds), slots // len(seeds) - estimate.length, self.seed, self.purpose),
         )
 
 

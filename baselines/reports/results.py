@@ -12,7 +12,7 @@ import numpy as np
 import crw_gym
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
-from baselines.evaluation.steady import Aim, SteadyState
+from baselines.evaluation.steady import SteadyState
 from baselines.plumbing.files import PathLike, check_writable, to_csv, to_json, write_atomically
 from crw_gym.env.model import Model
 
@@ -34,14 +34,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def measured(result: Evaluation | SteadyState, run: RunPlan | Aim, agent: Agent) -> Record:
+def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
     """What one run found, without its labels."""
     names = [*_MEASURES, *_LOSSES, "mean_queues", "costs", "seeds"]
-    figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name, None) for name in _RUN}
+    figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name) for name in _RUN}
     if isinstance(result, SteadyState):
         figures |= {name: getattr(result, name) for name in ("precise", "plain_cost", "plain_ci95")}
         figures |= {"method": "control variates", "total_slots": result.slots}
-    elif isinstance(run, RunPlan):
+    else:
         figures |= {"plain_cost": result.mean_cost, "plain_ci95": result.ci95}
         figures |= {"method": "average", "total_slots": run.total_slots}
     tuning = getattr(agent, "tuning", None)

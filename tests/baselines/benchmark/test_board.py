@@ -131,6 +131,33 @@ def test_the_options_of_a_run_hold_without_slots_too(options):
     assert len(record["costs"]) == record["replications"]
 
 
+def test_evaluate_points_to_precision_which_measures_the_steady_state(cli):
+    arguments = ["evaluate", TANDEM, "--agent", "mu-maxweight"]
+    assert "--precision" in cli(*arguments)[1]
+    data = json.loads(cli(*arguments, "--precision", "0.5%", "--json")[1])
+    (record,) = data["results"]
+    assert (data["settings"]["precision"], record["precise"], record["method"]) == (0.005, True, "control variates")
+    assert record["mean_cost"] == pytest.approx(35.415, rel=0.01)
+    run = {name: record[name] for name in ("slots", "replications", "warmup", "seed")}
+    assert evaluate(load_agent("mu-maxweight", TANDEM), TANDEM, **run).mean_cost == pytest.approx(record["plain_cost"])
+
+
+def test_a_budget_may_be_a_multiple_of_the_default():
+    spent = [
+        CellPlan(precision=1e-9, budget=budget).measure(MaxWeight(TANDEM), TANDEM)["total_slots"]
+        for budget in ("0.001x", "0.003x")
+    ]
+    assert spent[1] == pytest.approx(3 * spent[0], rel=0.05)
+
+
+def test_tables_show_losses_where_there_are_any(cli, tmp_path):
+    (path := tmp_path / "small.yaml").write_text(
+        "queues: {a: {arrival_rate: 0.5, capacity: 1}}\nactivities: {serve: {from: a, to: exit, rate: 0.2}}"
+    )
+    assert "lost per slot" in cli("evaluate", path, "--agent", "cmu")[1]
+    assert "lost per slot" not in cli("evaluate", TANDEM, "--agent", "cmu")[1]
+
+
 @pytest.fixture
 def fills_up(monkeypatch):
     """The disk has room when the work starts, and none when it ends."""
