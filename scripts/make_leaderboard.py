@@ -87,7 +87,7 @@ def main() -> None:
         parser.error("the page is for the networks as they are registered. Run without --set and --load.")
     for failure in tables.failures(records):
         parser.error(f"{failure}. Run the benchmark again.")
-    short = sum(stable(record) and record["precise"] is False for record in records)
+    short = sum(map(tables.stopped_short, records))
     blocks = {
         "run": f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
         "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n",

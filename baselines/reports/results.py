@@ -70,11 +70,20 @@ def compare(record: Record, reference: Record, optimum: float | None) -> Record:
         record["gap_to_optimum"] = (record["mean_cost"] / optimum - 1) * math.copysign(1, optimum)
     if stable(record) and stable(reference):
         paired = np.subtract(record["costs"], reference["costs"])
-        record |= {"difference": float(paired.mean()), "difference_ci95": _plain(half_width(paired))}
+        doubts = [_unseen(record), _unseen(reference)] if paired.any() else []
+        record["difference"] = float(paired.mean())
+        record["difference_ci95"] = _plain(math.hypot(half_width(paired), *doubts))
         record["gap_to_mu_maxweight"] = (
             float(paired.mean()) / abs(reference["mean_cost"]) if reference["mean_cost"] else None
         )
     return record
+
+
+def _unseen(record: Record) -> float:
+    """What `steady_state` added to Student's interval. Pairing does not cancel it."""
+    if record["method"] == "average":
+        return 0.0
+    return math.sqrt(max(record["ci95"] ** 2 - half_width(np.array(record["costs"])) ** 2, 0))
 
 
 def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:

@@ -32,11 +32,16 @@ _MARKS = {
 }
 
 
+def stopped_short(record: Record) -> bool:
+    """Whether a larger budget would bring the cell nearer to the precision that was asked for."""
+    return stable(record) and record["precise"] is False and not record["deadlocked"]
+
+
 def marks(record: Record) -> str:
     """Those of `_MARKS` that the record's cost must carry."""
     if not stable(record):
         return ""
-    doubt = "*" if not record["settled"] else "~" if record["precise"] is False else ""
+    doubt = "*" if not record["settled"] else "~" if stopped_short(record) else ""
     return doubt + "!" * bool(record["deadlocked"])
 
 
@@ -163,7 +168,7 @@ def failures(records: Sequence[Record]) -> list[str]:
 def footer(records: Sequence[Record], protocol: str) -> list[str]:
     """How the figures were measured, which cells fell short, and what to do about that."""
     lines = [protocol, "Delay is in slots. Differences are paired: all agents meet the same arrivals."]
-    if short := [record for record in records if stable(record) and record["precise"] is False]:
+    if short := list(filter(stopped_short, records)):
         lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. Raise the budget, as with --budget 4x.")
     if any(stable(record) and record["precise"] is None and not record["settled"] for record in records):
         lines.append("For settled costs use --precision 0.2%, which chooses the warm-up and the length by itself.")

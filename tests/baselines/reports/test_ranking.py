@@ -56,9 +56,16 @@ def test_costs_may_be_negative_or_zero(best, worse, gap):
 
 
 def test_a_higher_cost_has_a_positive_gap_whatever_its_sign():
-    ours, reference = (record("A", "", cost) | {"costs": [cost, cost]} for cost in (-8, -9))
+    ours, reference = (record("A", "", cost) | {"costs": [cost, cost], "method": "average"} for cost in (-8, -9))
     found = compare(ours, reference, -10)
     assert (found["gap_to_optimum"], found["gap_to_mu_maxweight"]) == pytest.approx((0.2, 1 / 9))
+
+
+def test_a_paired_interval_keeps_the_doubt_that_the_replications_do_not_show():
+    controlled = {"method": "control variates"}
+    ours, reference = (record("A", "", c, ci95=ci) | controlled | {"costs": [c, c]} for c, ci in [(8, 0.3), (9, 0.4)])
+    assert compare(ours, reference, None)["difference_ci95"] == pytest.approx(0.5)
+    assert compare(reference, reference, None)["difference_ci95"] == 0
 
 
 def test_an_unsettled_run_is_not_the_best_known():
