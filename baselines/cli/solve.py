@@ -14,16 +14,17 @@ def run(args: Namespace) -> None:
     env, model = inputs.one_model(args)
     solution = solver.solve(model, args.max_queue and parse_value(args.max_queue.strip()))
     if args.json:
-        figures = {name: getattr(solution, name) for name in ("cost", "bounds", "boundary_mass", "caps")}
+        figures = {name: getattr(solution, name) for name in solver.FIGURES}
         print(to_json({"format": results.FORMAT, "env": env, **figures}), end="")
         return
+    total = solution.total_cap
     rows = [
         ["optimal cost", f"{solution.cost:.5g}"],
         ["bounds", "{:.6g} to {:.6g}".format(*solution.bounds)],
-        ["caps", ", ".join(map(str, solution.caps))],
+        ["caps", ", ".join(map(str, solution.caps)) + (f", and {total} in all" if total else "")],
         ["boundary mass", f"{solution.boundary_mass:.2g}"],
     ]
     notes = ["The bounds are for the truncated problem. The boundary mass is the share of time spent at a cap."]
     if solution.boundary_mass > 1e-4:
-        notes.append("That is enough to make the cost too low. Raise --max-queue, or leave it out.")
+        notes.append("That is enough to bend the cost. Raise --max-queue, or leave it out.")
     print_table(Table(f"{env} at load {model.load:.4g}", ["", ""], rows, notes, text_columns=2))

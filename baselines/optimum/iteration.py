@@ -1,107 +1,108 @@
-"""Modified policy iteration for the average cost, and the stationary distribution of its policy."""
+"""Policy iteration for the average cost, and the stationary law of its policy."""
 
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimum.truncation import Chain
-from baselines.plumbing import parallel
+from baselines.optimum.chain import Chain, improve, visit
+from baselines.optimum.multigrid import DIRECT, Blocks, Poisson, balance
 from crw_gym.checks import Array
-from crw_gym.jit import Index, inline, kernel
 
-_LAZY = 0.95  # staying put with the remaining chance changes no average, and makes a periodic chain aperiodic
-_SWEEPS = 40  # of the current policy between two improvements; each costs a fraction of an improvement
-_THREADED = 50_000  # states from which threads pay
-_PATIENCE = 500  # improvements without a change in the bounds before giving up
+_STEPS = 6  # at most, of the multigrid method between two improvements
+_PATIENCE = 30  # improvements within which the width of the bounds must halve
+# The longest horizon, in times that the longest backlog takes to drain. When patience runs out, the next is tried.
+_DRAINS = (3, 1e9, 0.3, 3)
+
+
+class Iterate(NamedTuple):
+    choice: Array  # (states, draws)
+    low: float
+    high: float
+    closed: bool  # whether the bounds have met
 
 
 def iterate(
-    chain: Chain, values: Array, tolerance: float, report: Callable[[float, float], None]
-) -> tuple[Array, float, float, bool]:
-    """Improve `values` in place. Returns each state's best choice, bounds on the optimal average cost, and
-    whether they have met.
+    chain: Chain, levels: list[Blocks], values: Array, tolerance: float, report: Callable[[float, float], None]
+) -> Iterate:
+    """The best policy, and bounds on the optimal average cost.
 
-    For any values h, the optimum lies between the least and the greatest entry of Th - h. They fail to
-    meet only if some reachable states can never be left.
+    For any values h, the optimum lies between the least and the greatest entry of Th - h, so the bounds hold however
+    roughly h was found. Each round corrects `values` for what the greedy policy does within a horizon.
     """
-    choice, spare = np.zeros(len(values), np.int32), values.copy()
-    shares = np.array_split(chain.states, parallel.cores() if len(chain.states) > _THREADED else 1)
-    low, high, widths = -np.inf, np.inf, deque([np.inf] * _PATIENCE, _PATIENCE)
-    with parallel.pool() as threads:
-        while True:
-            ranges = _each(threads, shares, lambda states: _improve(chain, states, values, spare, choice))
-            least, most = min(pair[0] for pair in ranges), max(pair[1] for pair in ranges)
-            low, high = max(low, least), min(high, most)
+    size = len(chain.cost)
+    gain, choice = np.zeros(size), np.zeros((size, len(chain.draws)), np.uint32)
+    horizon, low = _Horizon(chain, len(levels)), -np.inf
+    aim = tolerance if size > 10 * DIRECT else 1e-8 * (size > DIRECT)  # small chains can afford digits
+    noise, safe_values, safe_top = 1e-11 * horizon.scale, values.copy(), np.inf
+    for drains in _DRAINS[size <= DIRECT :]:
+        narrowest, idle = np.inf, 0
+        while idle < _PATIENCE:
+            improve(chain, values, choice, gain)
+            if gain.max() < safe_top:
+                safe_values[:], safe_top = values, gain.max()
+            elif not gain.max() < safe_top + max(3 * (safe_top - low), horizon.holding / 2):
+                values[:] = safe_values  # an exact correction would never raise the upper bound
+                horizon.shorten()
+                improve(chain, values, choice, gain)
+            low, high = max(low, gain.min()), gain.max()
+            if idle > 5:  # states that can never be left may keep the bounds apart, and the policy may shun them
+                high = gain[_visited(chain, choice)].max()
             report(low, high)
-            widths.append(most - least)
-            closed = high - low <= tolerance * max(abs(high), 1e-9)
-            if closed or abs(widths[0] / widths[-1] - 1) < 1e-6:
-                return choice, low, high, closed
-            for _ in range(_SWEEPS // 2):
-                _each(threads, shares, lambda states: _follow(chain, states, spare, values, choice))
-                _each(threads, shares, lambda states: _follow(chain, states, values, spare, choice))
-            values[:] = spare - spare[0]
+            found = Iterate(choice, float(min(low, high)), float(high), high - low <= tolerance * abs(high) + noise)
+            if high - low <= aim * abs(high) + noise or (found.closed and idle > 5):
+                return found
+            narrowest, idle = (high - low, 0) if high - low < narrowest / 2 else (narrowest, idle + 1)
+            gain -= gain.mean()
+            before, leak = gain.std(), horizon.next_leak(np.ptp(gain), np.ptp(values), drains)
+            Poisson(chain.walk(choice), levels, leak).solve(gain, values, _STEPS, 0.05 * before)
+            values -= values[chain.first]
+            horizon.solved = gain.std() <= 0.7 * before
+    return found
 
 
-def _each(threads: ThreadPoolExecutor, shares: list[Array], job: Callable[[Array], tuple[float, float] | None]) -> list:
-    others = [threads.submit(job, share) for share in shares[1:]]
-    return [job(shares[0]), *(future.result() for future in others)]
+class _Horizon:
+    """How far a correction looks ahead, which is about 1/leak slots.
+
+    It starts short and doubles while all goes well. An early policy may have states that it never leaves, and so no
+    values in the long run, and the longer the horizon, the more an inexact correction can spoil.
+    """
+
+    def __init__(self, chain: Chain, levels: int) -> None:
+        self.holding = np.abs(chain.cost).max()
+        self.scale = max(self.holding, np.abs(chain.charge).max(), 1e-100)
+        self.solved = True  # whether the last correction left little of its residual
+        self._leak, self._span, self._caution = 0.02 * chain.pace, np.inf, 1e-10
+        self._crossing = chain.pace / 2 ** (levels + 4) if levels > 1 else 0  # the leak of one walk across the grid
+
+    def shorten(self) -> None:
+        self._caution = min(8 * self._leak, 1)
+
+    def next_leak(self, span: float, values_span: float, drains: float) -> float:
+        """`span` is that of Th - h. The horizon stays within `drains` times what the longest backlog takes to drain."""
+        least = max(self.holding / (drains * max(values_span, 100 * self.scale)), self._caution)
+        if span > 2 * self.scale:  # the policy is still wild
+            least = max(least, self._crossing)
+        self._leak = min(max(self._leak / 2 if self.solved and span < 2 * self._span else self._leak * 2, least), 1)
+        self._span, self._caution = span, max(0.8 * self._caution, 1e-10)
+        return self._leak
 
 
-def settle(chain: Chain, choice: Array, mass: Array) -> None:
-    """Turn the distribution `mass` into the policy's stationary one, in place."""
-    spare, tolerance = (
-        np.zeros_like(mass),
-        min(0.01, 3e-8 * len(chain.states)),
-    )  # small chains can afford digits
-    while True:
+def _visited(chain: Chain, choice: Array) -> Array:
+    seen = np.zeros(len(choice), np.bool_)
+    visit(chain.walk(choice), chain.first, seen, np.zeros(len(choice), np.uint32))
+    return seen
+
+
+def stationary(chain: Chain, levels: list[Blocks], choice: Array, report: Callable[[], None]) -> Array:
+    """The share of time that the policy spends in each state."""
+    mass = np.zeros(len(choice))
+    tolerance = min(0.01, 1e-7 * len(mass))  # small chains can afford digits
+    for _ in range(300):
         before = mass.copy()
-        for _ in range(100):
-            _push(chain, choice, mass, spare)
-            _push(chain, choice, spare, mass)
+        balance(chain.walk(choice), levels, chain.first, mass)
+        report()
         seen = mass > 1e-11  # the tail is what matters, so the change is taken relative to each state's mass
         if np.abs(before[seen] / mass[seen] - 1).mean() < tolerance:
-            return
-
-
-@inline
-def _expected(chain: Chain, values: Array, state: int, choice: int) -> float:
-    total = 0.0
-    for move in range(Index(chain.moves[choice]), Index(chain.moves[choice + 1])):
-        total += chain.chance[move] * values[Index(state + chain.offset[move])]
-    return total
-
-
-@kernel
-def _improve(chain: Chain, states: Array, values: Array, out: Array, choice: Array) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    for state in states:
-        best, kind = np.inf, chain.kind[state]
-        for k in range(chain.choices[kind], chain.choices[kind + 1]):
-            value = _expected(chain, values, state, k)
-            if value < best:
-                best, choice[state] = value, k
-        change = chain.cost[state] + _LAZY * (best - values[state])
-        out[state] = values[state] + change
-        low, high = min(low, change), max(high, change)
-    return low, high
-
-
-@kernel
-def _follow(chain: Chain, states: Array, values: Array, out: Array, choice: Array) -> None:
-    for k in range(len(states)):
-        state = Index(states[k])
-        ahead = _expected(chain, values, states[k], Index(choice[state]))
-        out[state] = chain.cost[state] + _LAZY * ahead + (1 - _LAZY) * values[state]
-
-
-@kernel
-def _push(chain: Chain, choice: Array, mass: Array, out: Array) -> None:
-    for state in chain.states:
-        out[state] = (1 - _LAZY) * mass[state]
-    for state in chain.states:
-        if mass[state] > 1e-20:
-            for move in range(chain.moves[choice[state]], chain.moves[choice[state] + 1]):
-                out[state + chain.offset[move]] += _LAZY * mass[state] * chain.chance[move]
+            break
+    return mass

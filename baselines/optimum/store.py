@@ -14,7 +14,7 @@ from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
 
 SHIPPED = DATA / "optima.json"
-_METHOD = 1  # raise this when the solver's answers change, to retire what is cached
+_METHOD = 2  # raise this when the solver's answers change, to retire what is cached
 
 
 def _path(model: Model, caps: Array | None) -> Path | None:
@@ -28,7 +28,7 @@ def load(model: Model, caps: Array | None) -> dict[str, Array] | None:
     with contextlib.suppress(OSError, ValueError, KeyError):
         if (path := _path(model, caps)) is not None:
             record = read_archive(path)[1]
-            if record["table"].ndim == model.network.num_queues and record["table"].max() < len(model.controls):
+            if len(record["caps"]) == model.network.num_queues and record["table"].max() < len(model.controls):
                 return record
     return None
 

@@ -1,43 +1,70 @@
 """The optimal policy, as a table with a stable fallback."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.environments import EnvLike
+from baselines.optimum.chain import Grid, has_bit, state_at
+from baselines.optimum.phases import Axes, mode_axes, number_of
 from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
 from crw_gym.jit import method
-from crw_gym.law.state import Law
+from crw_gym.law.admissibility import admit
+from crw_gym.law.state import CONTROL, Law
+from crw_gym.network import Network
+
+
+def makes_stock(network: Network) -> bool:
+    """Whether the agent may choose to draw on a supply, which MaxWeight never does."""
+    forced = network.sparse_C[list(network.doors)].sum(axis=0) > 0
+    return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~forced).any())
 
 
 class TableRule(NamedTuple):
+    phases: Axes
+    draws: Axes
     caps: Array
-    table: Array  # per state within the caps: a row of `controls`, or -1
+    clamps: Array  # a longer queue is read as this long
+    grid: Grid
+    table: Array  # (states, draws): a row of `controls`
     controls: Array
     fallback: Rule
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
-        state, inside = 0, True
-        for i in range(len(x)):
-            inside &= x[i] <= self.caps[i]
-            state = state * (self.caps[i] + 1) + x[i]
-        if not inside or self.table[state] < 0:
+        cell, inside, clamped = number_of(self.phases, x), True, False
+        for i in range(len(self.caps)):
+            length = min(x[i], self.clamps[i])
+            inside &= length <= self.caps[i]
+            clamped |= length < x[i]
+            cell = cell * (self.caps[i] + 1) + length
+        if not inside or (len(self.grid.present) > 0 and not has_bit(self.grid.present, cell)):
             return self.fallback.decide(law, x, luck, u)
+        row = self.table[state_at(self.grid, cell), number_of(self.draws, x)]
         for j in range(len(u)):
-            u[j] = self.controls[self.table[state], j]
+            u[j] = self.controls[row, j]
+        if clamped:
+            admit(law, x, u)
         return True
 
 
 class TablePolicy(Policy):
-    """Plays `table`, which has an axis per queue. Where that ends or has -1, it plays MaxWeight."""
+    """Plays `table` in these cells of the solver's grid, and MaxWeight elsewhere.
 
-    def __init__(self, env: EnvLike, table: Array) -> None:
+    On a network that makes stock, it reads a queue beyond its `trusted` length as that long instead.
+    """
+
+    def __init__(self, env: EnvLike, caps: Array, trusted: Array, cells: Array, table: Array) -> None:
         super().__init__(env)
-        self._table = table
+        self._caps, self._trusted, self._cells, self._table = caps, trusted, cells, table
 
     def _rule(self, fused: bool = False) -> TableRule:
-        caps, table = np.array(self._table.shape, np.int64) - 1, self._table.astype(np.int32).ravel()
-        return TableRule(caps, table, self.env_model.controls.copy(), MaxWeight(self.env_model).fused_rule())
+        model = self.env_model
+        clamps = self._trusted if makes_stock(model.network) else np.full_like(self._caps, 2**62)
+        phases, draws = mode_axes(model)
+        grid = Grid.of(self._cells, math.prod([*phases.shape, *(self._caps + 1).tolist()]))
+        controls, fallback = model.controls.astype(CONTROL), MaxWeight(model).fused_rule()
+        return TableRule(phases, draws, self._caps, clamps, grid, self._table, controls, fallback)

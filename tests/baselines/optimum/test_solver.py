@@ -11,12 +11,13 @@ from scipy import optimize
 
 from baselines import evaluate, solve
 from baselines.environments import model_for
-from baselines.optimum import solver
+from baselines.optimum import solver, truncation
 from baselines.optimum.store import known_optimum
 from crw_gym import Network
 
 QUICK = {"Fig11": 2.8, "Fig11Weighted": 2.8, "Tandem": 26.89, "CrissCrossIL": 0.671, "CrissCrossBM": 2.829}
-SLOW = {"CrissCrossIH": 9.97, "CrissCrossBH": 15.10, "NModel": 46.16}
+QUICK |= {"NModel": 46.16, "ForkJoin": 5.690, "Downlink2": 4.1124, "OnOff2": 19.31}
+SLOW = {"CrissCrossIH": 9.97, "CrissCrossBH": 15.10}
 
 
 @pytest.mark.parametrize(("name", "cost"), QUICK.items())
@@ -32,6 +33,10 @@ def test_known_optima_are_found_and_reached(name, cost):
 def test_the_shipped_optima(name, cost):
     assert known_optimum(model_for(f"CRW-{name}-v0", actions="scores")) == pytest.approx(cost, rel=1e-3)
     assert known_optimum(model_for(f"CRW-{name}-v0", cost_function="quadratic")) is None
+
+
+def test_the_optimum_of_rybko_stolyar_is_just_below_the_learned_field():
+    assert 10.2 < known_optimum(model_for("CRW-RybkoStolyar-v0")) < 10.249
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.3, 0.5, 0.9])
@@ -83,10 +88,41 @@ def test_simulation_confirms_files_with_routing_links_and_a_users_cost(path, key
     assert plain.agrees(evaluate(solution.agent, env, slots=20_000, warmup=500, replications=20), solution.cost)
 
 
-def test_states_that_can_never_be_left_are_reported():
-    dead_end = Network([[-1, -1], [0, 1]], [[1, 1]], [0.5, 0])
+def test_states_that_can_never_be_left_do_not_keep_the_bounds_apart():
+    assert solve(Network([[-1, -1], [0, 1]], [[1, 1]], [0.5, 0])).bounds == pytest.approx((0.5, 0.5))
+    assert solve(plain.ROOT / "tests/faults/clockwork.yaml").cost == pytest.approx(1, abs=1e-12)
+
+
+def test_a_cost_that_is_settled_by_luck_is_reported():
+    stays_for_good = Network([[-1], [0]], [[1]], 0, routing={0: {1: 0.5, None: 0.5}}, initial=[1, 0], costs=[5, 2])
     with pytest.warns(UserWarning, match="never be left"):
-        assert solve(dead_end).cost == pytest.approx(0.5)
+        assert solve(stays_for_good).cost == pytest.approx(1, rel=1e-3)
+
+
+def test_a_chain_too_large_to_factorise_has_its_closed_form():
+    solution = solve(Network([[-1]], [[1]], [999], service_rates=1000, events="exclusive"), max_queue=5_000)
+    mass = 0.999 ** np.arange(5_001) / (0.999 ** np.arange(5_001)).sum()
+    assert solution.bounds[0] <= mass @ np.arange(5_001) <= solution.bounds[1] <= 1.0001 * solution.bounds[0]
+    assert solution.boundary_mass == pytest.approx(mass[-1], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "caps", "low", "high", "mass"),
+    [("Tandem", [131, 24], 26.88556, 26.88825, 5.46e-7), ("NModel", [184, 520], 46.16376, 46.16834, 4.94e-7)],
+)
+def test_fixed_caps_give_the_bounds_of_plain_value_iteration(name, caps, low, high, mass):
+    solution = solve(f"CRW-{name}-v0", caps)
+    assert max(low, solution.bounds[0]) <= min(high, solution.bounds[1])
+    assert (solution.caps, solution.total_cap) == (tuple(caps), None)
+    assert solution.boundary_mass == pytest.approx(mass, rel=0.2)
+
+
+def test_a_cost_that_has_not_settled_at_the_limit_is_not_passed_off(monkeypatch):
+    monkeypatch.setattr(truncation, "MAX_STATES", 500)
+    model = model_for("CRW-Tandem-v0", load=0.91)
+    with pytest.warns(UserWarning, match="had not settled"):
+        assert solve(model).boundary_mass > 1e-4
+    assert known_optimum(model) is None
 
 
 def test_beyond_its_caps_the_agent_still_drains():

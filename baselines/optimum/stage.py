@@ -1,0 +1,118 @@
+"""The solution within one set of walls, and what it says about them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from baselines.optimum.chain import Chain
+from baselines.optimum.iteration import iterate, stationary
+from baselines.optimum.multigrid import partitions
+from baselines.optimum.transitions import Transitions
+from baselines.optimum.truncation import truncate
+from baselines.optimum.walls import Walls, congestion, distance, prices
+from crw_gym.checks import Array
+
+TOLERANCE = 1e-4  # the relative width of the bounds
+_SETTLED = 4e-4  # the relative change of the cost that wider walls may still be expected to bring
+_RARE = 1e-4  # the greatest boundary mass
+_TRUSTED = 0.8  # near a wall the policy is bent by the truncation, so the agent keeps this far inside
+
+
+class Stage:
+    """Arrays with m + 1 entries are for the queues and then their sum, as `Walls.limits` is."""
+
+    def __init__(self, transitions: Transitions, walls: Walls, advance: Callable[[float, str], None]) -> None:
+        """`advance` is told the share that is done, and a note."""
+        self._model, self.walls = transitions.model, walls
+        network = self._model.network
+        charges = (
+            np.abs(network.activity_costs * network.service_rates).max(),
+            (network.loss_cost * network.arrival_rates).max(),
+        )
+        self._dearest_charge = max(charges)
+        self._shape = (*transitions.phases, *(walls.caps + 1).tolist())
+
+        def report(low: float, high: float) -> None:
+            digits = math.log(max(abs(high) / (abs(high - low) + 1e-99), 1), 1 / TOLERANCE)
+            advance(min(digits, 1), f"caps {walls}: {low:.5g} to {high:.5g}")
+
+        chain = truncate(transitions, walls, lambda: advance(0, f"caps {walls}: listing the states"))
+        levels = partitions(chain.grid, self._shape, len(transitions.phases))
+        self._cells = chain.grid.cells
+        choice, self.low, self.high, self.closed = iterate(chain, levels, self._guess(chain), TOLERANCE, report)
+        mass = stationary(chain, levels, choice, lambda: report(self.low, self.high))
+        self.cost = 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
+        if not self.closed:
+            self.cost = float((mass * (chain.cost + (chain.charge[choice] * chain.draws).sum(axis=1))).sum())
+        self._table = chain.control.astype(np.uint16)[choice]
+        self._weigh(mass)
+
+    def _lengths(self) -> Array:
+        """(m + 1, states)."""
+        lengths, rest = np.zeros((len(self.walls.caps) + 1, len(self._cells)), np.int32), self._cells
+        for i, cap in reversed(list(enumerate(self.walls.caps.tolist()))):
+            rest, lengths[i] = np.divmod(rest, cap + 1)
+            lengths[-1] += lengths[i]
+        return lengths
+
+    def _guess(self, chain: Chain) -> Array:
+        """Quadratic values, whose greedy policy is near MaxWeight and so seldom gets stuck."""
+        values, weights = np.zeros(len(self._cells)), np.maximum(prices(self._model, self.walls.caps), 0)
+        for x, weight in zip(self._lengths(), [*weights, weights.mean() / 10], strict=True):
+            values += weight * np.square(x, dtype=float)
+        return values * (2 / chain.pace)
+
+    def _weigh(self, mass: Array) -> None:
+        network, limits, lengths = self._model.network, self.walls.limits, self._lengths()
+        self._laws = [np.bincount(x, mass, limit + 1) for x, limit in zip(lengths, limits, strict=True)]
+        # A queue is at its wall once it has no room for one more delivery. Its own capacity is no wall.
+        delivery = np.append((np.ceil(network.feeds.toarray()) * network.largest_batches).max(axis=1), 1)
+        self._artificial = np.append(self.walls.caps < network.capacity, self.walls.total is not None)
+        edges = np.where(self._artificial, limits + 1 - np.clip(delivery, 1, limits), limits + 1).astype(np.int64)
+        self._at_walls = np.array([law[edge:].sum() for law, edge in zip(self._laws, edges, strict=True)])
+        self.boundary_mass = float(mass[(lengths >= edges[:, None]).any(axis=0)].sum())
+
+    def wider(self) -> Walls | None:
+        """The walls to try next, or None once the cost has settled."""
+        excess = self._excess(self._at_walls, self.walls.limits)
+        if excess.sum() <= 1:
+            return None
+        excess *= 2 * np.count_nonzero(excess > 0.1 / len(excess))
+        excess[excess.argmax()] = max(excess.max(), 2)
+        limits = self.walls.limits + [
+            distance(law, e) if e > 1 else 0 for law, e in zip(self._laws, excess, strict=True)
+        ]
+        caps = np.minimum(limits[:-1], self._model.network.capacity).astype(np.int64)
+        if self.walls.total is None:
+            return Walls(caps, tolled=True)
+        # A cap on a busy queue tempts the policy to keep that queue full and shed its arrivals, which bends the values
+        # and slows the solution. So a queue that would crowd a cap at half the sum gets none of its own.
+        total, half = int(max(limits[-1], caps.max())), self.walls.total // 2
+        busy = self._excess(np.array([law[half:].sum() for law in self._laws[:-1]]), half) > 1
+        return Walls(np.where(busy, total, caps), total, tolled=True)
+
+    def _excess(self, mass: Array, caps: Array | int) -> Array:
+        """How many times too much it is to spend this share of time at these caps.
+
+        A cap K lowers the mean length of an M/M/1 queue by K · boundary mass / (1 - ρ). Each wall is judged so.
+        """
+        dearest = caps * prices(self._model, self.walls.caps).max() + self._dearest_charge
+        shortfall = mass * dearest * congestion(self._model)
+        return np.maximum(shortfall / (_SETTLED * abs(self.cost) + 1e-9 * dearest + 1e-300), mass / _RARE)
+
+    def record(self) -> dict[str, Array]:
+        """All that is kept. The table holds the states within `trusted`."""
+        limits = self.walls.limits
+        reached = np.array([np.flatnonzero(law > 1e-12).max() for law in self._laws])
+        inner = np.maximum(np.ceil(_TRUSTED * limits).astype(np.int64) - 1, 1)
+        trusted = np.where(self._artificial, np.where(reached < limits, np.maximum(inner, reached), inner), limits)
+        within = (self._lengths() <= trusted[:, None]).all(axis=0)
+        return {
+            "figures": np.array([self.cost, self.low, self.high, self.boundary_mass]),
+            "caps": self.walls.caps,
+            "total": np.array([self.walls.total or 0]),
+            "trusted": trusted[:-1],
+            "cells": self._cells[within],
+            "table": self._table[within],
+        }

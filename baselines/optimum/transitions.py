@@ -1,0 +1,223 @@
+"""What the law does in one slot, in the solver's coordinates."""
+
+import collections
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.optimum.phases import mode_axes
+from baselines.policy.base import NotApplicable
+from crw_gym.checks import Array
+from crw_gym.controls.table import MAX_CONTROLS
+from crw_gym.env.model import Model
+from crw_gym.jit import kernel, pack
+from crw_gym.law.admissibility import admit
+from crw_gym.law.dice import poisson
+from crw_gym.law.outcomes import TOO_MANY, Outcomes, list_exactly, make_outcomes, scripted
+from crw_gym.law.state import CONTROL, CYCLE, DRAW, Law
+from crw_gym.network import Network
+from crw_gym.network.anatomy import column
+
+MAX_TRANSITIONS = 20_000_000  # kinds of state × controls × outcomes of a slot
+_MAX_AT_ONCE = 2_000_000  # of them in one batch
+_NEGLIGIBLE = 1e-12  # the chance below which an outcome is left out
+
+
+class TooLarge(NotApplicable):
+    """The problem is past a limit on its size."""
+
+
+class Slots(NamedTuple):
+    """The admissible choices at some points, and the outcomes of each."""
+
+    case: Array  # per choice: point × draws + draw, in rising order
+    control: Array  # per choice: its row in `controls`
+    choice: Array  # per outcome, in rising order
+    chance: Array
+    charge: Array
+    served: Array  # (outcomes, m): the change in the queues, apart from `arrived`
+    arrived: Array  # (outcomes, m): the arrivals that a wall may have to turn away
+    phase: Array  # (outcomes, phases): the next ones
+
+
+class _Rows(NamedTuple):
+    """Outcomes as the law gives them."""
+
+    pair: Array  # state × controls + control
+    chance: Array
+    charge: Array
+    arrivals: Array
+    ahead: Array
+
+
+class Transitions:
+    """A point is the phases of the modes, and then the queue lengths.
+
+    Attributes:
+        phases: how many values each phase has.
+        draws: the chance of each joint state of the drawn modes.
+        depths, rises: (m,) a queue's length matters only this near to zero and to its cap.
+        rise: the most that can enter the network in one slot.
+        behind_doors: (m,) the queues that a door sends to.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, network = model, model.network
+        if not model.listable:
+            raise _too_many(network, f"more than {MAX_CONTROLS:,} controls, which is the limit")
+        self.controls = model.controls.astype(CONTROL)
+        self._phase_axes, self._draw_axes = mode_axes(model)
+        self.phases = self._phase_axes.shape
+        self.check(math.prod(self._draw_axes.shape) * math.prod(self.phases))
+        self.first_phase = [m.chances.argmax() * (m.kind == "moves") for m in network.modes if m.kind != "draw"]
+        drawn = [mode.chances for mode in network.modes if mode.kind == "draw"]
+        self.draws = functools.reduce(np.multiply.outer, drawn, np.ones(1)).ravel()
+        self.depths = np.where(network.abandonment > 0, 2**31, model.depths())
+
+        gives, arrivals = (
+            np.ceil(network.feeds.toarray()).astype(np.int64) * network.largest_batches,
+            _most_arrivals(network),
+        )
+        let_in = gives * (network.sparse_C[list(network.doors)].sum(axis=0) > 0)
+        self.behind_doors, together = let_in.any(axis=1), (gives @ self.controls.T).max(axis=1)
+        if network.events == "exclusive":  # a capacity must have room for all that is under way, not for one event
+            self.rises = np.maximum(np.where(np.isinf(network.capacity), gives.max(axis=1), together), arrivals)
+            self.rise = int(max(arrivals.max(), let_in.sum(axis=0).max()))
+        else:
+            self.rises = together + arrivals
+            self.rise = int(arrivals.sum() + (self.controls @ let_in.sum(axis=0)).max())
+
+    def check(self, count: float) -> None:
+        """Refuse this many transitions, if they are too many."""
+        if count > MAX_TRANSITIONS:
+            raise _too_many(
+                self.model.network, f"more than {MAX_TRANSITIONS:,} kinds of transition, which is the limit"
+            )
+
+    def at(self, points: Array, walled: Array) -> Slots:
+        """`walled` says which queues have a cap short of their capacity."""
+        network, m = self.model.network, self.model.network.num_queues
+        states, law = self._states(points), _without_draws(self.model.law())
+        apart = walled[law.sources] & (not law.exclusive)
+        rows = self._list(law._replace(sources=law.sources[~apart]), states, self.controls, checked=True)
+        pairs, choice = np.unique(rows.pair, return_inverse=True)
+        case, control = np.divmod(pairs, len(self.controls))
+        served, phase = rows.ahead[:, :m] - states[case[choice], :m], rows.ahead[:, self._phase_axes.places]
+        phase //= self._phase_axes.units
+        if law.exclusive:
+            came = (rows.arrivals > 0) & (np.count_nonzero(served, axis=1) == 1)
+            arrived = served * (came[:, None] & (network.arrival_rates > 0))
+            return Slots(case, control, choice, rows.chance, rows.charge, served - arrived, arrived, phase)
+        # Independent arrivals come last in a slot, so they can be listed alone and then joined to each outcome.
+        late = self._list(_only_arrivals(law, law.sources[apart]), states, 0 * self.controls[:1], checked=False)
+        start = np.searchsorted(late.pair, np.arange(len(states) + 1))
+        counts = np.diff(start)[case[choice]]
+        self.check(counts.sum() * MAX_TRANSITIONS / _MAX_AT_ONCE)
+        a = np.repeat(np.arange(len(counts)), counts)
+        b = np.arange(len(a)) + (start[case[choice]] + counts - np.cumsum(counts))[a]
+        chance, arrived = rows.chance[a] * late.chance[b], (late.ahead - states[late.pair])[b, :m]
+        return Slots(case, control, choice[a], chance, rows.charge[a], served[a], arrived, phase[a])
+
+    def _states(self, points: Array) -> Array:
+        """The law's state for each point and each draw."""
+        m, phases, draws = self.model.network.num_queues, self._phase_axes, self._draw_axes
+        states = np.zeros((len(points), len(self.draws), self.model.state_size), np.int64)
+        states[..., :m] = points[:, None, len(self.phases) :]
+        if more := self.model.law().more:
+            states[..., m : m + len(more.capped)] = more.capacity[more.capped] - states[..., more.capped]
+            states[..., phases.places] = points[:, None, : len(self.phases)] * phases.units
+            states[..., draws.places] = np.indices(draws.shape).reshape(len(draws.shape), len(self.draws)).T
+            modes = more.modes
+            for k in np.flatnonzero(modes.kind == CYCLE):
+                ends = modes.stays.value[modes.stays.start[k] : modes.stays.start[k + 1]]
+                states[..., modes.first + k] = np.searchsorted(ends, states[..., modes.clock[k]], "right")
+        return states.reshape(-1, self.model.state_size)
+
+    def _list(self, law: Law, states: Array, controls: Array, checked: bool) -> _Rows:
+        law, size = scripted(law), states.shape[1]
+        for room in (2_000, 250_000, _MAX_AT_ONCE):
+            out, numbers = make_outcomes(law, size, room, _NEGLIGIBLE), np.zeros((2, room), np.int64)
+            rows = _Rows(numbers[0], np.zeros(room), np.zeros(room), numbers[1], np.zeros((room, size), np.int64))
+            count = _list_rows(pack(law), states, controls, checked, controls[0].copy(), pack(out), rows)
+            if count != TOO_MANY:
+                return _Rows(*(array[:count] for array in rows))
+        raise _too_many(
+            self.model.network, f"more than {_MAX_AT_ONCE:,} transitions from one state, which is the limit"
+        )
+
+
+def _without_draws(law: Law) -> Law:
+    if law.more is None:
+        return law
+    modes = law.more.modes
+    return law._replace(
+        more=law.more._replace(modes=modes._replace(moving=modes.moving[modes.kind[modes.moving] != DRAW]))
+    )
+
+
+def _only_arrivals(law: Law, sources: Array) -> Law:
+    """While no activity runs."""
+    if more := law.more:
+        still = more.modes._replace(moving=more.modes.moving[:0])
+        more = more._replace(modes=still, impatient=more.impatient[:0], door=np.full_like(more.door, -1))
+    return law._replace(sources=sources, more=more)
+
+
+def _most_arrivals(network: Network) -> Array:
+    """(m,): in one slot."""
+    groups = [int(timing.peak > 0) for timing in network.arrival_timings]
+    if network.arrivals == "poisson":
+        laws = [poisson(timing.peak) for timing in network.arrival_timings]
+        groups = [max(count for count, chance in law.items() if chance > _NEGLIGIBLE / 2) for law in laws]
+    return np.array(groups) * [timing.largest_batch for timing in network.arrival_timings]
+
+
+def _too_many(network: Network, what: str) -> TooLarge:
+    alike = collections.defaultdict(list)
+    for j, name in enumerate(network.activity_names):
+        effects = (
+            column(network.sparse_B, j),
+            network.routing.get(j),
+            network.service_timings[j],
+            network.activity_costs[j],
+        )
+        alike[repr(effects)].append(name)
+    remedy = "Compare with a learned field instead."
+    if len(names := max(alike.values(), key=len)) > 2:
+        remedy = (
+            f"The {len(names)} activities from {names[0]!r} to {names[-1]!r} are alike. Write them as one activity, "
+            f"and give it a pool: a resource with `servers: {len(names)}`."
+        )
+    elif any(mode.kind == "cycle" for mode in network.modes):
+        remedy = (
+            "Each slot of a cycle is a state of its own. Make the cycle a small whole number of slots, "
+            "or compare with a learned field instead."
+        )
+    return TooLarge(f"The network has {what} for the solver. {remedy}")
+
+
+@kernel
+def _list_rows(law: Law, states: Array, controls: Array, checked: bool, u: Array, out: Outcomes, rows: _Rows) -> int:
+    """The outcomes of each control in each state, leaving out the inadmissible ones if `checked`. Returns how many."""
+    count = 0
+    for pair in range(len(states) * len(controls)):
+        x, control, admissible = states[pair // len(controls)], controls[pair % len(controls)], True
+        for j in range(len(u)):
+            u[j] = control[j]
+        if checked:
+            admit(law, x, u)
+        for j in range(len(u)):
+            admissible &= u[j] == control[j]
+        filled = list_exactly(law, x, u, out) if admissible else 0
+        if filled == TOO_MANY or count + filled > len(rows.pair):
+            return TOO_MANY
+        for k in range(filled):
+            if out.weights[k] > 0:
+                rows.pair[count], rows.chance[count] = pair, out.weights[k]
+                rows.charge[count], rows.arrivals[count] = out.charges[k], out.arrivals[k]
+                for i in range(len(x)):
+                    rows.ahead[count, i] = out.states[k, i]
+                count += 1
+    return count
