@@ -1,39 +1,37 @@
 """Train the shipped fields again, and write them into the package.
 
     python scripts/make_trained.py                  # all of them, in about an hour on two cores
-    python scripts/make_trained.py Tandem           # those whose id contains these words
+    python scripts/make_trained.py Tandem NModel    # only these
 
 Runs are kept under runs/shipped, so an interrupted call goes on where it stopped.
 """
 
 import sys
+import time
 from pathlib import Path
 
-from baselines import train
-from baselines.learning.loading import shipped_path
+from baselines.environments import model_for
+from baselines.learning.loading import load_shipped, shipped_path
+from baselines.learning.training import Training
 
-FIELD_STEPS = {
-    "Fig11": 1e8,
-    "Fig11Weighted": 1e8,
-    "Tandem": 2e9,
-    "CrissCrossIL": 1e9,
-    "CrissCrossBL": 1e9,
-    "CrissCrossIM": 2e9,
-    "CrissCrossBM": 2e9,
-    "CrissCrossIH": 3e9,
-    "CrissCrossBH": 4e9,
-    "NModel": 6e9,
-    "RybkoStolyar": 2e9,
-    "ForkJoin": 1e9,
-    "Switch4": 8e7,
-    "Switch8": 3e7,
-    "Mesh": 3e7,
-} | {f"Reentrant{classes}": 4e9 for classes in range(6, 22, 3)}
+STEPS = {
+    "Fig11": 1e8, "Fig11Weighted": 1e8, "Tandem": 2e9, "NModel": 6e9, "RybkoStolyar": 2e9, "ForkJoin": 1e9,
+    "CrissCrossIL": 1e9, "CrissCrossBL": 1e9, "CrissCrossIM": 2e9, "CrissCrossBM": 2e9, "CrissCrossIH": 3e9,
+    "CrissCrossBH": 4e9, "Switch4": 8e7, "Switch8": 3e7, "Mesh": 3e7, "MeshFading": 1.5e7,
+    "Reentrant6": 4e9, "Reentrant9": 4e9, "Reentrant12": 4e9, "Reentrant15": 4e9, "Reentrant18": 6e9,
+    "Reentrant21": 4e9, "Reentrant30": 3e9, "ReentrantLine6": 2e9, "ReentrantLine15": 2.5e9, "ReentrantLine30": 3e9,
+    "Reentrant6Hyper": 2e9, "Reentrant12Hyper": 2e9, "Reentrant21Hyper": 2e9,
+    "Downlink2": 4e7, "Downlink4": 2e8, "OnOff2": 2e8, "Hospital": 1.5e7, "CallCentre": 4e7, "MakeToStock": 1e8,
+    "LoadBalancer": 2e8,
+}  # fmt: skip
 
 if __name__ == "__main__":
-    for name, steps in FIELD_STEPS.items():
-        env_id = f"CRW-{name}-v0"
-        if all(word in env_id for word in sys.argv[1:]):
-            policy = train(env_id, "field", steps=int(steps), out=Path("runs/shipped/trained-field", env_id))
-            policy.save(shipped_path("trained-field", env_id))
-            print(env_id, policy.origin, flush=True)
+    for name in sys.argv[1:] or STEPS:
+        env_id, steps, began = f"CRW-{name}-v0", int(STEPS[name]), time.process_time()
+        # Most slots of a hyperexponential network are empty, so it starts from the field of its exponential twin.
+        twin = env_id.replace("Hyper", "")
+        start = load_shipped("trained-field", model_for(twin)).arrays if twin != env_id else None
+        training = Training(model_for(env_id), "field", None, steps, 0, Path("runs/shipped/field", env_id), start)
+        policy = training.run(f"python scripts/make_trained.py {name}")
+        policy.save(shipped_path("trained-field", env_id))
+        print(env_id, policy.origin, f"{time.process_time() - began:.0f} CPU seconds", training.failure, flush=True)

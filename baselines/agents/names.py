@@ -10,13 +10,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from baselines.agents.tuning import THETAS, tuned
+from baselines.agents.tuning import THETAS, tuned, tuned_perturbed
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_shipped
 from baselines.optimum.solver import solve
 from baselines.policy.classic import CMu, LongestQueue, Priority, Random
-from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight
+from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight, PerturbedMaxWeight
 from crw_gym import checks
 
 PAPER = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"]
@@ -32,12 +32,14 @@ AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
     "h-maxweight-exp": (partial(HMaxWeight, perturbation="exp"), "h-MaxWeight with the perturbation (3.6)"),
     "h-maxweight-log": (partial(HMaxWeight, perturbation="log"), "h-MaxWeight with the perturbation (3.7)"),
     "mu-maxweight": (MuMaxWeight, "μ-MaxWeight, (5.1)"),
+    "perturbed-maxweight": (PerturbedMaxWeight, "μ(x) = x - targets, which can make stock"),
     "maxweight-tuned": (partial(tuned, MaxWeight, {}), "with the best tie rule"),
     "h-maxweight-tuned": (
         partial(tuned, HMaxWeight, {"perturbation": ("exp", "log"), "theta": THETAS}),
         "with the best θ, perturbation and tie rule",
     ),
     "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": THETAS}), "with the best θ and tie rule"),
+    "perturbed-maxweight-tuned": (tuned_perturbed, "with the best targets, penalty and tie rule"),
     "priority": (Priority, "a fixed order; by default the last activity first"),
     "cmu": (CMu, "priority by cost times service rate"),
     "longest-queue": (LongestQueue, "serves the longest queues"),

@@ -1,9 +1,8 @@
-"""The MaxWeight families with θ and the tie rule tuned, so that nobody is compared with a straw man."""
+"""The MaxWeight families with their settings tuned, so that nobody is compared with a straw man."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,22 +10,27 @@ from baselines.environments import EnvLike, model_of
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.plumbing import parallel
-from baselines.policy.maxweight import MaxWeight
+from baselines.policy.field_policy import FieldPolicy
+from baselines.policy.maxweight import PerturbedMaxWeight, stock_targets
 from crw_gym.controls.best import TIES
 
 THETAS = (1, 10, 0.1, 0.3, 3, 30, 100, 1000)  # the defaults first, as the earlier of two equals wins
+PENALTIES = (1, 0.1, 0.3, 3, 10, 30)
+LEVELS = (5, 1, 2, 3, 4, 6, 8, 12, 20, 40)
 
 
-def tuned(family: Callable[..., Any], grid: dict[str, tuple[Any, ...]], env: EnvLike) -> Any:
-    """The best policy on the grid, over all tie rules, on seeds that evaluation never uses.
+def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]], env: EnvLike) -> FieldPolicy:
+    """The best policy on the grid, over all tie rules and any penalties, on seeds that evaluation never uses.
 
     Each round keeps the best quarter and runs it four times as long, under common random numbers.
     The winner has its settings as `tuning`.
     """
-    model, grid = model_of(env), {"ties": TIES} | grid
+    model = model_of(env)
+    grid = {"ties": TIES, **grid, **({"penalty": PENALTIES} if model.network.activity_costs.any() else {})}
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    delay = RunPlan(20_000, 2, 0, 0, Purpose.PILOT).run(MaxWeight(model), model).mean_delay
-    slots = int(np.clip(2_000 * np.nan_to_num(delay), 5_000, 500_000)) * (8 if len(candidates) <= 3 else 1)
+    delay = RunPlan(20_000, 2, 0, 0, Purpose.PILOT).run(PerturbedMaxWeight(model), model).mean_delay
+    longest = 20_000 if model.coding.pooled else 500_000  # a slot of pools is dear, and their delays are short in time
+    slots = int(np.clip(2_000 * np.nan_to_num(delay), 5_000, longest)) * (8 if len(candidates) <= 3 else 1)
     for seed in itertools.count():
         protocol = RunPlan(slots, 1, slots // 5, seed, Purpose.TUNING)
         runs = parallel.run_all([partial(protocol.run, family(model, **settings), model) for settings in candidates])
@@ -37,5 +41,12 @@ def tuned(family: Callable[..., Any], grid: dict[str, tuple[Any, ...]], env: Env
         distinct = {runs[k].mean_cost: candidates[k] for k in reversed(ranking)}
         candidates, slots = list(reversed(distinct.values()))[: max(len(runs) // 4, 3)], 4 * slots
     policy = family(model, **candidates[ranking[0]])
-    policy.tuning = candidates[ranking[0]]
+    vars(policy)["tuning"] = candidates[ranking[0]]
     return policy
+
+
+def tuned_perturbed(env: EnvLike) -> FieldPolicy:
+    """One level for all queues that can be stocked."""
+    network = model_of(env).network
+    targets = dict.fromkeys(tuple(stock_targets(network, level).astype(int).tolist()) for level in LEVELS)
+    return tuned(PerturbedMaxWeight, {"targets": list(map(list, targets))} if len(targets) > 1 else {}, env)

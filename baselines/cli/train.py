@@ -1,23 +1,33 @@
 """`crw-gym train`: an agent, and its comparison with μ-MaxWeight."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
-from baselines.agents.loading import REFERENCE, load_agent
+from baselines.agents.names import REFERENCE
 from baselines.benchmark.comparison import run_comparison
+from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
-from baselines.evaluation.replications import RunPlan
 from baselines.learning.training import Training
+from baselines.policy.maxweight import MuMaxWeight
+from crw_gym.files import CannotWrite
 
 
-def run(args: Namespace) -> None:
-
+def run(args: Namespace) -> int:
     env, model = inputs.one_model(args)
-    agent = Training(model, args.algo, args.minutes, args.steps, args.seed, args.out).run(args.command_line)
-    slots = max(agent.origin["validation_slots"] // 10, 1_000)
-    protocol = RunPlan(slots, 20, slots // 10)
-    path = str(Path(args.out, "policy.zip"))
-    outputs.print_records(
-        run_comparison(env, model, {path: agent, REFERENCE: load_agent(REFERENCE, model)}, protocol), protocol
-    )
-    print(f"The learning curve is {Path(args.out, 'curve.png')}. Use the policy with --agent {path}")
+    training = Training(model, args.algo, args.minutes, args.steps, args.seed, args.out)
+    agent, path = training.run(args.command_line), str(Path(args.out, "policy.zip"))
+    plan = CellPlan(budget=2 * agent.origin["validation_slots"], replications=20)
+    records = run_comparison(env, model, {path: agent, REFERENCE: MuMaxWeight(model)}, plan)
+    outputs.print_records(records, plan)
+    if training.unsaved:
+        raise CannotWrite(training.unsaved)
+    print(f"The learning curve is {Path(args.out, 'curve.png')}.")
+    if training.failure or records[0]["diverging"]:
+        print(
+            f"crw-gym: {training.failure or 'Training failed: the policy diverges. Allow more minutes.'}",
+            file=sys.stderr,
+        )
+        return 1
+    print(f"Use the policy with --agent {path}")
+    return 0

@@ -91,7 +91,10 @@ class Rollout:
     def walker(self, rows: slice) -> Walker:
         model, hook, m = self.model, _cost_hook(self.model), self.model.network.num_queues
         return Walker(
-            *(array[rows] for array in (self._keys, self.states, self._sums, self._areas)),
+            keys=self._keys[rows],
+            states=self.states[rows],
+            sums=self._sums[rows],
+            areas=self._areas[rows],
             weights=model.cost_weights(),
             hook=hook.address(fast=True) if hook else 0,
             x=scratch(model.state_size),
@@ -131,6 +134,8 @@ class _Thread:
         self.rows, self.walker, law = rows, rollout.walker(rows), rollout.model.law()
         self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.walker)
         own = rollout.policy.env_model
+        self.loop: Callable[..., bool]
+        self.notes: tuple
         if rollout.policy.decides_locally and _ledger(own) and (ledger := _ledger(rollout.model)):
             self.loop, self.notes = walks.hop, pack(with_own_scratch(ledger))
         else:
@@ -139,7 +144,7 @@ class _Thread:
     def job(self, first: int, last: int, samples: Array, controls: Array) -> Callable[[], bool]:
         """It is compiled here, where Ctrl-C can interrupt that."""
         samples, streams = samples[self.rows], self.walker.keys[:, 1].copy()
-        steps = [(self.loop, self.law, self.rule, self.packed, self.notes, first, last, samples)]
+        steps: list[tuple] = [(self.loop, self.law, self.rule, self.packed, self.notes, first, last, samples)]
         if samples.size:
             every = (last - first) // samples.shape[1]
             steps.append(

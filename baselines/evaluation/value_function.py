@@ -72,6 +72,15 @@ class ValueFunction:
             drifts.append(self._weights @ terms)
         return np.concatenate(drifts)
 
+    def average(self, states: Array, controls: Array) -> float:
+        """The mean of c + Dh over samples. It estimates the cost of whichever stable policy they come from."""
+        total = 0.0
+        for rows in _chunks(len(states), _AT_ONCE):
+            terms, charges = self._basis.drifts(states[rows], controls[rows], 1, rows.start)
+            lengths = states[rows, : self.model.network.num_queues]
+            total += self._weights @ terms[:, 0] + charges.sum() + _holding_costs(self.model, lengths).sum()
+        return float(total) / len(states)
+
 
 class Averages(NamedTuple):
     """Each is (n, 1 + m): per replication, the cost and then the queue lengths."""

@@ -8,16 +8,17 @@ from matplotlib.figure import Figure
 from baselines.plumbing.figures import COLOURS, logarithmic, new_figure, span_of
 
 
-def learning_curve(curve: Sequence[dict[str, float]], reference: float, optimum: float | None) -> Figure:
+def learning_curve(curve: Sequence[dict[str, float]], reference: float | None, optimum: float | None) -> Figure:
     steps, cost, error = (np.array([point[name] for point in curve]) for name in ("steps", "cost", "ci95"))
     with new_figure(6.4, 4.2) as figure:
         axes = figure.add_subplot(xlabel="training steps", ylabel="average cost on the validation seeds")
         axes.plot(steps, cost, "o-", color=COLOURS[0], label="agent")
         axes.fill_between(steps, cost - error, cost + error, color=COLOURS[0], alpha=0.2, linewidth=0)
-        axes.axhline(reference, color=COLOURS[1], label="μ-MaxWeight")
+        if reference is not None:
+            axes.axhline(reference, color=COLOURS[1], label="μ-MaxWeight")
         if optimum is not None:
             axes.axhline(optimum, color="black", linestyle="--", linewidth=1, label="optimum")
-        if (span := span_of([*cost, reference])) > 8:
+        if (span := span_of([*cost, reference or cost[0]])) > 8:
             logarithmic(axes.yaxis, span)
         axes.legend()
     return figure

@@ -2,21 +2,26 @@
 
 What decides a control is each activity's gain, -μ·B̄_j, and one weight μ_i pulls on several gains. So the
 search moves gains, and maps them back to weights. A gain responds to the queues near its activity, with
-one coefficient for each such pair, plus one shared by all pairs that are related in the same way.
+one coefficient for each such pair, plus one shared by all pairs that are related in the same way. It also responds
+to the observed modes on which it or its rivals depend.
 """
 
 import numpy as np
 from scipy import sparse
 
+from baselines.policy.maxweight import stock_targets
 from crw_gym import Network
 from crw_gym.checks import Array
+
+Arrays = dict[str, Array]
+_FREE = -1e300  # the floor of a weight that may be negative
 
 
 class FieldSpace:
     """`backlog` is a typical total backlog, which sets the scale of the coefficients."""
 
     def __init__(self, network: Network, backlog: float) -> None:
-        m = self.m = network.num_queues
+        self.network, m = network, network.num_queues
         self.length = max(1.0, backlog / m)
         self.radius = max(100.0, 15 * backlog)
         source, target = network.takes.toarray().T, network.feeds.toarray().T  # (l, m)
@@ -44,29 +49,77 @@ class FieldSpace:
         single = sparse.eye_array(pairs.size, format="csr")[np.flatnonzero(pairs)]
         common = sparse.csr_array(np.reshape(shared, (len(shared), pairs.size)))
         self.basis = sparse.vstack([common, single * min(1, 2 / m**0.5)]).T.tocsr()
-        self.size = len(rates) + 2 * self.basis.shape[1]
+        self.stocked, self.priced = stock_targets(network, 1), bool(network.activity_costs.any())
+        self.signed = network.extended or self.stocked.any()
+        self.modal = _modal_entries(network)
+        self.size = len(rates) + 2 * self.basis.shape[1] + int(self.modal.sum()) + self.priced
 
-    def starts(self) -> list[dict[str, Array]]:
-        """Gains to start from: versions of MaxWeight, longest queue, and priority to what is nearly done."""
-        source, target, rates = self.source, self.target, self.rates[:, None]
+    def starts(self) -> list[Arrays]:
+        """Versions of MaxWeight, longest queue, and priority to what is nearly done, dear or quick."""
+        source, target, rates, network = self.source, self.target, self.rates[:, None], self.network
         nothing, ones = np.zeros(source.shape), np.ones(len(source))
         stages = source @ np.linalg.pinv(source - target) @ ones  # the services that a packet has left
         nearly_done = 1 + 2 * np.argsort(np.argsort(-stages.round(6), kind="stable")) / len(ones)
-        return [
-            {"bias": 0.01 * ones, "near": nothing, "far": rates * (source - target)},
-            {"bias": ones, "near": nothing, "far": rates * (source - target)},
-            {"bias": ones, "near": source - target, "far": 0.1 * source},
-            *({"bias": bias, "near": nothing, "far": 0.02 * source} for bias in (ones, nearly_done, self.rates)),
-            *({"bias": k * nearly_done, "near": nothing, "far": 0.02 * source} for k in (self.rates**0.5, 3)),
+        gains = [
+            (0.01 * ones, nothing, rates * (source - target)),
+            (ones, nothing, rates * (source - target)),
+            (ones, source - target, 0.1 * source),
+            *((bias, nothing, 0.02 * source) for bias in (ones, nearly_done, self.rates)),
+            *((k * nearly_done, nothing, 0.02 * source) for k in (self.rates**0.5, 3)),
         ]
+        if self.stocked.any():  # make stock up to a level
+            makes = (target @ self.stocked > 0)[:, None]
+            for level in (1.5, 2.5, 4.5, 8.5, 16.5, 32.5):
+                far = np.where(makes, -target * self.length / level, 0.02 * source)
+                gains.append((np.where(makes[:, 0], 1.0, 3.0), nothing, far))
+        starts = [self._weights(*gain) for gain in gains]
+        if network.extended:  # the cμ rule, with what impatience adds; and the queue that is soonest done
+            price = network.costs + network.abandonment * network.loss_cost
+            slowness = 1 / np.maximum(source.T @ (self.rates * network.most_servers), 1e-9)
+            for weights in (
+                price,
+                price / np.maximum(network.abandonment, network.abandonment.max() / 10 or 1),
+                slowness,
+            ):
+                weights = weights / (np.median(weights) or weights.max() or 1)
+                plain = {"bias": weights, "near": np.zeros((len(price),) * 2)}
+                starts += [plain | {"far": np.diag(k * weights) / self.length} for k in (0.02, 1)]
+        if self.priced:  # against a price, the size of the weights matters too
+            price = abs(network.activity_costs).max()
+            starts = [
+                {name: k * price * array for name, array in start.items()} for k in (0.1, 0.3, 1) for start in starts
+            ]
+        return starts
 
-    def arrays(self, start: dict[str, Array], point: Array) -> dict[str, Array]:
+    def _weights(self, bias: Array, near: Array, far: Array) -> Arrays:
+        to_weights = self.to_weights
+        return {"bias": to_weights @ bias, "near": (to_weights @ near).T, "far": (to_weights @ far).T / self.length}
+
+    def arrays(self, start: Arrays, point: Array) -> Arrays:
         """The parameters of the field at this offset from a start."""
-        size = len(self.rates)
-        near, far = ((self.basis @ half).reshape(size, self.m) for half in np.split(point[size:], 2))
-        return {
-            "bias": self.to_weights @ (start["bias"] + point[:size]),
-            "near": (self.to_weights @ (start["near"] + near)).T,
-            "far": (self.to_weights @ (start["far"] + 0.3 * far)).T / self.length,
-            "radius": np.array(self.radius),
-        }
+        size, m, width = len(self.rates), self.network.num_queues, self.basis.shape[1]
+        bias, near, far, modal, stretch = np.split(point, np.cumsum([size, width, width, self.modal.sum()]))
+        offset = self._weights(bias, (self.basis @ near).reshape(size, m), 0.3 * (self.basis @ far).reshape(size, m))
+        scale = 0.3 * abs(self.network.activity_costs).max() if self.priced else 1.0
+        arrays = {name: np.exp(stretch.sum()) * (start[name] + scale * offset[name]) for name in offset}
+        if self.signed:
+            gains = np.zeros(self.modal.shape)
+            gains[self.modal] = modal
+            arrays["modal"] = start.get("modal", 0) + 0.5 * scale * gains @ self.to_weights.T
+            arrays["floor"] = np.full(m, _FREE if self.priced or self.stocked.any() else 0.0)
+            arrays["targets"] = self.stocked * (1 + 2 * self.length)
+        return arrays | {"radius": np.array(self.radius)}
+
+
+def _modal_entries(network: Network) -> Array:
+    """(observed states, 2, l) bool: which gains respond to being in a state, and to the share that has passed."""
+    blocks = [np.zeros((0, 2, network.num_activities), np.bool_)]
+    for k, mode in enumerate(network.modes):
+        if mode.observed:
+            block = np.zeros((len(mode.states), 2, network.num_activities), np.bool_)
+            fed = np.array([timing.rate.mode == k for timing in network.arrival_timings]) @ network.takes > 0
+            own = fed | [k in (timing.rate.mode, timing.batch.mode) for timing in network.service_timings]
+            block[1:, 0] = own | (network.num_activities <= 6)
+            block[:, 1] = block[-1, 0] & (mode.kind == "cycle")
+            blocks.append(block)
+    return np.concatenate(blocks)

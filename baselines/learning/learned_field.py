@@ -10,7 +10,7 @@ and two radii the field fades into μ(x) = x - targets, and beyond that it is pe
 a field only at large backlogs, so both of its conditions hold for all parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,11 +124,19 @@ class LearnedField(FieldPolicy, Saveable):
         self.arrays, self.KIND = self._checked(arrays, shapes), self.KINDS["floor" in arrays]
         if not (radius := float(self.arrays["radius"])) > 0:
             raise ValueError(f"radius must be above 0, got {radius}.")
-        own = {"modal": np.zeros((0, 2, m)), "floor": np.zeros(m), "targets": np.zeros(m)} | self.arrays
-        terms = [own[name] for name in ("bias", "near", "far", "modal", "floor", "targets")]
-        base = float(
-            (abs(own["bias"]) + abs(own["near"]).sum(axis=0) + abs(own["targets"]) + own["floor"].clip(0)).max()
+        own: dict[str, Any] = {
+            "modal": np.zeros((0, 2, m)),
+            "floor": np.zeros(m),
+            "targets": np.zeros(m),
+            **self.arrays,
+        }
+        base = abs(own["bias"]) + abs(own["near"]).sum(axis=0) + abs(own["targets"]) + own["floor"].clip(0)
+        field = BlendedField(
+            **own | {"radius": radius},
+            modes=more and more.modes,
+            base=float(base.max()),
+            slope=1 + float(abs(own["far"]).max()),
+            reach=EVERYTHING,
+            free=scratch(m, np.float64),
         )
-        bounds = base, 1 + float(abs(own["far"]).max())
-        field = BlendedField(*terms, radius, more and more.modes, *bounds, EVERYTHING, scratch(m, np.float64))  # type: ignore[call-arg]
         self._set_up(model, field, None, "idle", 0, 1)

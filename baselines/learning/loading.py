@@ -1,35 +1,43 @@
 """Reading saved policies, and refusing those that do not fit."""
 
-from typing import Any
+from pathlib import Path
 
 from baselines.learning.learned_field import LearnedField
 from baselines.learning.neural import NeuralPolicy
 from baselines.plumbing.archive import read_archive
 from baselines.plumbing.files import DATA, PathLike
 from baselines.policy.base import NotApplicable
-from crw_gym import checks
+from crw_gym import Network, checks
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
 
+Learned = LearnedField | NeuralPolicy
+_OPTIONAL = {
+    "servers": "servers",
+    "idle": "idling resources",
+    "capacity": "capacities",
+    "observed_modes": "observed modes",
+}
 _PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
 
 
-def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> LearnedField | NeuralPolicy:
+def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> Learned:
     if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, NeuralPolicy.KIND]) != NeuralPolicy.KIND:
         return LearnedField(model, arrays)
     return NeuralPolicy(model, arrays, encoding)
 
 
-def load_policy(path: PathLike, model: Model) -> LearnedField | NeuralPolicy:
+def load_policy(path: PathLike, model: Model) -> Learned:
     """It fits any network with the same activities and resources; rates and costs may differ."""
     header, arrays = read_archive(path)
     try:
-        for part, here in model.network.structure.items():
-            if (there := header["network"][part]) != here:
+        for part, words in (_PARTS | _OPTIONAL).items():
+            there = header["network"][part] if part in _PARTS else header["network"].get(part)
+            if there != (here := model.network.structure.get(part)):
                 raise NotApplicable(
                     f"The policy in {path} was trained on another network, and does not fit this one: its "
-                    f"{_PARTS[part]} are {checks.show(there)}, not {checks.show(here)}. Train one for this network."
+                    f"{words} are {checks.show(there)}, not {checks.show(here)}. Train one for this network."
                 )
         policy = rebuild(model, header["kind"], header["actions"], arrays)
         if header["preprocessing"] != dict(policy.PREPROCESSING):
@@ -42,19 +50,17 @@ def load_policy(path: PathLike, model: Model) -> LearnedField | NeuralPolicy:
     return policy
 
 
-def shipped_path(name: str, env_id: str) -> Any:
+def shipped_path(name: str, env_id: str) -> Path:
     return DATA / name / f"{env_id}.zip"
 
 
-def load_shipped(name: str, model: Model) -> LearnedField | NeuralPolicy:
+def load_shipped(name: str, model: Model) -> Learned:
     """The packaged policy for the catalogue's network that this one is, up to its arrival rates."""
     network = model.network
     alike = [
         (abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
         for env_id, entry in CATALOGUE.items()
-        if entry.network.structure == network.structure
-        and (entry.network.service_rates == network.service_rates).all()
-        and (entry.network.costs == network.costs).all()
+        if entry.network.structure == network.structure and _but_arrivals(entry.network) == _but_arrivals(network)
     ]
     if not alike or not (path := shipped_path(name, min(alike)[1])).exists():
         ids = ", ".join(env_id for env_id in CATALOGUE if shipped_path(name, env_id).exists())
@@ -62,3 +68,9 @@ def load_shipped(name: str, model: Model) -> LearnedField | NeuralPolicy:
             f"No {name} is shipped for this network. Make one with `crw-gym train`, or use one of: {ids}."
         )
     return load_policy(path, model)
+
+
+def _but_arrivals(network: Network) -> list[object]:
+    """What tells the catalogue's networks of one structure apart. A door's rates are arrival rates."""
+    served = network.sparse_C[list(network.doors)].sum(axis=0) == 0
+    return [network.service_rates[served].tolist(), network.costs.tolist(), network.mix]

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,13 +10,15 @@ from typing import Any, Protocol
 from baselines.environments import EnvLike, bare_model, problem_key
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
+from baselines.evaluation.steady import Aim
 from baselines.learning.field_search import FieldSearch
-from baselines.learning.loading import rebuild
+from baselines.learning.loading import Learned, rebuild
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.archive import read_archive, write_archive
 from baselines.plumbing.extras import require
 from baselines.plumbing.files import PathLike, check_writable, to_csv, write_atomically
 from baselines.plumbing.progress import progress_bar
+from baselines.policy.base import Policy
 from baselines.policy.maxweight import MuMaxWeight
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -24,6 +27,9 @@ from crw_gym.env.model import Model
 ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
 _VALIDATIONS = 12
 _SAVE_SECONDS = 5
+_SET_UP_SECONDS = 30  # for compiling and the first validation, on top of the budget
+_DIVERGING = 100  # counts as this many traps
+_ADVICE = "Allow more minutes, or try another algorithm or seed."
 
 
 class Learner(Protocol):
@@ -36,8 +42,8 @@ class Learner(Protocol):
     def learn(self, progress: float) -> int:
         """Improve a little, with `progress` from 0 to 1 of the budget spent. Returns the steps taken."""
 
-    def policy(self) -> Any:
-        """The current policy, which is `Saveable`."""
+    def policy(self) -> Learned:
+        """The current policy."""
 
     def traps(self) -> int:
         """How often it failed to drain a large backlog. Fewer traps count before a lower cost."""
@@ -49,14 +55,35 @@ class Run:
 
     task: dict[str, Any]  # what must be the same for a run to resume
     validation_slots: int
-    reference: float = math.nan  # μ-MaxWeight's validation cost
+    reference: float | None = None  # μ-MaxWeight's validation cost, unless it diverges
     steps: int = 0
     seconds: float = 0.0
     curve: list[dict[str, float]] = field(default_factory=list)
 
     @property
     def best(self) -> dict[str, float]:
-        return min(self.curve, key=lambda point: (point["traps"], point["cost"]))
+        """The last checkpoint that no earlier one clearly beats. Within the noise, more training is the better bet."""
+        best, bar = self.curve[0], (math.inf, math.inf)
+        for point in self.curve:
+            if (point["traps"], point["cost"] - point["ci95"] / 2) <= bar:
+                best = point
+            bar = min(bar, (point["traps"], point["cost"] + point["ci95"] / 2))
+        return best
+
+    @property
+    def failure(self) -> str:
+        """What went wrong with the learning, if anything."""
+        first, last = self.curve[0], self.curve[-1]
+        if self.best["traps"] >= _DIVERGING:
+            return "Training failed: every policy that it tried diverges."
+        if self.best is first and (
+            last["traps"] >= _DIVERGING or last["cost"] - last["ci95"] > 1.002 * first["cost"] + first["ci95"] > 0
+        ):
+            end = "diverging" if last["traps"] >= _DIVERGING else f"at a cost of {last['cost']:.4g}"
+            return (
+                f"Training failed: it began at a cost of {first['cost']:.4g} and ended {end}. The first policy is kept."
+            )
+        return ""
 
 
 def train(
@@ -67,7 +94,7 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     out: PathLike | None = None,
-) -> Any:
+) -> Learned:
     """Train an agent, and return the checkpoint that did best on separate validation seeds.
 
     Args:
@@ -75,14 +102,22 @@ def train(
         minutes, steps: the budget, after some seconds of setting up; whichever runs out first. Only
             a budget in steps can be repeated.
         out: a folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes.
+
+    It warns if the policy diverges, if training made it worse, or if the folder could not be written.
     """
     given = {"minutes": minutes, "steps": steps, "seed": seed}
     name = repr(env) if isinstance(env, str) else "env"
     command = f"train({name}, {algo!r}, {', '.join(f'{k}={v}' for k, v in given.items() if v is not None)})"
-    return Training(bare_model(env, "train"), algo, minutes, steps, seed, out).run(command)
+    training = Training(bare_model(env, "train"), algo, minutes, steps, seed, out)
+    policy = training.run(command)
+    for message in filter(None, [training.failure, training.unsaved]):
+        warnings.warn(message, stacklevel=2)
+    return policy
 
 
 class Training:
+    """After `run`, `failure` and `unsaved` say what went wrong. `start` has the arrays of a field to begin with."""
+
     def __init__(
         self,
         model: Model,
@@ -91,7 +126,9 @@ class Training:
         steps: int | None,
         seed: int,
         out: PathLike | None,
+        start: dict[str, Array] | None = None,
     ) -> None:
+        self.start, self.failure, self.unsaved = start, "", ""
         self.model, self.algo = model, checks.one_of("algorithm", algo, ALGORITHMS)
         minutes = ALGORITHMS[algo] if minutes is None and steps is None else minutes
         self.seconds = math.inf if minutes is None else 60 * checks.positive("minutes", minutes)
@@ -102,8 +139,11 @@ class Training:
 
     def _check_task(self) -> None:
         model, algo = self.model, self.algo
-        if not 0 < model.network.load < 1:
-            raise ValueError(f"The load is {model.load:g}. Training needs one above 0 and below 1: set `load`.")
+        network = model.network
+        if network.overloaded or not (
+            network.arrival_rates.any() or network.initial.any() or not network.takes.sum(axis=0).all()
+        ):
+            raise ValueError(f"The load is {network.load:g}. Training needs one above 0 and below 1: set `load`.")
         if algo == "dqn" and model.encoding != "index":
             raise ValueError(f"dqn needs actions='index', not {model.encoding!r}. Set that, or use ppo or field.")
         if algo == "maskable-ppo" and model.encoding == "scores":
@@ -113,16 +153,17 @@ class Training:
         if self.folder:
             check_writable(self.folder / "policy.zip")
 
-    def run(self, command: str) -> Any:
+    def run(self, command: str) -> Learned:
         """`command` is recorded in the policy, as the way to make it again."""
-        model = self.model
+        model, called = self.model, time.monotonic()
         task = {"problem": problem_key(model), "actions": model.encoding, "algo": self.algo, "seed": self.seed}
         run, state, best = self._resume(task)
         learner = self._learner(state)
         if run is None:
             length = min(self.steps * learner.VALIDATION_SHARE, 0.01 * self._slots_in_budget(learner.policy()), 1e9)
-            run = Run(task, round(max(length, 20_000)))
-            run.reference = self._validation(run).run(MuMaxWeight(model), model).mean_cost
+            run = Run(task, round(max(length, 200_000 if self.seconds == math.inf else 1_000)))
+            usual = self._validation(run).run(MuMaxWeight(model), model)
+            run.reference = None if usual.diverging else usual.mean_cost
             best = self._validate(run, learner, best, command)
         began, saved = time.monotonic() - run.seconds, -math.inf
         with progress_bar("training", 1.0) as advance:
@@ -131,44 +172,45 @@ class Training:
                     self._save(run, learner, best)
                     saved = run.seconds
                 latest = run.curve[-1]
-                advance(
-                    spent, f"cost {latest['cost']:.4g}, best {run.best['cost']:.4g}, μ-MaxWeight {run.reference:.4g}"
-                )
+                reference = "diverges" if run.reference is None else f"{run.reference:.4g}"
+                advance(spent, f"cost {latest['cost']:.4g}, best {run.best['cost']:.4g}, μ-MaxWeight {reference}")
                 run.steps += learner.learn(spent)
                 run.seconds = time.monotonic() - began
                 if self._spent(vars(run)) >= min(self._spent(latest) + 1 / _VALIDATIONS, 1):
                     best, saved = self._validate(run, learner, best, command), -math.inf
-        self._save(run, learner, best)
-        if self.folder:
-            from baselines.learning.curve import learning_curve
-            from baselines.plumbing import figures
-
-            figures.save(learning_curve(run.curve, run.reference, known_optimum(model)), self.folder / "curve.png")
+        self._save(run, learner, best, picture=True)
+        self.failure = run.failure and f"{run.failure} {_ADVICE}"
+        if (took := time.monotonic() - called) > 1.25 * self.seconds + _SET_UP_SECONDS:
+            message = (
+                f"Training took {took:.0f} s of the {self.seconds:.0f} s allowed: even its least steps are slow here."
+            )
+            warnings.warn(message, stacklevel=3)
         return best
 
     def _spent(self, point: dict[str, Any]) -> float:
         """The share of the budget used at a point of the run. Some time is kept for the last validation."""
         return max(point["steps"] / self.steps, point["seconds"] / (0.96 * self.seconds))
 
-    def _validation(self, run: Run) -> RunPlan:
-        slots = run.validation_slots // 10
-        return RunPlan(slots, 8, slots // 4, self.seed, Purpose.VALIDATION)
+    def _validation(self, run: Run) -> Aim:
+        # A controlled slot costs as much as many plain ones, and more where it has many outcomes.
+        slots = run.validation_slots // (10 if self.model.network.events == "exclusive" else 25)
+        return Aim(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
 
-    def _validate(self, run: Run, learner: Learner, best: Any, command: str) -> Any:
+    def _validate(self, run: Run, learner: Learner, best: Learned, command: str) -> Learned:
         """Add the current policy to the curve, and return the best so far."""
         result = self._validation(run).run(policy := learner.policy(), self.model)
         point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
-        run.curve.append(point | {"traps": int(learner.traps())})
+        run.curve.append(point | {"traps": _DIVERGING if result.diverging else int(learner.traps())})
         best = policy if run.best is run.curve[-1] else best
         best.origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
         best.origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
         return best
 
-    def _slots_in_budget(self, policy: Any) -> float:
+    def _slots_in_budget(self, policy: Policy) -> float:
         """About how many slots this policy could simulate in the time allowed."""
         if self.seconds == math.inf:
             return math.inf
-        slots, took = 250, 0.0
+        slots, took = 1, 0.0
         RunPlan(1, 1).run(policy, self.model)  # compiles
         while took < 0.1:
             slots, began = 4 * slots, time.monotonic()
@@ -179,7 +221,7 @@ class Training:
     def _learner(self, state: dict[str, Array] | None) -> Learner:
         if self.algo == "field":
             slots = min(self.steps, 0.6 * self._slots_in_budget(MuMaxWeight(self.model)))
-            return FieldSearch(self.model, self.seed, int(slots), state)
+            return FieldSearch(self.model, self.seed, int(slots), state, self.start)
         from baselines.learning.deep import DeepLearner
 
         return DeepLearner(self.model, self.algo, self.seed, state)
@@ -200,16 +242,24 @@ class Training:
         policy.origin = header["origin"]
         return run, {name: array for name, array in arrays.items() if not name.startswith("best/")}, policy
 
-    def _save(self, run: Run, learner: Learner, best: Any) -> None:
-        if self.folder:
+    def _save(self, run: Run, learner: Learner, best: Learned, picture: bool = False) -> None:
+        """A full disk must not cost the policy, so training goes on, and tries again."""
+        if not (folder := self.folder):
+            return
+        try:
             arrays = learner.state | {f"best/{name}": array for name, array in best.arrays.items()}
             write_archive(
-                self.folder / "checkpoint.zip",
-                {"run": asdict(run), "kind": best.KIND, "origin": best.origin},
-                arrays,
+                folder / "checkpoint.zip", {"run": asdict(run), "kind": best.KIND, "origin": best.origin}, arrays
             )
-            best.save(self.folder / "policy.zip")
+            best.save(folder / "policy.zip")
             write_atomically(
-                self.folder / "curve.csv",
-                to_csv([point | {"mu_maxweight": run.reference} for point in run.curve]),
+                folder / "curve.csv", to_csv([point | {"mu_maxweight": run.reference} for point in run.curve])
             )
+            if picture:
+                from baselines.learning.curve import learning_curve  # these two load Matplotlib
+                from baselines.plumbing import figures
+
+                figures.save(learning_curve(run.curve, run.reference, known_optimum(self.model)), folder / "curve.png")
+            self.unsaved = ""
+        except OSError as error:
+            self.unsaved = str(error)

@@ -26,7 +26,7 @@ class PriorityRule(NamedTuple):
     servers: Array  # per resource
     spare: Scratch  # per resource
     present: Scratch  # the order under the observed modes
-    index: Scratch  # and the urgency in that order
+    ranked: Scratch  # and the urgency in that order
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
@@ -57,9 +57,9 @@ def _reorder(rule: PriorityRule, pace: Pace | None, x: Array) -> None:
         for count in range(len(rule.urgency)):
             j, p = rule.order[count], count
             index = rule.urgency[j] * pace_of(pace, x, j)
-            while p and rule.index[p - 1] < index * (1 - 1e-12) and (count < rule.tireless or p > rule.tireless):
-                rule.index[p], rule.present[p], p = rule.index[p - 1], rule.present[p - 1], p - 1
-            rule.index[p], rule.present[p] = index, j
+            while p and rule.ranked[p - 1] < index * (1 - 1e-12) and (count < rule.tireless or p > rule.tireless):
+                rule.ranked[p], rule.present[p], p = rule.ranked[p - 1], rule.present[p - 1], p - 1
+            rule.ranked[p], rule.present[p] = index, j
 
 
 class Priority(Policy):

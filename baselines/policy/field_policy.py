@@ -13,7 +13,7 @@ from baselines.policy.paper_fields import PLAIN, PaperField, paper_field
 from baselines.policy.user_function import UserFunction
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import TIES, TOLERANCE, choose, pick_one
+from crw_gym.controls.best import IDLE, TIES, TOLERANCE, choose, pick_one
 from crw_gym.controls.parts import FIRST, LAST, Chooser
 from crw_gym.env.model import Model
 from crw_gym.jit import Scratch, Sparse, column, few, kernel, method, pack, scratch, signed, with_own_scratch
@@ -102,7 +102,7 @@ class FieldRule(NamedTuple):
             loser = best if gain > best else gain
             winner, best = signed(j) if gain > best else winner, gain if gain > best else best
             second = loser if loser > second else second
-        if best - second > widest:
+        if (best - second > widest) | ((best == 0) & (self.ties == IDLE)):
             return winner
         narrowest = TOLERANCE / 2 * scale
         doubt = (not widest < 1e280) | ((narrowest < best) & (best <= widest))

@@ -59,7 +59,7 @@ def make_chooser(C: Matrix, servers: Array, most: Array, law: Law, listed: bool)
     inputs: list[list[tuple[int, int]]] = []
     packets = [(0, 0)] * sum(C.shape)  # the outputs that always exist: the resources, and one per activity
     for group in split(uses):
-        activities, contended, first_row, first_input = group.tolist(), has_claims[group].any(), rows, len(inputs)
+        activities, contended, first_row, first_input = group.tolist(), bool(has_claims[group].any()), rows, len(inputs)
         if pooled[group].any():
             kind = POOL
             pools.append(activities)

@@ -63,7 +63,7 @@ def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: i
 
 def as_matrix(table: Table, num_activities: int, dtype: type = np.int8) -> Array:
     """(controls, l): one control per row."""
-    matrix = np.zeros((len(table.parent), num_activities), dtype)
+    matrix: Array = np.zeros((len(table.parent), num_activities), dtype)
     rows = nodes = np.arange(len(matrix))
     while (inner := nodes > 0).any():
         rows, nodes = rows[inner], nodes[inner]

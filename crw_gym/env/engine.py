@@ -42,7 +42,7 @@ class Engine:
         self.actions = buffer.reshape(self.size, *self.action_shape)
         self.rewards = np.zeros(self.size)
         law = model.law()
-        memo = make_memo(model, law, enabled=not self.keep_controls)
+        memo = make_memo(model, law, self.size, enabled=not self.keep_controls)
         self._batch = pack(Batch(law.dice, memo, model.cost_weights(), self.rows, buffer, self.rewards))
         self._law, self._encoding, self._queues = pack(law), pack(model.actions()), (0,) * self.num_queues
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)

@@ -188,17 +188,12 @@ class Model:
     def scores_for(self, states: Array, controls: Array) -> Array:
         """Scores under which these controls of pools are the best: the sum of the constraints that each makes tight."""
         network, law = self.network, self._flat[0]
-        claims, needs, rows = (
-            law.claims.matrix(len(law.left)),
-            law.needs.matrix(len(law.left)),
-            states[:, : len(law.left)],
-        )
-        short = needs.toarray() * (controls[:, None] + 1) > rows[:, :, None]
-        scores = (controls @ network.sparse_C.T == network.servers) @ network.sparse_C + (
-            controls @ claims.T == rows
-        ) @ claims
-        scores = scores + (short.any(axis=1) & (not law.relays) | (controls == network.most_servers))
-        scores = np.where(controls > 0, scores, -1)
+        needs, rows = law.needs.matrix(len(law.left)).toarray(), states[:, : len(law.left)]
+        limits = np.vstack([law.claims.matrix(len(law.left)).toarray(), network.C])
+        tight = controls @ limits.T == np.hstack([rows, np.tile(network.servers, (len(rows), 1))])
+        short = (needs * (controls[:, None] + 1) > rows[:, :, None]).any(axis=1) & (not law.relays)
+        scores = tight @ limits + (short | (controls == network.most_servers))
+        scores = np.where(controls > 0, np.maximum(scores, 1 / 64), -1)
         return scores / 2 ** np.ceil(np.log2(abs(scores).max(initial=1)))
 
     def depths(self) -> Array:

@@ -13,13 +13,13 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model, queue_cost
-from crw_gym.jit import Index, copy_bytes, inline, kernel
-from crw_gym.law.dice import Dice, count_outcomes, outcome, slot_luck
+from crw_gym.jit import Index, copy_bytes, few, inline, kernel, signed
+from crw_gym.law.dice import Dice, count_outcomes, many_outcomes, outcome, slot_luck
 from crw_gym.law.modes import observe_modes
 from crw_gym.law.slot import advance
 from crw_gym.law.state import Law
 
-KEY, SLOT, ARRIVALS, LOST, _PATTERN, _OUTCOME = CLOCK = range(6)
+KEY, SLOT, ARRIVALS, LOST, _PATTERN = CLOCK = range(5)
 _MEMO_BYTES = 2**22
 _UNSEEN = -1
 
@@ -27,7 +27,7 @@ _UNSEEN = -1
 class Rows(NamedTuple):
     x: Array  # (n, state size) int64: the queue lengths, and then the rest of the state
     u: Array  # (n, l): the controls that ran last, kept only without a memo
-    clock: Array  # (n, 6) int64: KEY, SLOT, the ARRIVALS and packets LOST so far, the pattern of x, the dice's outcome
+    clock: Array  # (n, 5) int64: KEY, SLOT, the ARRIVALS and packets LOST so far, and the pattern of x
     resting: Array  # (n,) bool: rows that `step` only observes
 
 
@@ -35,6 +35,10 @@ class StepMemo(NamedTuple):
     digits: Array  # (m, 2): each queue's depth, and its place value in a pattern
     change: Array  # (patterns, actions, outcomes, m + 1) int32: the change of x, and the arrivals
     masks: Array  # (patterns, actions) int8; a row is still zero if it has not been met
+    tiled: Array  # (4, n · m): for every queue of every row, its two weights in `queue_cost`, and its `digits`
+    terms: Array  # (2, n · m): its cost, and its part of the pattern
+    lucks: Array  # (n,) of this slot
+    outcomes: Array  # (n,) and how the dice fall
 
 
 class Batch(NamedTuple):
@@ -48,7 +52,7 @@ class Batch(NamedTuple):
     rewards: Array  # (n,)
 
 
-def make_memo(model: Model, law: Law, enabled: bool) -> StepMemo:
+def make_memo(model: Model, law: Law, rows: int, enabled: bool) -> StepMemo:
     """It is empty where it would not fit."""
     m = model.network.num_queues
     digits, shape = np.zeros((m, 2), np.int64), (0, 0, 0, m + 1)
@@ -57,7 +61,9 @@ def make_memo(model: Model, law: Law, enabled: bool) -> StepMemo:
         wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.dice), m + 1)
         if 4 * math.prod(wanted) <= _MEMO_BYTES:
             digits, shape = np.column_stack([depths, np.cumprod([1, *depths[:-1] + 1])]), wanted
-    return StepMemo(digits, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8))
+    tiled = np.tile(np.hstack([model.cost_weights(), digits]).T, rows if shape[0] else 0).copy()
+    work = 0 * tiled[:2], np.zeros(rows, np.uint64), np.zeros(rows, Index)
+    return StepMemo(digits, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8), tiled, *work)
 
 
 @inline
@@ -67,39 +73,44 @@ def _digit(digits: Array, i: int, length: int) -> int:
 
 @kernel
 def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> int:
-    """Step rows from the memo, until one is new to it. Returns how many; none if any action is bad."""
-    changes, digits, known, weights = batch.memo.change, batch.memo.digits, batch.memo.masks, batch.weights
-    x, clock, actions, rewards = batch.rows.x, batch.rows.clock, batch.actions, batch.rewards
-    n, m, width = len(x), len(queues), known.shape[1]  # a tuple's length is a constant, so the loops unroll
-    valid = True
-    for row in range(n):
-        valid &= (actions[row, 0] >= 0) & (actions[row, 0] < width)
-        # Rolling the dice is a long chain of operations. In a loop this short, those of many rows overlap.
-        clock[row, _OUTCOME] = outcome(batch.dice, slot_luck(clock[row, KEY], clock[row, SLOT]))
+    """Step rows from the memo, until one is new to it. Returns the first row that `step` has to go on from.
+
+    It works in short passes, so that the rows overlap in the processor, and one pass is in vector instructions.
+    """
+    memo, x, clock, actions = batch.memo, batch.rows.x, batch.rows.clock, batch.actions
+    n, m, width = len(x), len(queues), memo.masks.shape[1]  # a tuple's length is a constant, so the loops unroll
+    valid, done = True, n
+    for row in few(0, n):
+        valid &= np.uint64(actions[row, 0]) < np.uint64(width)
+        memo.lucks[row] = slot_luck(clock[row, KEY], clock[row, SLOT])
     if not valid:
         return 0
-    done = n
-    for row in range(n):
-        change = changes[Index(clock[row, _PATTERN]), Index(actions[row, 0]), Index(clock[row, _OUTCOME])]
+    many_outcomes(batch.dice, memo.lucks, memo.terms[0], memo.outcomes)
+    for row in few(0, n):
+        change = memo.change[Index(clock[row, _PATTERN]), Index(actions[row, 0]), memo.outcomes[row]]
         if change[m] == _UNSEEN:
             done = row
             break
-        cost, pattern = 0.0, 0
         for i in range(m):
-            length = x[row, i] + change[i]
-            cost, pattern = cost + queue_cost(weights, i, length), pattern + _digit(digits, i, length)
-            x[row, i] = length
-            obs[Index(row * m + i)] = length
-        if not known[Index(pattern), 0]:
-            for i in range(m):
-                x[row, i] -= change[i]
-            done = row
-            break
-        rewards[row], clock[row, _PATTERN] = 0.0 - cost, pattern
+            x[row, i] += change[i]
         clock[row, SLOT] += 1
         clock[row, ARRIVALS] += change[m]
-    for row in range(done):  # apart, because a call would push all of the above out of the registers
-        copy_bytes(masks, row * width, known, clock[row, _PATTERN] * width, width)
+    lengths, tiled, costs, parts = x.flat, memo.tiled, memo.terms[0], memo.terms[1]
+    for k in range(done * m):
+        length = float(lengths[k])
+        obs[k], costs[k] = length, (tiled[0, k] + tiled[1, k] * length) * length
+        parts[k] = (length if length < tiled[2, k] else tiled[2, k]) * tiled[3, k]
+    for row in few(0, done):
+        cost, pattern = costs[row * m], parts[row * m]
+        for i in range(1, m):
+            cost, pattern = cost + costs[row * m + i], pattern + parts[row * m + i]
+        batch.rewards[row], clock[row, _PATTERN] = 0.0 - cost, signed(pattern)
+    for row in few(0, done):
+        if not memo.masks[Index(clock[row, _PATTERN]), 0]:
+            for later in few(row, done):  # they have moved, and need only be observed
+                batch.rows.resting[later] = True
+            return row
+        copy_bytes(masks, row * width, memo.masks, clock[row, _PATTERN] * width, width)
     return done
 
 

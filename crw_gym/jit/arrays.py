@@ -60,8 +60,7 @@ def column(matrix: Sparse, j: int) -> range:
     return few(matrix.start[Index(j)], matrix.start[Index(j + 1)])
 
 
-@intrinsic
-def _memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+def _type_memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         destination, origin = (
             builder.gep(data_of(context, builder, signature, args, k), [args[k + 1]]) for k in (0, 2)
@@ -71,6 +70,9 @@ def _memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: 
     return numba.void(target, to, source, start, count), generate
 
 
+_memcpy: Any = intrinsic(_type_memcpy)
+
+
 def data_of(context: Any, builder: Any, signature: Any, args: Any, k: int) -> Any:
     """In an intrinsic, the pointer to the data of its k-th argument, an array."""
     return context.make_array(signature.args[k])(context, builder, args[k]).data
@@ -78,5 +80,9 @@ def data_of(context: Any, builder: Any, signature: Any, args: Any, k: int) -> An
 
 @inline
 def copy_bytes(target: Array, to: int, source: Array, start: int, count: int) -> None:
-    """Between contiguous int8 arrays. For a few dozen bytes, a compiled loop takes several times as long."""
-    _memcpy(target, to, source, start, count)  # type: ignore[call-arg]
+    """Between contiguous int8 arrays. A few dozen bytes go as two blocks of fixed size, which need no call."""
+    if 32 <= count <= 64:
+        _memcpy(target, to, source, start, 32)
+        _memcpy(target, to + count - 32, source, start + count - 32, 32)
+    else:
+        _memcpy(target, to, source, start, count)

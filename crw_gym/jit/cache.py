@@ -42,9 +42,9 @@ def _kernel_folder(package: str) -> Path | None:
     return cache_folder("kernels", digest.hexdigest()[:16])
 
 
-def _is_ours(kind: types.Type) -> bool:
+def _is_ours(kind: Any) -> bool:
     """Whether all the code that a kernel can reach through this type is in the folder's name."""
-    members = kind.members if isinstance(kind, Record) else kind.types if isinstance(kind, types.BaseTuple) else ()
+    members = kind.members if isinstance(kind, Record) else getattr(kind, "types", ())
     owner = getattr(kind, "instance_class", None)
     return (owner is None or is_ours(owner)) and all(map(_is_ours, members))
 
@@ -64,7 +64,9 @@ class KernelCache:
         if not is_ours(function) or not all(map(_is_ours, signature)):
             return None
         folder = _kernel_folder(function.__module__.partition(".")[0])
-        key = repr([function.__module__, signature, context.codegen().magic_tuple(), numba.config.BOUNDSCHECK])
+        key = repr(
+            [function.__module__, signature, context.codegen().magic_tuple(), os.environ.get("NUMBA_BOUNDSCHECK")]
+        )
         return folder and folder / f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
 
     def load_overload(self, signature: tuple[types.Type, ...], context: Any) -> Any:

@@ -117,7 +117,7 @@ def _unbox(kind: Record, address: Any, c: Any) -> NativeValue:
 class _Fields(AttributeTemplate):
     key = Record
 
-    def generic_resolve(self, kind: Record, name: str) -> types.Type | None:
+    def generic_resolve(self, kind: Record, name: str) -> types.Type | None:  # type: ignore[override]
         return dict(zip(kind.instance_class._fields, kind.members, strict=True)).get(name)
 
 

@@ -138,10 +138,10 @@ def _size(dice: Dice, die: int) -> int:
 
 
 @inline
-def _face(dice: Dice, die: int, share: float) -> int:
-    spot = share * _size(dice, die)
+def _face(dice: Dice, first: int, size: int, share: float) -> int:
+    spot = share * size
     face = signed(spot)
-    place = Index(dice.start[Index(die)] + face)
+    place = Index(first + face)
     alias = signed(dice.alias[place])
     return alias + (face - alias) * (spot - face < dice.keep[place])  # no branch to mispredict
 
@@ -151,7 +151,7 @@ def roll(dice: Dice, script: Script | None, die: int, luck: np.uint64, stream: i
     """What the die shows on this stream. `script` is the dice's own: as an argument, None compiles to nothing."""
     first, size, face = signed(dice.start[Index(die)]), _size(dice, die), 0
     if size > 1:
-        face = _face(dice, die, uniform(luck, stream))
+        face = _face(dice, first, size, uniform(luck, stream))
         if script is not None:
             face = shown(script, face, size)
             note(script, dice.chance[first + face])
@@ -164,8 +164,23 @@ def outcome(dice: Dice, luck: np.uint64) -> int:
     number = 0
     for k in few(0, len(dice.uncertain)):
         die = dice.uncertain[k]
-        number = number * _size(dice, die) + _face(dice, die, uniform(luck, die))
+        size = _size(dice, die)
+        number = number * size + _face(dice, dice.start[die], size, uniform(luck, die))
     return number
+
+
+@inline
+def many_outcomes(dice: Dice, lucks: Array, shares: Array, out: Array) -> None:
+    """`outcome` for each of `lucks`, die by die, so that the random numbers come from vector instructions."""
+    for k in range(len(out)):
+        out[k] = 0
+    for n in few(0, len(dice.uncertain)):
+        die = dice.uncertain[n]
+        for k in range(len(out)):
+            shares[k] = uniform(lucks[k], die)
+        first, size = signed(dice.start[die]), _size(dice, die)
+        for k in few(0, len(out)):
+            out[k] = out[k] * size + _face(dice, first, size, shares[k])
 
 
 def count_outcomes(dice: Dice) -> int:

@@ -24,6 +24,7 @@ class Outcomes(NamedTuple):
     losses: Array
     fallen: Scratch  # per roll: its face when none is loaded
     faces: Scratch  # and how many it has
+    script: Script  # that of the law
     least: float  # outcomes with a smaller chance are left out
 
 
@@ -44,7 +45,9 @@ def make_outcomes(law: Law, state_size: int, limit: int, least: float = 0.0) -> 
     numbers = [np.zeros(size, dtype) for dtype in (np.float64, np.float64, np.int64, np.int64)]
     weights, charges, arrivals, losses = numbers
     states = np.zeros((size, state_size), np.int64)
-    return Outcomes(states, weights, charges, arrivals, losses, scratch(rolls), scratch(rolls), float(least))
+    return Outcomes(
+        states, weights, charges, arrivals, losses, scratch(rolls), scratch(rolls), law.dice.script, float(least)
+    )
 
 
 @inline
@@ -54,7 +57,7 @@ def list_exactly(law: Law, x: Array, u: Array, out: Outcomes) -> int:
     Returns how many rows it filled, or TOO_MANY. Only the dice that matter are rolled, and their faces turn like an
     odometer.
     """
-    script, count = law.dice.script, _open(x, out)
+    script, count = out.script, _open(x, out)
     script.status[FIRST_LOADED], script.status[LOADED] = 0, _ALL
     while True:
         _try(law, x, u, np.uint64(0), out, count)
@@ -83,7 +86,7 @@ def list_outcomes(law: Law, x: Array, u: Array, luck: np.uint64, out: Outcomes) 
     count = list_exactly(law, x, u, out)
     if count != TOO_MANY:
         return count
-    script, count = law.dice.script, _open(x, out)
+    script, count = out.script, _open(x, out)
     script.status[FIRST_LOADED] = script.status[LOADED] = 0
     _try(law, x, u, luck, out, count)
     rolls, count, room = script.status[ROLLS], count + 1, len(out.weights) - 2
@@ -117,7 +120,7 @@ def _try(law: Law, x: Array, u: Array, luck: np.uint64, out: Outcomes, row: int)
     ahead = out.states[row]
     for i in range(len(x)):
         ahead[i] = x[i]
-    law.dice.script.status[ROLLS] = 0
+    out.script.status[ROLLS] = 0
     out.arrivals[row], out.losses[row], out.charges[row] = advance(law, ahead, u, luck)
 
 

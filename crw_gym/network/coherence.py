@@ -47,6 +47,13 @@ def _check_chances(network: Anatomy) -> None:
             remedy = "Use at most 1, or events='exclusive' for rates."
             raise Invalid(f"{label} is {rate}, but it is a probability per slot. {remedy}", "service_rates", j)
         _check_stages(timing, label, "service_rates", j)
+        if network.most_servers[j] > 1 and timing.largest_batch > 1 and len(network.routing.get(j, ())) > 1:
+            raise Invalid(
+                f"A pool carries batches of {network.activity_names[j]!r} and routes them at random. Those of one slot "
+                "could not be told apart: use exclusive events, or a queue between the batch and the routing.",
+                "batches",
+                j,
+            )
     most = 1 if network.arrivals == "bernoulli" else MAX_PACKETS
     for i, timing in enumerate(network.arrival_timings):
         label = f"arrival_rates[{i}] ({network.queue_names[i]})"

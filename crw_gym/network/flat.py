@@ -1,6 +1,7 @@
 """A network as the flat arrays that the law runs on."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from crw_gym.checks import Matrix
@@ -16,7 +17,7 @@ def distributions(network: Network) -> list[Die]:
     """The dice of every network: the exclusive event, per queue its arrivals, per activity the number of its
     completions, and per activity its route. A timer that is not simple has others, among the extensions."""
     exclusive = network.events == "exclusive"
-    dice = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
+    dice: list[Die] = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
     for timing in network.arrival_timings:
         rate = timing.rate.values[0]
         if network.arrivals == "poisson":
@@ -33,7 +34,7 @@ def distributions(network: Network) -> list[Die]:
 
 def _event_chances(network: Network) -> list[float]:
     impatient = network.abandonment > 0
-    rates = [
+    rates: list[ArrayLike] = [
         [timing.peak for timing in network.arrival_timings],
         [timing.peak for timing in network.service_timings] * network.most_servers,
         network.abandonment[impatient] * network.capacity[impatient],

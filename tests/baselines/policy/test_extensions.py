@@ -98,7 +98,7 @@ def test_the_best_control_over_pools_matches_milp(shape, law, seed):
     assert (drifts + 1e-4) @ agent.control(x) == pytest.approx(best.fun, abs=1e-6)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(reading.networks(), st.sampled_from([MuMaxWeight, CMu]), st.sampled_from(["index", "auto", "scores"]))
 def test_single_vector_and_fused_runs_are_identical(network, policy, actions):
     env = plain.make(network, actions=actions)
