@@ -1,6 +1,6 @@
 """Set crw-gym up in .venv, with nothing but Python, and use it.
 
-python3 scripts/quickstart.py        # compares the paper's policies
+python3 scripts/quickstart.py        # compares the paper's policies with learned ones and the optimum
 python3 scripts/quickstart.py test   # runs the tests; further arguments go to pytest
 """
 
@@ -13,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+AGENTS = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight", "trained-ppo", "trained-field"]
 
 
 def install(target: str) -> None:
@@ -35,5 +36,6 @@ if __name__ == "__main__":
         command = [str(BIN / "python"), "-m", "pytest", "-q", "--numprocesses=auto", "--maxprocesses=4", *sys.argv[2:]]
     else:
         install(".")
-        command = [str(BIN / "crw-gym"), "evaluate", "CRW-Fig11-v0", "CRW-Fig11Weighted-v0", *sys.argv[1:]]
+        command = [str(BIN / "crw-gym"), "evaluate", "CRW-Tandem-v0", *(sys.argv[1:] or ["--precision", "0.002"])]
+        command += [f"--agent={name}" for name in AGENTS]
     sys.exit(subprocess.call(command, cwd=ROOT))

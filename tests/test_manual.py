@@ -21,6 +21,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(plain.ROOT / "examples")
     for text in blocks(page, "yaml"):
         (tmp_path / "net.yaml").write_text(text)
         assert crw_gym.load_network("net.yaml").load < 1

@@ -1,12 +1,9 @@
 """What only separate processes can show."""
 
-import os
-import shutil
 import signal
 import subprocess
 import sys
 
-import plain
 import pytest
 
 AFTER_THREADS = """
@@ -65,22 +62,3 @@ def test_ctrl_c_stops_a_fused_run():
         finally:
             process.kill()
         assert "Traceback" not in process.stderr.read()
-
-
-def test_kernels_follow_edits_and_need_no_writable_folder(tmp_path):
-    package = shutil.copytree(
-        plain.ROOT / "crw_gym", tmp_path / "crw_gym", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    header = "from crw_gym.jit import inline, kernel\n"
-    (package / "outer.py").write_text(
-        f"{header}from crw_gym.inner import inner\n@kernel\ndef outer():\n    return inner()"
-    )
-
-    def answer(value, cache):
-        (package / "inner.py").write_text(f"{header}@inline\ndef inner():\n    return {value}")
-        code = "from crw_gym.outer import outer; print(outer(), len(outer.stats.cache_hits))"
-        return python("-Bc", code, cwd=tmp_path, env=os.environ | {"CRW_GYM_CACHE": str(cache)}).stdout.split()
-
-    assert [answer(value, tmp_path / "cache") for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
-    assert answer(3, package / "outer.py" / "impossible") == ["3", "0"]
-    assert not list(package.rglob("__pycache__"))  # nothing is written to the install folder

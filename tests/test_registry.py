@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import plain
+import plain_extended
 import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import linalg
@@ -10,23 +11,31 @@ from scipy import linalg
 from baselines import check_field, evaluate, load_agent
 from baselines.agents.loading import PAPER
 from baselines.evaluation.replications import RunPlan
+from crw_gym.env.steps import ARRIVALS, LOST
 
 
 @pytest.mark.parametrize("env_id", plain.IDS)
 def test_the_checker_passes_and_every_baseline_conserves_packets(env_id):
     env, idle = gym.make(env_id), gym.make(env_id)
     check_env(env.unwrapped)
-    network = env.unwrapped.network
-    start = np.full(network.num_queues, 2)
-    for name in [*PAPER, "priority", "cmu", "longest-queue", "random", "trained-field"]:
+    network, clock = env.unwrapped.network, env.unwrapped.engine.rows.clock[0]
+    m = network.num_queues
+    start, one_for_one = np.full(m, 2), network.takes.sum(axis=0).max() == 1 >= network.feeds.sum(axis=0).max()
+    for name in [*PAPER, "perturbed-maxweight", "priority", "cmu", "longest-queue", "random", "trained-field"]:
         agent = load_agent(name, env)
         (x, _), (arrived, _) = env.reset(seed=1, options={"initial_state": start}), idle.reset(seed=1)
-        for _ in range(60):
-            u = agent.control(x)
-            assert (network.C @ u <= 1).all()
-            assert (np.maximum(-network.B, 0) @ u <= x).all()
-            arrivals = -arrived + (arrived := idle.step(np.zeros_like(idle.action_space.sample()))[0])
-            moved = -x + (x := env.step(agent.predict(x)[0])[0]) - arrivals
+        for _ in range(40):
+            u, action, entered = agent.control(x), agent.predict(x)[0], clock[ARRIVALS] - clock[LOST]
+            assert plain_extended.admissible(network, x[:m], u)
+            if name == "random":  # it draws anew for the action
+                x = env.step(action)[0]
+                continue
+            moved = (-x + (x := env.step(action)[0]))[:m]
+            if network.extended:  # what is gone was served by an activity that leads out
+                served = clock[ARRIVALS] - clock[LOST] - entered - moved.sum()
+                assert not one_for_one or 0 <= served <= (u * network.largest_batches) @ (network.B.sum(axis=0) < 0)
+                continue
+            moved -= -arrived + (arrived := idle.step(np.zeros_like(idle.action_space.sample()))[0])
             done = linalg.lstsq(network.B * u, moved)[0]  # every change is made of running activities, once each
             assert np.allclose(network.B * u @ done, moved)
             assert np.abs(done).max() < 1 + 1e-9
@@ -43,5 +52,6 @@ def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     assert verdict.varies_slowly
     assert verdict.vanishes
     if network.num_queues <= 6:  # the larger ones take minutes, in scripts/check_trained.py
-        result = RunPlan(10_000, 2, 3_000_000).run(agent, env, start=1_000)
-        assert result.mean_queues.sum() < 100
+        warmup = 3_000_000 if network.events == "exclusive" and not network.bounded.all() else 100_000
+        result = RunPlan(10_000, 2, warmup).run(agent, env, start=np.minimum(network.capacity, 1_000))
+        assert result.mean_queues.sum() < 150

@@ -27,22 +27,25 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
     ## Action space
 
     - `actions="index"`: `Discrete`, a row of `controls`. Action 0 is idle.
-    - `actions="resource"`: `MultiDiscrete`, per resource 0 to idle or k to run its k-th activity.
+    - `actions="resource"`: `MultiDiscrete`, per resource 0 to idle or k to run its k-th activity. A pool has
+      one count of servers per activity.
     - `actions="scores"`: `Box(-1, 1, (l,))`; the admissible control with the highest total score runs.
 
     Activities that find too few packets stay idle. Masks are in `info["action_mask"]` and `action_masks()`.
 
     ## Observation space
 
-    The queue lengths, as `float32` of shape (m,).
+    As `float32`, the queue lengths and then each observed mode: the index of its state, plus for a cycle the share
+    of that state that has passed.
 
     ## Rewards
 
-    Minus the cost of the new state, which is `costs · Q(t+1)` by default.
+    Minus the cost of the new state, which is `costs · Q(t+1)` by default, less any charges for activities
+    and lost packets.
 
     ## Starting state
 
-    Empty, or `reset(options={"initial_state": x})`.
+    The network's `initial` lengths, by default empty, or `reset(options={"initial_state": x})`.
 
     ## Episode end
 
@@ -77,7 +80,7 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
 
     @property
     def controls(self) -> Array:
-        """(n, l): the controls with Cu <= 1, sorted by the integer whose bit j is u_j. At most 65,536."""
+        """(n, l): the controls that the resources allow, sorted by the integer whose digit j is u_j. At most 65,536."""
         return self.model.controls
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:

@@ -121,3 +121,48 @@ def test_the_shipped_agents_beat_mu_maxweight(name):
 
 def test_the_shipped_data_is_small():
     assert sum(path.stat().st_size for path in DATA.rglob("*")) < 2_000_000
+
+
+@pytest.mark.parametrize(
+    ("path", "optimum"),
+    [("networks/channels", 4.1124), ("networks/admission", 3.2322), ("faults/stock", 5.9704)],
+)
+def test_fields_see_modes_refuse_work_and_make_stock(path, optimum, tmp_path):
+    env = gym.make("CRW-v0", network=plain.ROOT / f"tests/{path}.yaml")
+    train(env, "field", steps=8_000_000).save(tmp_path / "p.zip")
+    result = evaluate(load_agent(tmp_path / "p.zip", env), env, slots=200_000, warmup=1_000, replications=20)
+    assert result.mean_cost == pytest.approx(optimum, rel=0.025)
+
+
+def test_a_run_that_ends_diverging_says_so_and_exits_with_1(cli, monkeypatch, tmp_path):
+    def idle(self):
+        return LearnedField(
+            self.model, {"bias": [0, 0], "near": np.zeros((2, 2)), "far": np.zeros((2, 2)), "radius": 1e9}
+        )
+
+    monkeypatch.setattr(FieldSearch, "policy", idle)
+    status, out, err = cli("train", "CRW-Tandem-v0", "--steps", "2e5", "--out", tmp_path)
+    assert (status, "Use the policy" in out, "diverges" in err) == (1, False, True)
+
+
+def test_a_run_that_gets_worse_keeps_its_start_and_warns(monkeypatch):
+    monkeypatch.setattr(
+        FieldSearch, "policy", lambda self: with_threshold(self.model, 6 if self.state["generation"] else 14)
+    )
+    with pytest.warns(UserWarning, match="began at a cost of"):
+        agent = train("CRW-Tandem-v0", "field", steps=10_000_000)
+    assert agent.control([50, 10]).tolist() == [1, 1]
+
+
+def with_threshold(env, room):
+    """On the tandem, feeds the second queue while it holds fewer than that."""
+    return LearnedField(env, {"bias": [room, 0.5], "near": np.zeros((2, 2)), "far": [[0, 0], [0, 1]], "radius": 1e4})
+
+
+def test_a_full_disk_does_not_cost_the_policy(monkeypatch, tmp_path):
+    def full(path, *_):
+        raise OSError(f"Cannot write {path}")
+
+    monkeypatch.setattr("baselines.learning.training.write_archive", full)
+    with pytest.warns(UserWarning, match="checkpoint.zip"):
+        assert train("CRW-Tandem-v0", "field", steps=200_000, out=tmp_path).control([1, 1]).any()
