@@ -23,7 +23,8 @@ from baselines.evaluation.wrapped import setting_for
 from crw_gym import Network, checks
 from crw_gym.env.model import Model
 
-_FIRST_ROUND = 2_048  # slots per replication
+_FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication
+_MAX_BUDGET = {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}
 _RIPE = 0.15  # the memory below which a compiled run is worth a fit
 _MAX_ENTRIES = 2**26  # of one round's sampled states and controls
 
@@ -84,7 +85,7 @@ class Aim:
             most = self.max_slots or (MAX_SLOTS if self.minutes else default_budget(network, runs.kind))
             budget = _Budget(max(most // n, 1), self.minutes)
             rounds: list[Estimate] = []
-            wanted, earlier = _FIRST_ROUND, None
+            wanted, earlier = min(_FIRST_ROUND[runs.kind], max(most // n // 15, BLOCKS)), None
             while True:
                 length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
                 trace = runs.record(length, lambda done: advance_bar(n * budget.spent + done), every)
@@ -178,7 +179,7 @@ def _terms(network: Network, slots: int) -> int:
 
 def default_budget(network: Network, kind: str) -> int:
     """The slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
-    slots = min(8 * 10**9 // _work(network), {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}[kind])
+    slots = min(8 * 10**9 // _work(network), _MAX_BUDGET[kind])
     return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
 
 

@@ -1,0 +1,150 @@
+"""How far `steady_state`'s control variates cut the variance, and how often its intervals hold the exact cost.
+
+python scripts/benchmark_variance.py             # the table of variances
+python scripts/benchmark_variance.py --coverage  # 200 seeds on each of five systems with known costs
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from baselines import Priority, Random, RulePolicy, load_agent, steady_state
+from baselines.evaluation.replications import half_width
+from baselines.evaluation.steady import Aim
+from crw_gym import Network
+from crw_gym.checks import Array
+
+# The least that the variance is to be divided by, and the slots of a run.
+TARGETS = {
+    "Tandem": (500, 3 * 10**6),
+    "CrissCrossBH": (500, 10**7),
+    "NModel": (500, 10**7),
+    "RybkoStolyar": (500, 10**7),
+    "Reentrant6": (100, 3 * 10**7),
+    "Reentrant21": (10, 2 * 10**8),
+}
+
+
+def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
+    """Each network, the plain average's variance over the controlled one's on the same slots, and the target."""
+    for name, (target, slots) in TARGETS.items():
+        env = gym.make(f"CRW-{name}-v0")
+        agent = load_agent("trained-field", env)
+        runs = [Aim(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
+        yield name, sum(run.plain_ci95**2 for run in runs) / sum(half_width(run.costs) ** 2 for run in runs), target
+
+
+def function_slots() -> int:
+    """The slots in which a plain Python function on the tandem, at load 0.9, is measured to 0.2%."""
+    result = steady_state(lambda obs: 3 if obs[1] < 12 else 2, "CRW-Tandem-v0")
+    return result.slots if result.precise else -1
+
+
+class Case(NamedTuple):
+    env: gym.Env[Any, Any]
+    agent: Any
+    cost: float
+    precision: float = 0.002
+
+
+def chain_mean(states: Array, moves: Callable[[Array], list[tuple[float, Array]]]) -> float:
+    """The stationary mean backlog of a chain on a grid of `states`. `moves` gives chances and next states."""
+    shape, n = states.max(axis=0) + 1, len(states)
+    chances = sum(
+        sparse.csc_array((np.full(n, chance), (np.ravel_multi_index(to.T, shape, "clip"), np.arange(n))), (n, n))
+        for chance, to in moves(states)
+    )
+    balance = (chances - sparse.eye_array(n)).tocsc()
+    weights = np.append(1, linalg.spsolve(balance[1:, 1:], -balance[1:, [0]].toarray()))
+    return float(weights @ states.sum(axis=1) / weights.sum())
+
+
+def _queue(arrivals: float, **keywords: Any) -> gym.Env[Any, Any]:
+    return gym.make("CRW-v0", network=Network([[-1]], [[1]], [arrivals], **{"events": "exclusive"} | keywords))
+
+
+def heavy_traffic() -> Case:
+    env = _queue(0.95)
+    return Case(env, Priority(env), 19)
+
+
+def threshold() -> Case:
+    """A tandem whose first server rests while the second queue holds 6."""
+    rates = {"service_rates": [1.3, 1], "events": "exclusive"}
+    env = gym.make("CRW-v0", network=Network([[-1, 0], [1, -1]], np.eye(2), [0.85, 0], **rates))
+
+    def moves(x: Array) -> list[tuple[float, Array]]:
+        first, second = (x[:, :1] > 0) & (x[:, 1:] < 6), x[:, 1:] > 0
+        return [(0.85 / 3.15, np.add(x, [1, 0])), (1.3 / 3.15, x + first * [-1, 1]), (1 / 3.15, x - second * [0, 1])]
+
+    cost = chain_mean(np.indices((500, 7)).reshape(2, -1).T, moves)
+    return Case(env, RulePolicy(env, lambda x: np.array([x[1] < 6, True])), cost)
+
+
+def randomised() -> Case:
+    """A server that works in every other slot by chance, which makes M/M/1 at load 0.7."""
+    env = _queue(0.35)
+    return Case(env, Random(env), 0.7 / 0.3, 0.01)
+
+
+def batches() -> Case:
+    """In each slot, with chance 0.4, one or four packets leave; and then one arrives with chance 0.85."""
+    env = _queue(0.85, events="independent", service_rates=0.4, batches={0: {1: 0.5, 4: 0.5}})
+
+    def moves(x: Array) -> list[tuple[float, Array]]:
+        services, arrivals = [(0.6, 0), (0.2, 1), (0.2, 4)], [(0.15, 0), (0.85, 1)]
+        return [(p * q, np.maximum(x - out, 0) + new) for p, out in services for q, new in arrivals]
+
+    return Case(env, Priority(env), chain_mean(np.arange(500)[:, None], moves))
+
+
+class Hysteresis:
+    """Rests from when the queue empties until it holds 4 (the N-policy of Yadin and Naor)."""
+
+    def predict(self, obs: Array, state: Array | None = None) -> tuple[Array, Array]:
+        working = (obs[:, 0] >= 4) | ((obs[:, 0] > 0) & (False if state is None else state))
+        return working.astype(int), working
+
+
+def memory() -> Case:
+    return Case(_queue(0.6), Hysteresis(), 0.6 / 0.4 + (4 - 1) / 2, 0.01)
+
+
+CASES = {
+    "M/M/1 at load 0.95": heavy_traffic,
+    "A tandem under a threshold rule": threshold,
+    "A randomised policy": randomised,
+    "Batches": batches,
+    "An agent with memory": memory,
+}
+
+
+def coverage(case: Case, seeds: int) -> tuple[int, float]:
+    """How many intervals hold the exact cost, with the stopping rule on; and the median of the slots."""
+    runs = [steady_state(case.agent, case.env, precision=case.precision, seed=seed) for seed in range(seeds)]
+    held = sum(run.precise and abs(run.mean_cost - case.cost) <= run.ci95 for run in runs)
+    return held, float(np.median([run.slots for run in runs]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--coverage", type=int, nargs="?", const=200, metavar="SEEDS")
+    if seeds := parser.parse_args().coverage:
+        for name, make in CASES.items():
+            began, (held, slots) = time.process_time(), coverage(make(), seeds)
+            seconds = (time.process_time() - began) / seeds
+            print(f"{name}: {held} of {seeds} hold, {slots:,.0f} slots, {seconds:.2f} s each", flush=True)
+        return
+    for name, ratio, target in variance_rows():
+        print(f"{name}: variance divided by {ratio:,.0f} (target {target})", flush=True)
+    print(f"A Python function on the tandem: 0.2% in {function_slots():,} slots (target 3,000,000)")
+
+
+if __name__ == "__main__":
+    main()
