@@ -190,7 +190,7 @@ def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int
     """
     network, size = model.network, model.state_size + model.network.num_activities
     spacing = (4 + size * (1.4 if network.events == "exclusive" else 0.1)) / (1 if kind == "fused" else 16)
-    spacing = np.clip(n * wanted / 100_000, spacing / 4, spacing)  # a short round needs its rare states sampled too
+    spacing = np.clip(n * wanted * size / 600_000, spacing / 4, spacing)  # closer in a short round, for its rare states
     samples = min(_MAX_ENTRIES // size, 2**21 if kind == "fused" else 2**23)
     every, cycle = max(int(spacing), n * wanted // samples + 1), period(network)
     while math.gcd(every, cycle * math.lcm(*network.stages.tolist(), *network.arrival_stages.tolist())) > 1:
