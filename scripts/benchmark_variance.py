@@ -65,8 +65,8 @@ def chain_mean(states: Array, moves: Callable[[Array], list[tuple[float, Array]]
     return float(weights @ states.sum(axis=1) / weights.sum())
 
 
-def _queue(arrivals: float, **keywords: Any) -> gym.Env[Any, Any]:
-    return gym.make("CRW-v0", network=Network([[-1]], [[1]], [arrivals], **{"events": "exclusive"} | keywords))
+def _queue(arrivals: float, events: str = "exclusive", **keywords: Any) -> gym.Env[Any, Any]:
+    return gym.make("CRW-v0", network=Network([[-1]], [[1]], [arrivals], events=events, **keywords))
 
 
 def heavy_traffic() -> Case:
@@ -76,8 +76,8 @@ def heavy_traffic() -> Case:
 
 def threshold() -> Case:
     """A tandem whose first server rests while the second queue holds 6."""
-    rates = {"service_rates": [1.3, 1], "events": "exclusive"}
-    env = gym.make("CRW-v0", network=Network([[-1, 0], [1, -1]], np.eye(2), [0.85, 0], **rates))
+    network = Network([[-1, 0], [1, -1]], np.eye(2), [0.85, 0], service_rates=[1.3, 1], events="exclusive")
+    env = gym.make("CRW-v0", network=network)
 
     def moves(x: Array) -> list[tuple[float, Array]]:
         first, second = (x[:, :1] > 0) & (x[:, 1:] < 6), x[:, 1:] > 0

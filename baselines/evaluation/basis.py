@@ -169,8 +169,8 @@ class Basis:
         )
         work = _Work(self._term_of, *per_signal, scratch(count, Index), scratch(count, np.float64))
         out = _Moments(np.empty((n, count)), np.zeros((n, count)), np.zeros((groups, self.size + 1)), np.zeros(n))
-        rows = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(controls, CONTROL)
-        _add_moments(*map(pack, (law, outcomes, self._features, work)), *rows, key, pack(out))
+        x, u = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(controls, CONTROL)
+        _add_moments(pack(law), pack(outcomes), pack(self._features), pack(work), x, u, key, pack(out))
         origins = out.at_origin - self._centre
         total = out.second[:, :-1].T + self._mixed(origins, out.first, groups)
         if not law.exclusive:  # add the way from each state to its origin

@@ -23,9 +23,10 @@ TENTS = 12  # around a cycle
 _MANY_QUEUES = 32  # beyond this, products of two queues are too many, and those of two resources come first
 _MODE_RAMPS, _QUEUE_RAMPS = 12, 6
 # For each rank, the length at which a feature is half saturated, as a multiple of the signal's mean. 0 means 1 packet.
-_QUEUE = {3: [1], 4: [0], 5: [1 / 4, 4]}
-_BACKLOG = {2: [1], 4: [0], 6: [1 / 4]}
-_WORKLOAD = {2: [1 / 2], 4: [2], 6: [1 / 8]}
+_Scales = dict[int, list[float]]
+_QUEUE: _Scales = {3: [1], 4: [0], 5: [1 / 4, 4]}
+_BACKLOG: _Scales = {2: [1], 4: [0], 6: [1 / 4]}
+_WORKLOAD: _Scales = {2: [1 / 2], 4: [2], 6: [1 / 8]}
 
 
 class Feature(NamedTuple):
@@ -38,7 +39,8 @@ class Feature(NamedTuple):
 
 def choose_features(model: Model, states: Array, controls: Array, most: int) -> tuple[Matrix, list[Feature]]:
     """The (signals, state size) matrix of the signals, and at most `most` features sorted by signal."""
-    rows, features = {}, []
+    rows: dict[bytes, Array] = {}
+    features: list[Feature] = []
     for row, own in _candidates(model, states, controls):
         if row.tobytes() not in rows and np.ptp(states @ row) > 0:
             features += [Feature(len(rows), *feature) for feature in own]
@@ -58,7 +60,7 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
     network, size = model.network, states.shape[1]
     m, many = network.num_queues, network.num_queues > _MANY_QUEUES
 
-    def saturating(row: Array, scales: dict[int, list[float]]) -> list[tuple]:
+    def saturating(row: Array, scales: _Scales) -> list[tuple]:
         mean = float((states @ row).mean()) + 1
         return [(SATURATING, rank, scale * mean or 1.0) for rank in scales for scale in scales[rank]]
 

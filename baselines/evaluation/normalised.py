@@ -22,7 +22,7 @@ class Statistics:
         self._state = copy.deepcopy({name: getattr(normaliser, name) for name in needed})
 
     def __call__(self, obs: Any) -> Any:
-        normaliser = self._kind.__new__(self._kind)  # one without an environment cannot be pickled, so none is kept
+        normaliser = object.__new__(self._kind)  # one without an environment cannot be pickled, so none is kept
         vars(normaliser).update(self._state)
         return normaliser.normalize_obs(obs)
 
@@ -77,7 +77,7 @@ def check_plays_plainly(agent: Any, num_queues: int) -> None:
             "wrong: pass VecNormalize.load(path, venv) as the environment.",
             stacklevel=2,
         )
-    if _other_than_lengths(seen, num_queues):
+    if seen is not None and _other_than_lengths(seen, num_queues):
         raise ValueError(
             f"This model was trained on observations such as {show(seen[0])}, which are not queue lengths, so its "
             "cost on plain ones would be wrong. Pass the environment with the wrappers that it was trained under. "

@@ -107,7 +107,10 @@ class RunPlan:
         return Evaluation(
             *(float(costs.mean()), half_width(costs), costs, seeds, mean_queues),
             *littles_law(mean_queues, float(trace.served.mean()) / self.slots),
-            *(diverging, settled, float(trace.lost.mean()) / self.slots, network.deadlocked(trace.last)),
+            diverging=diverging,
+            settled=settled,
+            loss_rate=float(trace.lost.mean()) / self.slots,
+            deadlocked=network.deadlocked(trace.last),
         )
 
 

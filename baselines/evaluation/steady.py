@@ -16,7 +16,7 @@ from baselines.evaluation.estimate import Estimate, combine
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, half_width, littles_law
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import Runs
-from baselines.evaluation.trace import BLOCKS, Bar, Trace, period
+from baselines.evaluation.trace import BLOCKS, Bar, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
 from baselines.evaluation.wrapped import setting_for
@@ -88,7 +88,7 @@ class Aim:
             wanted, earlier = min(_FIRST_ROUND[runs.kind], max(most // n // 15, BLOCKS)), None
             while True:
                 length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
-                trace = runs.record(length, lambda done: advance_bar(n * budget.spent + done), every)
+                trace = runs.record(length, shifted(advance_bar, n * budget.spent), every)
                 budget.spend(length)
                 verdict, stuck = judge(trace, network), [network.deadlocked(x) for x in trace.ends(trace.last)]
                 settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from baselines.evaluation.agent import Agent, Soloist, actor
 from baselines.evaluation.rollout import Leg, Rollout, fuses
-from baselines.evaluation.trace import Bar, Simulation, Trace, record, stack
+from baselines.evaluation.trace import Bar, Simulation, Trace, record, shifted, stack
 from baselines.evaluation.wrapped import Setting
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
@@ -41,9 +41,9 @@ class Runs:
 
         def turn(before: int) -> Trace:
             if warmup:
-                simulation.run(warmup, 0, lambda done: bar(before + done))
+                simulation.run(warmup, 0, shifted(bar, before))
             begun = before + warmup * len(simulation.states)
-            return record(simulation, self._network, start, slots, lambda done: bar(begun + done), every)
+            return record(simulation, self._network, start, slots, shifted(bar, begun), every)
 
         start = self._slot + warmup
         if not isinstance(simulation, _Wrapped):

@@ -60,6 +60,11 @@ def period(network: Network) -> int:
     return common if common <= 100 * longest else longest
 
 
+def shifted(bar: Bar, before: int) -> Bar:
+    """The bar for a part of the work that follows `before` slots."""
+    return lambda done: bar(before + done)
+
+
 def record(simulation: Simulation, network: Network, start: int, slots: int, bar: Bar, every: int = 0) -> Trace:
     """Run on from slot `start`, and sample each `every` slots, which must divide `slots`."""
     m, step, whole = network.num_queues, every or 1, 4 * period(network)
@@ -70,7 +75,7 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
     for block, (begin, end) in enumerate(pairwise([0, *edges.tolist(), slots]), -1):
         if end > begin:
-            leg = simulation.run(end - begin, every, lambda done, before=n * begin: bar(before + done))
+            leg = simulation.run(end - begin, every, shifted(bar, n * begin))
             costs[:, block], areas[:, block] = leg.cost, leg.area
             queue_areas += leg.areas
             legs.append((leg.arrivals, leg.lost, _small(leg.states), _small(leg.controls)))
@@ -78,21 +83,22 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
         backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
         lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
     arrivals, lost, states, controls = zip(*legs, strict=True)
-    served = sum(arrivals) - sum(lost) - (backlogs[:, -1] - backlogs[:, 0])
     return Trace(
-        *(
-            start,
-            slots,
-            edges,
-            simulation.total.copy(),
-            costs,
-            areas,
-            backlogs[:, :-1],
-            unbounded[:, :-1],
-            lengths[:, :2],
-            queue_areas,
-        ),
-        *(served, sum(lost), x.copy(), np.concatenate(states, axis=1), np.concatenate(controls, axis=1)),
+        start,
+        slots,
+        edges,
+        total=simulation.total.copy(),
+        costs=costs,
+        areas=areas,
+        backlogs=backlogs[:, :-1],
+        unbounded=unbounded[:, :-1],
+        lengths=lengths[:, :2],
+        queue_areas=queue_areas,
+        served=sum(arrivals) - sum(lost) - (backlogs[:, -1] - backlogs[:, 0]),
+        lost=np.sum(lost, axis=0),
+        last=x.copy(),
+        states=np.concatenate(states, axis=1),
+        controls=np.concatenate(controls, axis=1),
     )
 
 
@@ -103,6 +109,5 @@ def _small(samples: Array) -> Array:
 
 def stack(traces: Sequence[Trace], chained: bool, interrupted: bool) -> Trace:
     """One trace with the rows of all."""
-    start, slots, edges = traces[0][:3]
     rows = [np.concatenate(parts) for parts in zip(*(trace[3:-2] for trace in traces), strict=True)]
-    return Trace(start, slots, edges, *rows, chained, interrupted)
+    return Trace._make([*traces[0][:3], *rows, chained, interrupted])

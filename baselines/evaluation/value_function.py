@@ -49,7 +49,7 @@ class ValueFunction:
         with one_blas_thread():
             samples = _Samples(model, states, controls, terms)
             window, size, _ = samples.cross_validate()
-            factor, projected = samples.factorise(sum(samples.grams(window)))
+            factor, projected = samples.factorise(np.sum(samples.grams(window), axis=0))
             weights = np.zeros(samples.basis.size)
             weights[:size] = -linalg.solve_triangular(factor[:size, :size].T, projected[:size, 0])
         means = samples.parts.mean(axis=(0, 1))
@@ -107,7 +107,7 @@ class _Samples:
         width = -(-length // max(_CELLS // n, _PARTS))  # samples in a cell
         count, few = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
         size = max(min(terms, MAX_TERMS, n * count // 8), 1)
-        self.basis = Basis(model, np.vstack(states[few]).astype(np.int64), np.vstack(controls[few]), size)
+        self.basis = Basis(model, np.concatenate(states[few], dtype=np.int64), np.concatenate(controls[few]), size)
         size, random = self.basis.size, np.random.default_rng(seed)
         self.cells = np.empty((n, count, size + 1 + model.network.num_queues))
         rest = np.zeros_like(self.cells[:, 0])
@@ -165,11 +165,11 @@ class _Samples:
         stops = [0, *self.basis.stops]
         for window in (window for window in _WINDOWS if window == 1 or 2 * window <= self.cells.shape[1]):
             grams, left = self.grams(window), np.empty((len(stops), *self.parts[..., size:].shape))
-            total = sum(grams)
+            total = sum(grams[1:], grams[0])
             for fold, gram in zip(self.folds, grams, strict=True):
                 factor, projected = self.factorise(total - gram)
                 held = self.parts[fold]
-                whitened = linalg.solve_triangular(factor, np.vstack(held[..., :size]).T, lower=True)
+                whitened = linalg.solve_triangular(factor, np.concatenate(held[..., :size]).T, lower=True)
                 for k, stop in enumerate(stops):
                     left[k, fold] = held[..., size:] - (whitened[:stop].T @ projected[:stop]).reshape(
                         left[k, fold].shape

@@ -103,7 +103,7 @@ def _lens(wrapper: Any) -> Lens | None:
     if _name(wrapper) in ("LogObservation", "VectorLogObservation"):
         return lambda: np.log1p
     if _name(wrapper) == "NormalizeObservation":
-        return lambda: wrapper.observation if isinstance(wrapper, gym.Env) else wrapper.observations
+        return lambda: wrapper.observation if isinstance(wrapper, gym.ObservationWrapper) else wrapper.observations
     return None if _name(wrapper) in _BYSTANDERS else NotImplemented
 
 
