@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy import linalg
 
 from baselines import check_field, evaluate, load_agent
-from baselines.agents.loading import PAPER
+from baselines.agents.names import PAPER
 from baselines.evaluation.replications import RunPlan
 from crw_gym.env.steps import ARRIVALS, LOST
 

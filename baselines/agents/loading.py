@@ -4,16 +4,14 @@ import os
 import re
 from pathlib import Path
 
-from baselines.agents.factories import NoFactory, find_factory
-from baselines.agents.names import AGENTS, PAPER, REFERENCE, options_of, parse_built_in, parse_setting, parse_value
+from baselines.agents.factories import find_factory
+from baselines.agents.names import AGENTS, parse_built_in
 from baselines.agents.sb3_zip import is_sb3_zip, load_sb3
 from baselines.environments import EnvLike, env_of, model_of
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_policy
 from crw_gym import checks
 from crw_gym.checks import show
-
-__all__ = ["PAPER", "REFERENCE", "NoFactory", "load_agent", "options_of", "parse_setting", "parse_value"]
 
 
 def kind_of(spec: str) -> str:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from baselines.agents.loading import REFERENCE
+from baselines.agents.names import REFERENCE
 from baselines.cli import inputs
 from baselines.plumbing.files import to_json
 from baselines.policy import conditions

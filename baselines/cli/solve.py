@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from baselines.agents.loading import parse_value
+from baselines.agents.names import parse_value
 from baselines.cli import inputs
 from baselines.optimum import solver
 from baselines.plumbing.files import to_json

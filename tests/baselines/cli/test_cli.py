@@ -6,7 +6,7 @@ import plain
 import pytest
 
 from baselines import MuMaxWeight, evaluate
-from baselines.agents.loading import PAPER, parse_built_in
+from baselines.agents.names import PAPER, parse_built_in
 from baselines.plumbing.files import write_atomically
 
 SHORT = ["--slots", "2e3", "--replications", 8]

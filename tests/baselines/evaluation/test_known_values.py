@@ -6,7 +6,7 @@ import plain
 import pytest
 
 from baselines import Priority, evaluate, load_agent
-from baselines.agents.loading import PAPER
+from baselines.agents.names import PAPER
 from crw_gym import Network
 
 RATES = [0.1, 0.3, 0.5, 0.7, 0.9]
