@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import plain
@@ -5,6 +7,7 @@ import pytest
 
 import baselines
 from baselines import evaluate, load_agent
+from baselines.evaluation.steady import Aim
 
 sb3 = pytest.importorskip("stable_baselines3", reason="needs the rl extra")
 contrib = pytest.importorskip("sb3_contrib", reason="needs the rl extra")
@@ -176,3 +179,11 @@ def test_statistics_beside_a_zip_are_found_or_missed(normalised, tmp_path, name,
         sb3.common.vec_env.VecNormalize(envs.venv).save(tmp_path / other)
     agent = load_agent(tmp_path / name, TANDEM, allow_pickle=True)
     assert evaluate(agent, TANDEM, **SHORT).costs[0] == through_sb3(agent, envs.venv) == cost
+
+
+def test_steady_state_runs_a_model_batched_behind_known_wrappers():
+    env = sb3.common.monitor.Monitor(baselines.LogObservation(gym.make(TANDEM)))
+    model, aim = sb3.PPO("MlpPolicy", env, seed=2), Aim(max_slots=4_000)
+    by_hand = SimpleNamespace(predict=lambda obs: model.predict(np.log1p(obs), deterministic=True))
+    assert aim.run(model, env).costs.tolist() == aim.run(by_hand, TANDEM).costs.tolist()
+    assert env.total_steps == 0
