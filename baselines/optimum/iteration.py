@@ -97,8 +97,8 @@ def _visited(chain: Chain, choice: Array) -> Array:
 def stationary(chain: Chain, levels: list[Blocks], choice: Array, report: Callable[[], None]) -> Array:
     """The share of time that the policy spends in each state."""
     mass = np.zeros(len(choice))
-    tolerance = min(0.01, 1e-7 * len(mass))  # small chains can afford digits
-    for _ in range(300):
+    tolerance = min(max(1e-7 * len(mass), 1e-3), 0.01)  # small chains can afford digits
+    for _ in range(100):
         before = mass.copy()
         balance(chain.walk(choice), levels, chain.first, mass)
         report()

@@ -63,12 +63,12 @@ def partitions(grid: Grid, shape: tuple[int, ...], modes: int) -> list[Blocks]:
 def _lump(walk: Walk, blocks: Blocks, weights: Array) -> tuple[Walk, Array]:
     """The chain of the blocks, within which states count by their weights, and the weight of each block."""
     size = len(blocks.start) - 1
-    totals, room = _sum_blocks(blocks, weights if len(weights) else np.ones(len(blocks.block))), 24 * size
+    totals, room = _sum_blocks(blocks, weights if len(weights) else np.ones(len(blocks.block))), 12 * size
     while True:
         moves = Moves(np.zeros(size + 1, Index), np.empty(room, np.int32), np.empty(room))
         if _lump_moves(walk, blocks, weights, totals, moves, np.full(size, -1, np.int64)):
             return Walk(Grid.full(size), np.ones(1), np.arange(size, dtype=Index)[:, None].copy(), moves), totals
-        room *= 4
+        room *= 3
 
 
 def _sum_blocks(blocks: Blocks, amounts: Array, weights: Array = _EQUAL) -> Array:
