@@ -1,30 +1,39 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
-It takes about a minute. Rows whose peer is not installed (Ciw, Stable-Baselines3) are left out.
+It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
+Name tables to get only those: peers, start, solver, variance, growth.
 """
 
 import importlib.util
 import itertools
 import os
 import platform
+import re
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import benchmark_solver
+import benchmark_variance
 import gymnasium as gym
 import numpy as np
 from scipy import optimize
 
 import baselines
-from baselines import MaxWeight, MuMaxWeight, Priority, evaluate
+from baselines import MaxWeight, MuMaxWeight, Priority, RulePolicy, evaluate
 from baselines.plumbing.parallel import cores
 from baselines.reports.tables import Table, as_markdown
 from crw_gym import Network
+from crw_gym.network.catalogue import CATALOGUE
 
 Work = Callable[[], float]  # does some work, and says how much
-FIG11 = "CRW-Fig11-v0"
+FIG11, TANDEM = "CRW-Fig11-v0", "CRW-Tandem-v0"
 
 
 def rates(*works: Work, rounds: int = 7) -> list[float]:
@@ -61,6 +70,18 @@ def batched(envs: Any, steps: int = 2_000) -> Work:
         for t in range(steps):
             envs.step(actions[t % 200])
         return steps * envs.num_envs
+
+    return work
+
+
+def predict_and_step(steps: int = 9_000) -> Work:
+    agent = MuMaxWeight(env := gym.make(FIG11))
+
+    def work() -> float:
+        obs, _ = env.reset(seed=0)
+        for _ in range(steps):
+            obs = env.step(agent.predict(obs)[0])[0]
+        return steps
 
     return work
 
@@ -108,9 +129,21 @@ def decisions(env_id: str) -> tuple[Work, Work]:
     return lambda: len(agent.control(many)), milp
 
 
+def threshold(obs: np.ndarray) -> int:
+    return 3 if obs[1] < 14 else 2
+
+
+def wards(times: int) -> Network:
+    """The hospital on a larger scale, with its beds in use from the start."""
+    network = CATALOGUE["CRW-Hospital-v0"].network
+    arrivals = times * network.arrival_rates
+    return network.replace(servers=times * network.servers, arrival_rates=arrivals, initial=(4.3 * arrivals).round())
+
+
 def races() -> Iterator[tuple[str, str, Work, Work]]:
     cartpole = single(gym.make("CartPole-v1"))
     yield "Fig. 1.1, one environment", "CartPole-v1", single(gym.make(FIG11), 60_000), cartpole
+    yield "Fig. 1.1, μ-MaxWeight's predict and step", "CartPole-v1", predict_and_step(), cartpole
     for n in (64, 1_024):
         ours, theirs = (batched(gym.make_vec(env_id, n)) for env_id in (FIG11, "CartPole-v1"))
         yield f"{n:,} environments", f"CartPole's native {n:,}", ours, theirs
@@ -120,8 +153,20 @@ def races() -> Iterator[tuple[str, str, Work, Work]]:
         fused(MuMaxWeight, gym.make(FIG11), 400_000),
         cartpole,
     )
-    slowest = fused(MuMaxWeight, gym.make("CRW-Reentrant21-v0"), 500_000, 10)
+    slowest = fused(MuMaxWeight, gym.make("CRW-Reentrant21-v0"), 1_000_000, 10)
     yield "fused μ-MaxWeight on Reentrant21, all cores", "CartPole-v1", slowest, cartpole
+    few, many = (fused(MaxWeight, parallel_pairs(m, "exclusive"), 2_000_000, 2) for m in (20, 1_000))
+    yield "fused MaxWeight on 1,000 queues, exclusive events", "the same on 20", many, few
+    downlink = CATALOGUE["CRW-Downlink4-v0"].network
+    batches = {j: dict(enumerate(mode.chances)) for j, mode in enumerate(downlink.modes)}
+    blind = downlink.replace(modes=None, batches=batches).at_load(downlink.load)
+    seen, unseen = (fused(MuMaxWeight, network, 50_000, 10) for network in (downlink, blind))
+    yield "fused μ-MaxWeight on Downlink4", "its queues without modes", seen, unseen
+    small, large = (fused(MaxWeight, wards(times), 10_000, 2) for times in (1, 100))
+    yield "fused MaxWeight on Hospital", "CartPole-v1", small, cartpole
+    yield "the same with 100 times the beds and patients", "Hospital", large, small
+    rule = fused(lambda env: RulePolicy(env, lambda x: [x[1] < 14, 1]), TANDEM, 100_000)
+    yield "a RulePolicy on the tandem", "the rule as a function", rule, fused(lambda env: threshold, TANDEM, 1_000)
     if importlib.util.find_spec("ciw"):
         yield "fused priority on the tandem, jobs", "Ciw", fused_jobs(), ciw_jobs
     if importlib.util.find_spec("stable_baselines3"):
@@ -133,9 +178,9 @@ def races() -> Iterator[tuple[str, str, Work, Work]]:
         yield f"decisions on {name}, one core", "scipy.optimize.milp", *decisions(f"CRW-{name}-v0")
 
 
-def parallel_pairs(queues: int) -> gym.Env[Any, Any]:
+def parallel_pairs(queues: int, events: str = "independent") -> gym.Env[Any, Any]:
     """Stations that each serve two queues."""
-    network = Network(-np.eye(queues), np.repeat(np.eye(queues // 2), 2, axis=1), 0.3, service_rates=0.8)
+    network = Network(-np.eye(queues), np.repeat(np.eye(queues // 2), 2, axis=1), 0.3, service_rates=0.8, events=events)
     return gym.make("CRW-v0", network=network, actions="resource")
 
 
@@ -161,15 +206,48 @@ def peak_megabytes(prepare: Callable[[], Work]) -> float:
     return peak / 1e6
 
 
-if __name__ == "__main__":
-    print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
+def peers() -> Table:
     rows = []
     for work, peer, *contestants in races():
-        ours, theirs = rates(*contestants)
-        rows.append([work, peer, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:,.1f}×"])
-    print(as_markdown(Table("", ["work", "peer", "ours per second", "peer per second", "ratio"], rows, text_columns=2)))
+        ours, theirs = rates(*contestants, rounds=5)
+        rows.append([work, peer, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:,.{2 if ours < theirs else 1}f}×"])
+    return Table("", ["work", "peer", "ours per second", "peer per second", "ratio"], rows, text_columns=2)
+
+
+def start() -> Table:
+    """The first example of the README, in a new process."""
+    example = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S)[0]
+    seconds = []
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(2):
+            began, environment = time.perf_counter(), os.environ | {"CRW_GYM_CACHE": cache}
+            subprocess.run([sys.executable, "-c", example], env=environment, check=True, capture_output=True)
+            seconds.append(time.perf_counter() - began)
+    row = ["the README's example", *(f"{took:.1f} s" for took in seconds), f"{seconds[0] / seconds[1]:.1f}×"]
+    return Table("", ["work", "empty cache", "second run", "ratio"], [row])
+
+
+def solver() -> Table:
+    race = benchmark_solver.race()
+    rows = [[race.problem, race.peer, f"{race.ours:.2f}", f"{race.theirs:.1f}", f"{race.theirs / race.ours:,.0f}×"]] if race else []
+    return Table("", ["solving", "peer", "our seconds", "its seconds", "ratio"], rows, text_columns=2)
+
+
+def variance() -> Table:
+    rows = [[name, f"{ratio:,.0f}"] for name, ratio, _ in benchmark_variance.variance_rows()]
+    return Table("", ["network", "variance divided by"], rows)
+
+
+def scaling() -> Table:
     rows = [
         [work, f"{1e9 / rates(prepare(), rounds=3)[0]:,.1f}", f"{peak_megabytes(prepare):.2f}"]
         for work, prepare in growth()
     ]
-    print(as_markdown(Table("", ["work", "ns per slot", "peak MB"], rows)))
+    return Table("", ["work", "ns per slot", "peak MB"], rows)
+
+
+if __name__ == "__main__":
+    print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
+    for name in sys.argv[1:] or tables:
+        print(as_markdown(tables[name]()), flush=True)
