@@ -229,7 +229,7 @@ def start() -> Table:
 
 def solver() -> Table:
     race = benchmark_solver.race()
-    rows = [[race.problem, race.peer, f"{race.ours:.2f}", f"{race.theirs:.1f}", f"{race.theirs / race.ours:,.0f}×"]] if race else []
+    rows = [[f"{race.states:,} states of CrissCrossBH", benchmark_solver.FASTEST, f"{race.ours:.2f}", f"{race.theirs:.1f}", f"{race.theirs / race.ours:,.0f}×"]] if race else []
     return Table("", ["solving", "peer", "our seconds", "its seconds", "ratio"], rows, text_columns=2)
 
 
