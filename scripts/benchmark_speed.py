@@ -13,10 +13,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import benchmark_solver
@@ -216,7 +216,9 @@ def peers() -> Table:
 
 def start() -> Table:
     """The first example of the README, in a new process."""
-    example = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S)[0]
+    example = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S)[
+        0
+    ]
     seconds = []
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):
@@ -229,7 +231,19 @@ def start() -> Table:
 
 def solver() -> Table:
     race = benchmark_solver.race()
-    rows = [[f"{race.states:,} states of CrissCrossBH", benchmark_solver.FASTEST, f"{race.ours:.2f}", f"{race.theirs:.1f}", f"{race.theirs / race.ours:,.0f}×"]] if race else []
+    rows = (
+        [
+            [
+                f"{race.states:,} states of CrissCrossBH",
+                benchmark_solver.FASTEST,
+                f"{race.ours:.2f}",
+                f"{race.theirs:.1f}",
+                f"{race.theirs / race.ours:,.0f}×",
+            ]
+        ]
+        if race
+        else []
+    )
     return Table("", ["solving", "peer", "our seconds", "its seconds", "ratio"], rows, text_columns=2)
 
 

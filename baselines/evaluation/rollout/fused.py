@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from baselines.evaluation import walks
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.chain_memo import make_memo
-from baselines.evaluation.walks import AREA, ARRIVALS, COST, DONE, LOST, STOP, Ledger, Walker
+from baselines.evaluation.rollout import walks
+from baselines.evaluation.rollout.chain_memo import make_memo
+from baselines.evaluation.rollout.walks import AREA, ARRIVALS, COST, DONE, LOST, STOP, Ledger, Walker
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.user_function import UserFunction

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation import chain_memo
-from baselines.evaluation.chain_memo import ChainMemo, age, flush, in_use, number
+from baselines.evaluation.rollout import chain_memo
+from baselines.evaluation.rollout.chain_memo import ChainMemo, age, flush, in_use, number
 from baselines.policy.base import Rule
 from baselines.policy.field_policy import DOUBT, FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.features import LINEAR, RAMP, SATURATING, TENT, TENTS, Feature, choose_features
+from baselines.evaluation.value_function.features import LINEAR, RAMP, SATURATING, TENT, TENTS, Feature, choose_features
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch

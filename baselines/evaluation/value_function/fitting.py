@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from baselines.evaluation.basis import Basis
+from baselines.evaluation.value_function.basis import Basis
 from baselines.plumbing.parallel import one_blas_thread
 from crw_gym.checks import Array
 from crw_gym.env.model import Model

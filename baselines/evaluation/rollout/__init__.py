@@ -1,0 +1,5 @@
+"""Our own policies, fused with the law in compiled loops."""
+
+from baselines.evaluation.rollout.fused import Leg, Rollout, fuses
+
+__all__ = ["Leg", "Rollout", "fuses"]
