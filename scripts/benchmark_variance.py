@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from baselines import Priority, Random, RulePolicy, load_agent, steady_state
+from baselines.evaluation.estimate import CHOICE
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.steady import Aim
 from crw_gym import Network
@@ -37,7 +38,11 @@ def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
         env = gym.make(f"CRW-{name}-v0")
         agent = load_agent("trained-field", env)
         runs = [Aim(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
-        yield name, sum(run.plain_ci95**2 for run in runs) / sum(half_width(run.costs) ** 2 for run in runs), target
+        yield (
+            name,
+            sum((run.plain_ci95 / CHOICE) ** 2 for run in runs) / sum(half_width(run.costs) ** 2 for run in runs),
+            target,
+        )
 
 
 def function_slots() -> int:

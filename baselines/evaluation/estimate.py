@@ -13,6 +13,8 @@ from baselines.evaluation.value_function import controlled_averages
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
+CHOICE = 1.15  # to stop at a narrow interval, and to keep the narrowest of several, favours those that are too narrow
+
 
 class Estimate(NamedTuple):
     """The arrays are (n, 1 + m): per replication, the average cost and then the average queue lengths."""
@@ -43,6 +45,10 @@ class Estimate(NamedTuple):
         return self._replace(best=np.where(better, controlled, self.plain))
 
     @property
+    def plain_ci95(self) -> float:
+        return CHOICE * half_width(self.plain[:, 0])
+
+    @property
     def ci95(self) -> float:
         """The half-width of the interval for the cost.
 
@@ -52,7 +58,7 @@ class Estimate(NamedTuple):
         """
         costs, plain = self.best[:, 0], half_width(self.plain[:, 0])
         if np.array_equal(costs, self.plain[:, 0]):
-            return plain
+            return self.plain_ci95
         n, squares = len(costs), (costs - costs.mean()) ** 2
         # Satterthwaite's degrees of freedom: if a few replications hold the variance, it is known only as from so few.
         freedom = min(2 * n * squares.mean() ** 2 / squares.var(), n - 1) if squares.var() else n - 1
@@ -61,7 +67,7 @@ class Estimate(NamedTuple):
         # independent observations, which goes as the square of a plain interval.
         backlogs = self.plain[:, 1:].sum(axis=1)
         unseen = 0.1 * plain * half_width(backlogs) / (backlogs.mean() or 1)
-        return math.hypot(seen * (1.15 + (4 * self.memory) ** 2), unseen)
+        return math.hypot(seen * (CHOICE**2 + (4 * self.memory) ** 2), unseen)
 
 
 def combine(rounds: Sequence[Estimate]) -> Estimate:

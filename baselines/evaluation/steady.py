@@ -13,7 +13,7 @@ import numpy as np
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.estimate import Estimate, combine
-from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, half_width, littles_law
+from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, littles_law
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import Runs
 from baselines.evaluation.trace import BLOCKS, Bar, Trace, period, shifted
@@ -130,7 +130,7 @@ class Aim:
             precise=verdict.settled and ci95 <= self.precision * abs(cost),
             slots=slots,
             plain_cost=float(plain.mean()),
-            plain_ci95=max(half_width(plain), floor),
+            plain_ci95=max(estimate.plain_ci95, floor),
             plan=RunPlan(estimate.length, len(seeds), slots // len(seeds) - estimate.length, self.seed, self.purpose),
         )
 
