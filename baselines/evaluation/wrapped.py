@@ -101,7 +101,7 @@ def _layers(env: Any) -> list[Any]:
 def _lens(wrapper: Any) -> Lens | None:
     """What stands in for a Gymnasium wrapper: a lens, nothing, or NotImplemented."""
     if _name(wrapper) in ("LogObservation", "VectorLogObservation"):
-        return lambda: np.log1p
+        return lambda: wrapper.inputs
     if _name(wrapper) == "NormalizeObservation":
         return lambda: wrapper.observation if isinstance(wrapper, gym.ObservationWrapper) else wrapper.observations
     return None if _name(wrapper) in _BYSTANDERS else NotImplemented

@@ -1,38 +1,105 @@
 """A trained neural policy, played in compiled code. It needs no PyTorch."""
 
-from types import MappingProxyType
+import math
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from baselines.environments import EnvLike
+from baselines.learning.inputs import Inputs
 from baselines.learning.saved import Saveable
-from baselines.policy.base import Policy
+from baselines.policy.base import Policy, Rule
+from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
-from crw_gym.jit import Scratch, inline, method, scratch
-from crw_gym.law.state import Law
+from crw_gym.jit import Index, Scratch, data_of, few, inline, method, scratch, signed
+from crw_gym.law.dice import uniform
+from crw_gym.law.modes import reading
+from crw_gym.law.state import CYCLE, Extensions, Law
 
 WIDTH = 64
+_LINE = 64  # bytes
+_NEGLIGIBLE = -16.0  # an output this far below the best is never drawn
 
 
 class Layer(NamedTuple):
-    weights: Array  # (inputs, outputs)
-    bias: Array
+    """Its outputs are padded to blocks of WIDTH."""
+
+    weights: Array  # (blocks, 1 + inputs, WIDTH), with the bias first
     out: Scratch
 
 
+@intrinsic
+def _combine(context: Any, weights: Any, inputs: Any, out: Any) -> Any:
+    """out[:WIDTH] = weights[0] + inputs @ weights[1:]. A Numba loop would keep the sums in memory, not in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        matrix, values, target = (data_of(context, builder, signature, args, k) for k in range(3))
+        row = ir.VectorType(context.get_data_type(out.dtype), WIDTH)
+        matrix, lanes = builder.bitcast(matrix, row.as_pointer()), ir.VectorType(ir.IntType(32), WIDTH)(None)
+        total = cgutils.alloca_once_value(builder, builder.load(matrix, align=4))
+        with cgutils.for_range(builder, context.make_array(inputs)(context, builder, args[1]).nitems) as loop:
+            value = builder.load(builder.gep(values, [loop.index]))
+            value = builder.insert_element(row(None), value, ir.IntType(32)(0))
+            own = builder.load(builder.gep(matrix, [builder.add(loop.index, loop.index.type(1))]), align=4)
+            product = builder.fmul(builder.shuffle_vector(value, value, lanes), own)
+            builder.store(builder.fadd(builder.load(total), product), total)
+        builder.store(builder.load(total), builder.bitcast(target, row.as_pointer()), align=4)
+
+    return numba.void(weights, inputs, out), generate
+
+
 @inline
-def _apply(layer: Layer, inputs: Array) -> None:
-    """The layer's output for the ReLU of `inputs`."""
-    for k in range(len(layer.out)):
-        layer.out[k] = layer.bias[k]
-    for i in range(len(inputs)):
-        value = inputs[i]
-        if value > 0:
-            for k in range(len(layer.out)):
-                layer.out[k] += value * layer.weights[i, k]
+def _hidden(layer: Layer, inputs: Array) -> None:
+    _combine(layer.weights[0], inputs, layer.out)  # type: ignore[call-arg]
+    for k in range(WIDTH):
+        layer.out[k] = layer.out[k] if layer.out[k] > 0 else 0
+
+
+@inline
+def _read_modes(more: Extensions | None, x: Array, inputs: Array, first: int) -> None:
+    """As `Inputs`."""
+    if more is not None:
+        for k in few(first, len(inputs)):
+            inputs[k] = 0
+        for k in more.modes.observed:
+            value, width = reading(more.modes, x, k), 1 + (more.modes.kind[k] == CYCLE)
+            place = first + width * signed(value)
+            inputs[place + width - 1] = value - signed(value)
+            inputs[place] = 1
+            first += width * more.modes.states[k]
+
+
+@inline
+def _best(out: Array, allowed: Array, first: int, last: int) -> int:
+    best, top = first, -np.inf
+    for k in few(first, last):
+        better = (out[k] > top) & (allowed[k] != 0)
+        best, top = signed(k) if better else best, out[k] if better else top
+    return best
+
+
+@inline
+def _soften(out: Array, allowed: Array, first: int, last: int, best: int) -> None:
+    """Turn outputs into the running sums of their softmax, up to a factor."""
+    top, total = out[best], 0.0
+    for k in few(first, last):
+        gap = out[k] - top
+        total += 1 if k == best else math.exp(gap) if (gap > _NEGLIGIBLE) & (allowed[k] != 0) else 0
+        out[k] = total
+
+
+@inline
+def _draw(sums: Array, first: int, last: int, share: float) -> int:
+    level, count = share * sums[last - 1], 0
+    for k in few(first, last - 1):
+        count += sums[k] <= level
+    return count
 
 
 class NeuralRule(NamedTuple):
@@ -42,65 +109,121 @@ class NeuralRule(NamedTuple):
     encoding: Actions
     groups: Array  # where each entry of a discrete action has its outputs; empty for scores
     masked: bool
+    explores: bool
+    noise: Array  # of each score, if it explores
+    logs: Array  # log(1 + x) of short queues
+    unbounded: Array  # (m,) 1 for the queues that count towards the radius
+    radius: float
+    fallback: Rule
     inputs: Scratch
+    answered: Scratch  # the inputs that the outputs belong to, and whether there are any yet
     allowed: Scratch
     action: Scratch
 
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
-        for i in range(len(x)):
-            self.inputs[i] = np.log1p(x[i])
-        _apply(self.first, self.inputs)
-        _apply(self.second, self.first.out)
-        _apply(self.last, self.second.out)
-        out = self.last.out
-        if self.masked:
-            self.encoding.mask(law, x, self.allowed)
-        for g in range(len(self.groups) - 1):
-            best = self.groups[g]
-            for k in range(best + 1, self.groups[g + 1]):
-                if out[k] > out[best] and (self.allowed[k] or not self.masked):
-                    best = k
-            self.action[g] = best - self.groups[g]
-        if len(self.groups) == 0:
-            for j in range(len(u)):
-                self.action[j] = min(out[j], 1.0) if out[j] > -1 else -1.0
+        backlog, stale, inputs, out = 0, self.answered[len(self.inputs)] == 0, self.inputs, self.last.out
+        for i in few(0, law.num_queues):
+            if x[i] < len(self.logs):
+                inputs[i] = self.logs[Index(x[i])]
+            else:
+                inputs[i], stale = np.log1p(x[i]), True  # long queues can share a logarithm, but not a mask
+            backlog += self.unbounded[i] * x[i]
+        if backlog > self.radius:
+            return self.fallback.decide(law, x, luck, u)
+        _read_modes(law.more, x, inputs, law.num_queues)
+        for k in few(0, len(inputs)):
+            stale |= self.answered[k] != inputs[k]
+            self.answered[k] = inputs[k]
+        if stale:  # many slots change nothing that the network sees
+            self.answered[len(inputs)] = 1
+            _think(self, law, x)
+        for g in few(0, len(self.groups) - 1 if self.explores else 0):
+            self.action[g] = _draw(out, self.groups[g], self.groups[g + 1], uniform(luck, g))
+        for j in few(0, len(u) if len(self.groups) == 1 else 0):
+            score = float(out[j])
+            if self.explores:  # Box and Muller's normal
+                size = math.sqrt(-2 * math.log1p(-uniform(luck, 2 * j)))
+                score += self.noise[j] * size * math.cos(math.tau * uniform(luck, 2 * j + 1))
+            self.action[j] = min(score, 1.0) if score > -1 else -1.0
         self.encoding.decode(law, x, self.action, u)
         return True
 
 
+@inline
+def _think(rule: NeuralRule, law: Law, x: Array) -> None:
+    """From the inputs to the outputs, and to the best of each group."""
+    out = rule.last.out
+    _hidden(rule.first, rule.inputs)
+    _hidden(rule.second, rule.first.out)
+    for block in few(0, len(rule.last.weights)):
+        _combine(rule.last.weights[block], rule.second.out, out[block * WIDTH :])  # type: ignore[call-arg]
+    if rule.masked:
+        rule.encoding.mask(law, x, rule.allowed)
+    for k in range(0 if rule.masked else len(rule.allowed)):
+        rule.allowed[k] = 1
+    for g in few(0, len(rule.groups) - 1):
+        first, last = rule.groups[g], rule.groups[g + 1]
+        best = _best(out, rule.allowed, first, last)
+        rule.action[g] = best - first
+        if rule.explores:
+            _soften(out, rule.allowed, first, last, best)
+
+
 class NeuralPolicy(Policy, Saveable):
-    """Two ReLU layers on log(1 + x), whose best output is played. `encoding` is the one it was trained with."""
+    """Two ReLU layers on `Inputs`, whose best output is played. `encoding` is the one it was trained with.
+
+    If `arrays` has a radius, `PerturbedMaxWeight` plays while the unbounded queues hold more packets than that. With
+    `noise`, the deviation of each score, it draws its actions as in training.
+    """
 
     KIND = "neural"
-    PREPROCESSING = MappingProxyType({"observation": "log1p"})
 
-    def __init__(self, env: EnvLike, arrays: dict[str, Array], encoding: str) -> None:
+    def __init__(self, env: EnvLike, arrays: dict[str, Array], encoding: str, noise: Array | None = None) -> None:
         super().__init__(env)
-        self._encoding = encoding
-        self._own = Model(self.env_model.network, law=self.env_model.law_name, actions=encoding)
-        sizes = [
-            self._own.network.num_queues,
-            WIDTH,
-            WIDTH,
-            self._own.mask_size or self._own.network.num_activities,
-        ]
-        shapes: dict[str, tuple[int, ...]] = {"masked": ()}
+        model, network = self.env_model, self.env_model.network
+        self._encoding, self._noise, self.randomised = encoding, noise, noise is not None
+        self._own = model if encoding == model.encoding else Model(network, law=model.law_name, actions=encoding)
+        self._fallback = PerturbedMaxWeight(model)
+        modes, guarded = int(Inputs(network).starts[-1]), "radius" in arrays
+        sizes = [network.num_queues + modes, WIDTH, WIDTH, self._own.mask_size or network.num_activities]
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["masked", *["radius"] * guarded], ())
         for k in range(3):
             shapes |= {f"weights{k}": (sizes[k], sizes[k + 1]), f"bias{k}": (sizes[k + 1],)}
-        self.arrays = self._checked(arrays, shapes)
+        dtype = np.float32 if guarded else np.float64  # files without a radius have always been played in float64
+        self.arrays = {name: array.astype(dtype) for name, array in self._checked(arrays, shapes).items()}
+        self.PREPROCESSING = {"observation": "log1p"} | ({"modes": "one-hot"} if modes else {})
+        if guarded:
+            self.PREPROCESSING |= {"beyond the radius": "perturbed-maxweight"}
+
+    def _layer(self, k: int) -> Layer:
+        rows = np.vstack([self.arrays[f"bias{k}"], self.arrays[f"weights{k}"]])
+        rows = np.pad(rows, [(0, 0), (0, -rows.shape[1] % WIDTH)])
+        room = np.empty(rows.nbytes + _LINE, np.uint8)  # a load across two cache lines takes twice as long
+        blocks = room[-room.ctypes.data % _LINE :][: rows.nbytes].view(rows.dtype).reshape(-1, len(rows), WIDTH)
+        blocks[:] = rows.reshape(len(rows), -1, WIDTH).swapaxes(0, 1)
+        return Layer(blocks, scratch(rows.shape[1], rows.dtype))
 
     def _rule(self, fused: bool = False) -> NeuralRule:
-        own, arrays = self._own, self.arrays
+        own, arrays, dtype = self._own, self.arrays, self.arrays["bias0"].dtype
         space: Any = own.action_space()
-        first, second, last = (
-            Layer(arrays[f"weights{k}"], arrays[f"bias{k}"], scratch(len(arrays[f"bias{k}"]), np.float64))
-            for k in range(3)
+        scores = own.encoding == "scores"
+        groups = [0] if scores else [0, *np.cumsum(space.n if own.encoding == "index" else space.nvec)]
+        return NeuralRule(
+            first=self._layer(0),
+            second=self._layer(1),
+            last=self._layer(2),
+            encoding=own.actions(),
+            groups=np.array(groups, np.int64),
+            masked=bool(arrays["masked"]),
+            explores=self.randomised,
+            noise=np.zeros(own.network.num_activities) + (0 if self._noise is None else self._noise),
+            logs=np.log1p(np.arange(1024)).astype(dtype),
+            unbounded=1 - own.network.bounded.astype(np.int64),
+            radius=float(arrays.get("radius", math.inf)),
+            fallback=self._fallback.fused_rule(),
+            inputs=scratch(len(arrays["weights0"]), dtype),
+            answered=scratch(len(arrays["weights0"]) + 1, dtype),
+            allowed=scratch(own.mask_size, np.int8),
+            action=scratch(space.shape[0], np.float64) if scores else scratch(len(groups) - 1),
         )
-        if own.encoding == "scores":
-            groups, action = [], scratch(space.shape[0], np.float64)
-        else:
-            groups = [0, *np.cumsum(space.n if own.encoding == "index" else space.nvec)]
-            action = scratch(len(groups) - 1)
-        work = scratch(own.network.num_queues, np.float64), scratch(own.mask_size, np.int8), action
-        return NeuralRule(first, second, last, own.actions(), np.array(groups, np.int64), bool(arrays["masked"]), *work)

@@ -2,71 +2,91 @@
 
 The cost of a slot says little about the control just chosen, whose effect is spread over thousands of slots
 and drowned in the luck of arrivals. So we add E[Φ(x') | x, u] - Φ(x) to the cost, where the quadratic Φ
-approximates μ-MaxWeight's relative value function. Under any stable policy that term averages to zero, so
+approximates MaxWeight's relative value function. Under any stable policy that term averages to zero, so
 the objective is the same. But it charges a control at once for most of its long-run effect, and being an
 expectation it adds no noise.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from baselines.evaluation.replications import RunPlan
-from baselines.evaluation.seeds import Purpose
-from baselines.policy.maxweight import MuMaxWeight
+from baselines.evaluation.seeds import Purpose, spread
+from baselines.learning.samples import Probe, spacing, visit
+from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
-from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
-from crw_gym.law.dice import key_of
+from crw_gym.env.steps import KEY, SLOT
+from crw_gym.jit import kernel, pack
+from crw_gym.law.dice import slot_luck
+from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
+from crw_gym.law.state import Law
 
 _ALL_PAIRS = 24  # with more queues than this, Φ has no cross terms
 _SAMPLE_ENTRIES = 10**7
+_RUNS, _OUTCOMES = 20, 64
+
+
+@kernel
+def _add_drifts(law: Law, outcomes: Outcomes, pairs: Array, x: Array, u: Array, clock: Array, out: Array) -> None:
+    m = law.num_queues
+    for n in range(len(x)):
+        here = x[n]
+        for row in range(1, list_outcomes(law, here, u[n], slot_luck(~clock[n, KEY], clock[n, SLOT]), outcomes)):
+            ahead, weight = outcomes.states[row], outcomes.weights[row]
+            for i in range(m):
+                out[n, i] += weight * (ahead[i] - here[i])
+            for p in range(pairs.shape[1]):
+                i, k = pairs[0, p], pairs[1, p]
+                out[n, m + p] += weight * (1.0 * (ahead[i] - here[i]) * ahead[k] + 1.0 * here[i] * (ahead[k] - here[k]))
 
 
 class Shaping:
-    """Fitted once, to a simulation of μ-MaxWeight. After that it holds no state that changes."""
+    """Fitted once, to a simulation of `PerturbedMaxWeight`. After that it holds no state that changes."""
 
     def __init__(self, model: Model, seed: int = 0) -> None:
-        network = model.network
-        m = network.num_queues
-        self._pairs = np.triu_indices(m) if m <= _ALL_PAIRS else (np.arange(m), np.arange(m))
-        self._set_moments(model)
-        self.states, controls, costs, delay = _sample(model, seed, _SAMPLE_ENTRIES // (m + len(self._pairs[0]) + 40))
-        self.gamma = float(np.clip(1 - 1 / (4 * delay), 0.98, 0.999))
-        drifts = self._drifts(self.states, controls)
-        self._weights = self._fit(drifts, costs)
-        shaped = costs + drifts @ self._weights
-        self._centre = shaped.mean()
-        self._scale = 0.05 * np.sqrt(1 - self.gamma) / (shaped.std() or 1.0)  # keeps returns near 1
+        self._model, m = model, model.network.num_queues
+        self._pairs = np.array(np.triu_indices(m) if m <= _ALL_PAIRS else [np.arange(m)] * 2, np.uint32)
+        width = model.state_size + self._pairs.shape[1] + model.mask_size + model.network.num_activities + 100
+        samples, policy = max(_SAMPLE_ENTRIES // (width * _RUNS), 10), PerturbedMaxWeight(model)
+        leg, _ = visit(policy, spread(seed, _RUNS, Purpose.PILOT), samples)
+        delay = leg.area.sum() / (leg.arrivals.sum() or samples * spacing(model.network) * _RUNS)
+        self.gamma = float(np.clip(1 - 1 / (4 * delay + 1e-9), 0.98, 0.999))
+        states = np.vstack(leg.states)
+        probe = Probe(model, states)
+        controls, rewards = probe.play(policy.predict(probe.observations)[0])
+        drifts = self.drifts(states, controls, np.arange(2 * len(states)).reshape(-1, 2))
+        self._weights = self._fit(states[:, :m] * 1.0, drifts, -rewards)
+        shaped = drifts @ self._weights - rewards
+        self.centre = float(shaped.mean())
+        self.scale = 0.05 * np.sqrt(1 - self.gamma) / (max(shaped.std(), 0.01 * rewards.std()) or 1.0)  # returns near 1
 
-    def reward(self, x: Array, u: Array, true_reward: Array) -> Array:
-        """For a batch of states x, the controls u that ran in them, and the environment's rewards."""
-        return (true_reward + self._centre - self._drifts(x, u) @ self._weights) * self._scale
+    def reward(self, x: Array, u: Array, clock: Array, true_reward: Array) -> Array:
+        """For an engine's states x and clocks before a slot, the controls u that ran in it, and its rewards."""
+        return (true_reward + self.centre - self.drifts(x, u, clock) @ self._weights) * self.scale
 
-    def _set_moments(self, model: Model) -> None:
-        """The first two moments of a slot's change, per activity. A batch counts as packets at its mean rate."""
-        network, (i, k) = model.network, self._pairs
-        self.mean_B, self._alpha = network.mean_B.toarray().T, network.mean_arrivals
-        change = (network.feeds - network.takes).toarray().T
-        routed = change - network.B.T
-        squares = change[:, i] * change[:, k] + routed[:, i] * ((i == k) - routed[:, k])
-        self._squares = network.mean_completions[:, None] * squares
-        self._arrival_squares = self._alpha[i] * (i == k)
-        self._independent = network.events == "independent"
-        if self._independent:  # variances; the square of the mean is added per slot
-            self._squares -= self.mean_B[:, i] * self.mean_B[:, k]
-            self._arrival_squares *= 1 - self._alpha[i] * (network.arrivals == "bernoulli")
+    def drifts(self, x: Array, u: Array, clock: Array) -> Array:
+        """The expected change of each of Φ's terms: the x_i, and then the x_i x_k.
 
-    def _drifts(self, x: Array, u: Array) -> Array:
-        """The expected change of each of Φ's terms: the x_i, and then the x_i x_k."""
-        i, k = self._pairs
-        mean = u @ self.mean_B + self._alpha
-        squares = u @ self._squares + self._arrival_squares + self._independent * mean[:, i] * mean[:, k]
-        return np.hstack([mean, x[:, i] * mean[:, k] + x[:, k] * mean[:, i] + squares])
+        Where a slot has many outcomes it is an unbiased estimate, on luck that follows from the clock.
+        """
+        out = np.zeros((len(x), self._model.network.num_queues + self._pairs.shape[1]))
+        _add_drifts(*self._lister, self._pairs, x, u, clock, out)
+        return out
 
-    def _fit(self, drifts: Array, costs: Array) -> Array:
+    @cached_property
+    def _lister(self) -> tuple[Law, Outcomes]:
+        law = scripted(self._model.law())
+        return pack(law), pack(make_outcomes(law, self._model.state_size, _OUTCOMES + 2 * len(law.dice.start)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lister"}
+
+    def _fit(self, x: Array, drifts: Array, costs: Array) -> Array:
         """Least-squares temporal differences, with Φ then made convex so that no backlog is ever a gain."""
-        x, (i, k) = self.states, self._pairs
-        m = x.shape[1]
-        terms = np.hstack([x, x[:, i] * x[:, k]]).astype(np.float64)
+        m, (i, k) = x.shape[1], self._pairs
+        terms = np.hstack([x, x[:, i] * x[:, k]])
         terms -= terms.mean(axis=0)
         size = terms.std(axis=0) + 1e-9
         system = (terms / size).T @ (drifts - (1 - self.gamma) / 20 * terms) / size
@@ -76,25 +96,3 @@ class Shaping:
         values, vectors = np.linalg.eigh(hessian + hessian.T)
         weights[m:] = ((vectors * np.maximum(values, 0)) @ vectors.T)[i, k] / (1 + (i == k))
         return weights
-
-
-def _sample(model: Model, seed: int, count: int) -> tuple[Array, Array, Array, float]:
-    """About `count` states under μ-MaxWeight with their controls and next costs, and its mean delay."""
-    policy, pilot = MuMaxWeight(model), RunPlan(20_000, 200, 0, seed, Purpose.PILOT)
-    delay = RunPlan(20_000, 4, 0, seed, Purpose.PILOT).run(policy, model).mean_delay
-    delay = delay if delay > 0 else 1.0
-    engine = Engine(model, pilot.replications)
-    engine.restart(slice(None), [key_of(one) for one in pilot.seeds()])
-    engine.observe()
-    rows = max(count // pilot.replications, 10)
-    stride = int(np.clip(30 * delay / rows, 1, 20))
-    samples = []
-    for t in range(rows * stride):
-        x = engine.rows.x.copy()
-        u = policy.control(x)
-        engine.load(policy.predict(x)[0])
-        engine.step()
-        if t % stride == 0:
-            samples.append((x, u, -engine.rewards))
-    states, controls, costs = (np.concatenate(part) for part in zip(*samples, strict=True))
-    return states, controls, costs, delay

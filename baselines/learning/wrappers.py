@@ -8,22 +8,34 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from baselines.learning.inputs import Inputs
 from baselines.learning.shaping import Shaping
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
+from crw_gym.env.model import Model
 
 Info = dict[str, Any]
 
 
-def log_space(space: Any) -> gym.spaces.Box:
-    return gym.spaces.Box(np.log1p(space.low), np.log1p(space.high), dtype=np.float32)
+def _inputs_for(env: Any, space: Any) -> tuple[Inputs, gym.spaces.Box]:
+    """Modes are told from lengths only where the observations are still a network's own, or a stack of them."""
+    inner = env.unwrapped
+    try:
+        model = inner.get_attr("model")[0] if isinstance(inner, SyncVectorEnv | AsyncVectorEnv) else inner.model
+    except AttributeError:
+        model = None
+    inputs = Inputs(model.network if isinstance(model, Model) and space.shape[-1] == model.observation_size else None)
+    return inputs, inputs.space(space)
 
 
 class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Observes log(1 + x). Unlike running statistics it has no state to save, and it never hides a long queue."""
+    """Observes log(1 + x), and then each observed mode one-hot, with the share of a cycle's state that has passed.
+
+    Unlike running statistics it has no state to save, and it never hides a long queue.
+    """
 
     def __new__(cls, env: object = None, *args: object, **keywords: object) -> Any:
         return VectorLogObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
@@ -31,10 +43,10 @@ class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self.observation_space = log_space(env.observation_space)
+        self.inputs, self.observation_space = _inputs_for(env, env.observation_space)
 
     def observation(self, observation: Array) -> Array:
-        return np.log1p(observation)
+        return self.inputs(observation)
 
 
 class VectorLogObservation(VectorWrapper):
@@ -42,25 +54,25 @@ class VectorLogObservation(VectorWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self.single_observation_space = log_space(env.single_observation_space)
+        self.inputs, self.single_observation_space = _inputs_for(env, env.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
         obs, infos = self.env.reset(seed=seed, options=options)
-        return np.log1p(obs), infos
+        return self.inputs(obs), infos
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
         obs, rewards, terminated, truncated, infos = self.env.step(actions)
         if "final_obs" in infos:
             for row in np.flatnonzero(infos["_final_obs"]):
-                infos["final_obs"][row] = np.log1p(infos["final_obs"][row])
-        return np.log1p(obs), rewards, terminated, truncated, infos
+                infos["final_obs"][row] = self.inputs(infos["final_obs"][row])
+        return self.inputs(obs), rewards, terminated, truncated, infos
 
 
 class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """A centred and scaled reward with the same best policies, which credits a control at once.
 
-    It is fitted to a short simulation of μ-MaxWeight from `seed`. `gamma` is a discount factor that suits
+    It is fitted to a short simulation of MaxWeight from `seed`. `gamma` is a discount factor that suits
     it. `info["cost"]` is the slot's true cost, and 0 at a reset, where no slot has run.
     """
 
@@ -71,17 +83,17 @@ class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, seed=seed)
         super().__init__(env)
         self.engine = _recording_engine(env)
-        self._shaping = Shaping(self.engine.model, seed)
-        self.gamma = self._shaping.gamma
+        self.shaping = Shaping(self.engine.model, seed)
+        self.gamma = self.shaping.gamma
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         obs, info = self.env.reset(seed=seed, options=options)
         return obs, info | {"cost": 0.0}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
-        x = self.engine.rows.x.copy()
+        x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, reward, terminated, truncated, info = self.env.step(action)
-        shaped = self._shaping.reward(x, self.engine.rows.u, np.array(reward)).item()
+        shaped = self.shaping.reward(x, self.engine.rows.u, clock, np.array(reward)).item()
         return obs, shaped, terminated, truncated, info | {"cost": -self.engine.rewards.item()}
 
 
@@ -91,8 +103,8 @@ class VectorShapedReward(VectorWrapper):
     def __init__(self, env: VectorEnv, seed: int = 0) -> None:
         super().__init__(env)
         self.engine = _recording_engine(env)
-        self._shaping = Shaping(self.engine.model, seed)
-        self.gamma = self._shaping.gamma
+        self.shaping = Shaping(self.engine.model, seed)
+        self.gamma = self.shaping.gamma
         self._resets_late = env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
         self._resetting = np.zeros(env.num_envs, np.bool_)  # rows whose next step is a reset, and no slot
 
@@ -103,9 +115,9 @@ class VectorShapedReward(VectorWrapper):
         return obs, infos | _cost_infos(np.zeros(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
-        x = self.engine.rows.x.copy()
+        x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, rewards, terminated, truncated, infos = self.env.step(actions)
-        shaped = np.where(self._resetting, 0.0, self._shaping.reward(x, self.engine.rows.u, rewards))
+        shaped = np.where(self._resetting, 0.0, self.shaping.reward(x, self.engine.rows.u, clock, rewards))
         costs = np.where(self._resetting, 0.0, -self.engine.rewards)
         self._resetting = (terminated | truncated) & self._resets_late
         if "final_info" in infos:

@@ -5,60 +5,115 @@ import numpy as np
 import plain
 import pytest
 
-from baselines import LogObservation, MuMaxWeight, Priority, ShapedReward, evaluate, load_agent, train
+from baselines import LogObservation, load_agent, make_sb3_vec_env, steady_state, train
+from baselines.environments import model_for
+from baselines.learning.inputs import Inputs
+from baselines.learning.samples import Probe, visit
+from crw_gym import Network
 
-STORED = plain.ROOT / "tests/stored"
+MIXED = plain.ROOT / "tests/stored/network-2.yaml"
+CRISS_CROSS = "CRW-CrissCrossBM-v0"
 
 
-def cost(agent, env_id):
-    return evaluate(agent, env_id, slots=100_000, warmup=10_000, replications=20).mean_cost
+@pytest.fixture
+def deep(sb3):
+    from baselines.learning import deep
+
+    return deep
 
 
-def test_maskable_ppo_lowers_the_cost_and_resumes(sb3, tmp_path):
-    train("CRW-CrissCrossBM-v0", "maskable-ppo", steps=150_000, out=tmp_path)
-    agent = train("CRW-CrissCrossBM-v0", "maskable-ppo", steps=400_000, out=tmp_path)
-    assert cost(agent, "CRW-CrissCrossBM-v0") < 0.95 * cost(MuMaxWeight("CRW-CrissCrossBM-v0"), "CRW-CrissCrossBM-v0")
+def test_maskable_ppo_nears_the_published_optimum_and_resumes(sb3, tmp_path):
+    train(CRISS_CROSS, "maskable-ppo", steps=100_000, out=tmp_path)
+    agent = train(CRISS_CROSS, "maskable-ppo", steps=400_000, out=tmp_path)
+    assert steady_state(agent, CRISS_CROSS).mean_cost < 1.02 * 2.829  # MaxWeight costs 17% more
 
 
 @pytest.mark.parametrize(
-    ("algo", "actions"), [("maskable-ppo", "resource"), ("ppo", "scores"), ("ppo", "index"), ("dqn", "index")]
+    ("algo", "network", "actions"),
+    [
+        ("maskable-ppo", CRISS_CROSS, "resource"),
+        ("ppo", CRISS_CROSS, "scores"),
+        ("ppo", CRISS_CROSS, "index"),
+        ("maskable-ppo", MIXED, "index"),
+        ("dqn", MIXED, "index"),
+    ],
+    ids=lambda value: getattr(value, "stem", value),
 )
-def test_an_exported_network_plays_what_sb3_would(sb3, algo, actions, tmp_path):
-    from baselines.learning.deep import DeepLearner
-
-    envs = gym.make_vec("CRW-CrissCrossBM-v0", 200, actions=actions)
-    learner = DeepLearner(envs.model, algo, 0, None)
+def test_an_exported_network_plays_what_sb3_would(deep, algo, network, actions, tmp_path):
+    model = model_for(network, actions=actions)
+    learner = deep.DeepLearner(model, algo, 0, None)
     learner.learn(0)
     learner.policy().save(tmp_path / "p.zip")
-    start = {"initial_state": np.random.default_rng(0).integers(0, 6, (200, 3))}
-    obs, _ = envs.reset(seed=0, options=start)
-    masks = {"action_masks": envs.action_masks()} if algo == "maskable-ppo" else {}
-    expected = envs.step(learner.sb3.predict(np.log1p(obs), deterministic=True, **masks)[0])[0]
-    envs.reset(seed=0, options=start)
-    assert np.array_equal(envs.step(load_agent(tmp_path / "p.zip", envs).predict(obs)[0])[0], expected)
+    agent = load_agent(tmp_path / "p.zip", model)
+    states = np.vstack(visit(agent, [0, 1], 100)[0].states)
+    probe = Probe(
+        model, states[states[:, : model.network.num_queues] @ ~model.network.bounded <= agent.arrays["radius"]]
+    )
+    masks = {"action_masks": probe.masks} if algo == "maskable-ppo" else {}
+    expected = learner.sb3.predict(Inputs(model.network)(probe.observations), deterministic=True, **masks)[0]
+    assert len(expected) > 10
+    assert np.array_equal(agent.control(probe.observations), probe.play(expected)[0])
+
+
+def test_a_checkpoint_of_plain_maskable_ppo_goes_on_with_its_policy(deep):
+    import torch
+    from sb3_contrib import MaskablePPO
+
+    env, obs = LogObservation(gym.make(CRISS_CROSS)), np.array(list(np.ndindex(5, 5, 5))) + 1
+    old = MaskablePPO("MlpPolicy", env, policy_kwargs={"net_arch": [64, 64], "activation_fn": torch.nn.ReLU}, seed=0)
+    state = {name: value.numpy() for name, value in old.policy.state_dict().items()} | {"rounds": np.array(7)}
+    learner = deep.DeepLearner(model_for(CRISS_CROSS), "maskable-ppo", 0, state)
+    assert np.array_equal(learner.policy().predict(obs)[0], old.predict(np.log1p(obs), deterministic=True)[0])
+    assert learner.learn(0.5) > 0
+
+
+def test_the_critic_knows_what_a_service_is_worth_in_a_single_queue(deep):
+    from baselines import MaxWeight
+    from baselines.learning.deep.critic import Critic
+
+    model = model_for(Network([[-1]], [[1]], [0.4], service_rates=[0.6], events="exclusive"))
+    critic, (leg, _) = Critic(model), visit(MaxWeight(model), range(16), 1_024)
+    critic.update(leg.states, leg.controls)
+    x = np.arange(1, 8)[:, None]
+    saving = critic.ahead(x, np.zeros_like(x)) - critic.ahead(x, np.ones_like(x))
+    np.testing.assert_allclose(saving, 0.6 * x[:, 0] / (0.6 - 0.4), rtol=0.05)  # h(x) = x(x + 1) / 2(μ - α)
+
+
+def test_choices_are_sb3s_masked_distribution(deep):
+    import torch
+    from sb3_contrib.common.maskable.distributions import MaskableMultiCategoricalDistribution
+
+    from baselines.learning.deep.parts import Choices
+
+    torch.manual_seed(0)
+    logits, masks = torch.randn(1, 7).repeat(20_000, 1), np.tile([0, 1, 1, 0, 1, 0, 1], (20_000, 1)).astype(bool)
+    ours, theirs = Choices([2, 4, 1], (3,)), MaskableMultiCategoricalDistribution([2, 4, 1])
+    for distribution in ours, theirs:
+        distribution.proba_distribution(logits).apply_masking(masks)
+    actions = ours.sample()
+    for read in (lambda d: d.log_prob(actions), lambda d: d.entropy(), lambda d: d.mode()):
+        np.testing.assert_allclose(read(ours), read(theirs), atol=1e-5)
+    kinds, counts = actions.unique(dim=0, return_counts=True)
+    assert kinds.tolist() == [[1, 0, 0], [1, 2, 0]]
+    assert counts[0].item() / 20_000 == pytest.approx(logits[0, [2, 4]].softmax(0)[0].item(), abs=0.015)
+
+
+def test_the_advantage_goes_under_a_users_own_class(deep, sb3, tmp_path):
+    class Mine(deep.ExpectedAdvantage, sb3.PPO):
+        pass
+
+    envs = make_sb3_vec_env("CRW-CrissCrossIL-v0", 64)
+    model = Mine("MlpPolicy", envs, n_steps=32, batch_size=512, learning_rate=3e-3, vf_coef=0, seed=0).learn(20_000)
+    model.save(tmp_path / "mine.zip")
+    actions = Mine.load(tmp_path / "mine.zip").predict(np.eye(3), deterministic=True)[0]
+    assert envs.model.controls[actions].diagonal().all()  # from a random start, it learns to serve a lone packet
+    with pytest.raises(ValueError, match="features extractor"):
+        Mine("MlpPolicy", sb3.common.vec_env.VecFrameStack(envs, 2)).learn(1)
+    with pytest.raises(ValueError, match="features extractor"):
+        Mine("MlpPolicy", sb3.common.vec_env.VecNormalize(envs)).learn(1)
 
 
 def test_without_the_extra_the_error_names_the_command(cli, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     status, _, err = cli("train", "CRW-Tandem-v0", "--algo", "ppo", "--out", tmp_path)
     assert (status, 'pip install ".[rl]"' in err) == (2, True)
-
-
-@pytest.mark.parametrize("path", ["examples/repair_shop.yaml", "CRW-Fig11-v0"])
-def test_shaping_leaves_the_average_cost_as_it_is(path):
-    env = LogObservation(ShapedReward(gym.make("CRW-v0", network=plain.ROOT / path if "/" in path else path, load=0.5)))
-    agent, shaping, (obs, _) = Priority(env, [0, 1, 2]), env.env._shaping, env.reset(seed=0)
-    rewards, costs = [], []
-    for _ in range(30_000):
-        obs, reward, _, _, info = env.step(agent.predict(np.expm1(obs).round())[0])
-        rewards.append(reward)
-        costs.append(info["cost"])
-    unscaled = shaping._centre - np.array(rewards) / shaping._scale
-    assert unscaled.mean() == pytest.approx(np.mean(costs), rel=0.1)
-    assert np.abs(unscaled - costs).mean() > 0.2
-
-
-@pytest.mark.parametrize("name", ["Fig11", "Fig11Weighted", "Tandem", "CrissCrossBM", "CrissCrossBH", "Reentrant6"])
-def test_the_shipped_agents_beat_mu_maxweight(name):
-    env_id = f"CRW-{name}-v0"
-    assert cost(load_agent("trained-ppo", env_id), env_id) < 0.9 * cost(MuMaxWeight(env_id), env_id)

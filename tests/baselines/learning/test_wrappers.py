@@ -3,13 +3,16 @@ import pickle
 
 import gymnasium as gym
 import numpy as np
+import plain
+import plain_extended
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from baselines import LogObservation, ShapedReward
+from baselines import LogObservation, MuMaxWeight, ShapedReward
 
 ID, EPISODE = "CRW-Fig11Weighted-v0", 6
+MIXED = plain.ROOT / "tests/stored/network-2.yaml"
 
 
 @pytest.fixture(scope="module")
@@ -67,3 +70,49 @@ def test_wrapped_environments_survive_pickle_and_their_spec(single):
 def test_shaping_refuses_a_vector_environment_that_it_cannot_see_into():
     with pytest.raises(ValueError, match="wrap each copy"):
         ShapedReward(gym.make_vec(ID, 2, "sync"))
+
+
+@pytest.mark.parametrize(
+    "network", ["examples/repair_shop.yaml", "tests/networks/admission.yaml", "tests/networks/erratic_service.yaml"]
+)
+def test_shaping_leaves_the_average_cost_as_it_is(network):
+    envs = ShapedReward(gym.make_vec("CRW-v0", 100, network=plain.ROOT / network, load=0.6))
+    agent, (obs, _), history = MuMaxWeight(envs), envs.reset(seed=0), []
+    for _ in range(2_000):
+        obs, rewards, _, _, infos = envs.step(agent.predict(obs)[0])
+        history.append([envs.shaping.centre - rewards / envs.shaping.scale, infos["cost"]])
+    shaped, costs = np.array(history[300:]).swapaxes(0, 1)
+    gaps = (shaped - costs).mean(axis=0)
+    assert abs(gaps.mean()) < 4 * gaps.std() / len(gaps) ** 0.5 < 0.2 * costs.mean()
+    assert shaped.mean(axis=0).std() < 0.7 * costs.mean(axis=0).std()
+
+
+def test_the_potentials_drift_is_that_of_the_plain_law():
+    env = ShapedReward(gym.make("CRW-v0", network=MIXED))
+    engine, network, pairs = env.engine, env.unwrapped.network, np.triu_indices(2)
+
+    def terms(world):
+        return np.array([*world.lengths, *np.outer(world.lengths, world.lengths)[pairs]])
+
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    for _ in range(6):
+        x = engine.rows.x.copy()
+        env.step(env.action_space.sample())
+        start, u = plain_extended.read_state(env, x[0]), engine.rows.u
+        law = plain_extended.slot(network, start, u[0])
+        expected = sum(chance * terms(world) for world, chance in law.items()) - terms(start)
+        drifts = env.shaping.drifts(x.repeat(4_000, 0), u.repeat(4_000, 0), np.arange(8_000).reshape(-1, 2))
+        assert (abs(drifts.mean(axis=0) - expected) <= 4 * drifts.std(axis=0) / 4_000**0.5 + 1e-9).all()
+
+
+@pytest.mark.parametrize("vectorised", ["vector_entry_point", "sync"])
+def test_modes_are_shown_alike_in_single_and_vector_environments(vectorised):
+    env, envs = LogObservation(gym.make("CRW-v0", network=MIXED)), gym.make_vec("CRW-v0", 2, vectorised, network=MIXED)
+    envs = LogObservation(envs)
+    assert env.observation_space == envs.single_observation_space
+    assert np.array_equal(env.reset(seed=0)[0], envs.reset(seed=0)[0][0])
+    for _ in range(20):
+        obs = env.step(1)[0]
+        assert np.array_equal(obs, envs.step([1, 1])[0][0])
+        assert (obs in env.observation_space, obs[2:5].sum(), obs[5] + obs[7]) == (True, 1, 1)

@@ -1,0 +1,102 @@
+"""A value function that follows a changing policy."""
+
+from collections import deque
+
+import numpy as np
+from scipy import linalg
+
+from baselines.evaluation.value_function.basis import Basis
+from crw_gym.checks import Array
+from crw_gym.env.model import Model
+
+_CELL = 16  # consecutive samples, whose drifts are averaged
+_WINDOWS = (1, 4, 16)  # in cells
+_MEMORY = 0.9  # the weight that older samples keep in each update
+_PROJECTED_TERMS = 300
+_DISCOUNT = 0.005  # per slot
+_RIDGE = 1e-6
+_ENTRIES = 2**18  # of the terms of the states that are handled at once
+
+
+class Critic:
+    """The relative value function h, linear in the terms that `steady_state` uses, and fitted on the same principle.
+
+    Its weights make c + Dh vary least over windows of time. That is one linear solve, where a neural critic needs
+    thousands of updates to carry a cost back over the time that a loaded queue takes to forget it.
+
+    Modes that are drawn in each slot add noise to Dh that no window averages out, and that would shrink h. There the
+    drifts are projected on the terms instead, which is least-squares temporal differences. So they are where no service
+    is left to chance, with a discount: a policy can then hold a packet for ever, whose value would be infinite.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._updates = model, 0
+        network = model.network
+        certain = network.events == "independent" and not network.modes and (network.service_rates == 1).all()
+        self._projects = certain or any(mode.kind == "draw" for mode in network.modes)
+        self._discount = _DISCOUNT if certain else 0.0
+        self._recent: deque[tuple[Array, Array]] = deque(maxlen=3)
+        self.scale = 1.0  # the size of a slot's cost
+
+    def update(self, states: Array, controls: Array) -> None:
+        """Learn from n further runs: (n, T, state size) states at even intervals, and the controls in them."""
+        self._recent.append((states, controls))
+        self._updates += 1
+        fresh = self._updates in (1, 4, 12, 36)  # the terms are scaled to the states, which change most at first
+        if fresh:
+            wanted = (
+                _PROJECTED_TERMS if self._projects else int(np.clip(120 * self._model.observation_size, 300, 1_000))
+            )
+            few = (np.concatenate([np.vstack(run[k][:, ::4]) for run in self._recent]) for k in range(2))
+            self._basis = Basis(self._model, *few, min(wanted, 20 + states[..., 0].size // 8))
+            self._moments = np.zeros(())
+        for run in self._recent if fresh else [self._recent[-1]]:
+            self._moments = _MEMORY * self._moments + (self._with_terms if self._projects else self._windowed)(*run)
+        gram = self._moments
+        if self._projects:
+            own, mixed = np.hsplit(self._moments, [self._basis.size])
+            gram = mixed.T @ _solve(own, mixed)
+        self._weights = -_solve(gram[:-1, :-1], gram[:-1, -1:])[:, 0]
+
+    def _cells(self, states: Array, controls: Array, width: int) -> Array:
+        """(cells, terms + 1): the terms' drifts and the cost, summed over `width` consecutive samples, and centred."""
+        x, u = (np.vstack(array[:, : array.shape[1] // width * width]) for array in (states, controls))
+        drifts, charges = self._basis.drifts(x, u, len(x) // width, self._updates)
+        costs = self._model.costs_of(x)
+        self.scale = float(np.abs(costs).mean() + np.abs(charges).mean()) or 1.0
+        cells = np.vstack([drifts, (costs + charges).reshape(-1, width).sum(axis=1)]).T
+        return cells - cells.mean(axis=0)
+
+    def _windowed(self, states: Array, controls: Array) -> Array:
+        """The covariances of the drifts and the cost, summed over windows of each length."""
+        cells = self._cells(states, controls, min(_CELL, max(states.shape[1] // 8, 1)))
+        sums = np.pad(cells.reshape(len(states), -1, cells.shape[1]).cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
+        edges = {k: sums[:, :: max(k // 2, 1)] for k in _WINDOWS if k < sums.shape[1]}  # windows overlap by half
+        windows = {k: np.vstack(at[:, min(k, 2) :] - at[:, : -min(k, 2)]) for k, at in edges.items()}
+        rows = np.vstack([window / np.sqrt(k * len(window)) for k, window in windows.items()])
+        return rows.T @ rows
+
+    def _with_terms(self, states: Array, controls: Array) -> Array:
+        """The covariances of the terms with themselves, their drifts and the cost."""
+        terms = self._basis.terms(np.vstack(states))
+        terms -= terms.mean(axis=1, keepdims=True)
+        own, mixed = terms @ terms.T, terms @ self._cells(states, controls, 1)
+        mixed[:, :-1] -= self._discount * own
+        return np.hstack([own, mixed])
+
+    def ahead(self, states: Array, controls: Array) -> Array:
+        """(N,): E[charge + h(next state) | x, u] - h(x). Where it must sample, a row has the same luck in each call."""
+        out, step = np.empty(len(states)), _ENTRIES // (self._basis.size + 1)
+        for start in range(0, len(states), step):
+            rows = slice(start, start + step)
+            drifts, charges = self._basis.drifts(states[rows], controls[rows], len(out[rows]), start - self._updates)
+            out[rows] = self._weights @ drifts + charges
+        return out
+
+
+def _solve(gram: Array, targets: Array) -> Array:
+    """A ridge regression, in which columns that never vary get no weight."""
+    size = np.sqrt(np.maximum(gram.diagonal(), 0))[:, None]
+    size = np.where(size > 1e-9 * size.max(initial=0), size, np.inf)
+    system = gram / (size * size.T) + _RIDGE * np.eye(len(size))
+    return linalg.cho_solve(linalg.cho_factor(system), targets / size) / size

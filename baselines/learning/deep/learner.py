@@ -1,0 +1,207 @@
+"""The recipe for Stable-Baselines3's learners. docs/neural.md says what each part is for."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnvWrapper
+
+from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.seeds import Purpose, spread
+from baselines.learning.deep.advantage import ExpectedAdvantage
+from baselines.learning.deep.parts import Choices, Standardise
+from baselines.learning.inputs import Inputs
+from baselines.learning.neural import WIDTH, NeuralPolicy
+from baselines.learning.samples import Probe, spacing, visit
+from baselines.learning.sb3_env import NativeVecEnv
+from baselines.learning.shaping import Shaping
+from baselines.policy.maxweight import PerturbedMaxWeight
+from crw_gym.checks import Array
+from crw_gym.env.model import Model
+from crw_gym.env.vector import CRWVectorEnv
+
+_RUNS = 16
+_SAMPLES = {"exclusive": 1_024, "independent": 512}  # per run and round; a slot of independent events tells more
+_NOISE = 0.1  # the deviation of each score at the start
+_RATE = 4e-3  # at the start; it falls as the budget is spent
+_HOT, _COLD = 0.1, 0.004  # the temperature at the start and at the end
+
+
+class Recipe(VecEnvWrapper):
+    """`LogObservation`, and with a `shaping` also `ShapedReward`, for a whole batch at once."""
+
+    def __init__(self, model: Model, size: int, shaping: Shaping | None = None) -> None:
+        envs = CRWVectorEnv(size, autoreset_mode="SameStep", **model.keywords())
+        envs.engine.record_controls()
+        self._rows, self._shaping, self._inputs = envs.engine.rows, shaping, Inputs(model.network)
+        super().__init__(NativeVecEnv(envs), observation_space=self._inputs.space(model.observation_space()))
+
+    def reset(self) -> Array:
+        return self._inputs(np.asarray(self.venv.reset()))
+
+    def step_wait(self) -> Any:
+        x, clock = self._rows.x.copy(), self._rows.clock.copy()
+        obs, rewards, ended, infos = self.venv.step_wait()
+        for row in np.flatnonzero(ended):
+            infos[row]["terminal_observation"] = self._inputs(infos[row]["terminal_observation"])
+        if self._shaping:
+            rewards = self._shaping.reward(x, self._rows.u, clock, rewards).astype(np.float32)
+        return self._inputs(np.asarray(obs)), rewards, ended, infos
+
+
+class DeepLearner:
+    """A learner, as `training.Learner` describes. A step is one sampled slot."""
+
+    def __init__(self, model: Model, algo: str, seed: int, state: dict[str, Array] | None) -> None:
+        self.model, self.algo, self.progress = model, algo, 0.0
+        self.VALIDATION_SHARE = 1.0 if algo == "dqn" else spacing(model.network) / 25
+        self.rounds = int(state["rounds"]) if state else 0
+        self._random = np.random.default_rng(spread(seed, self.rounds + 1, Purpose.TRAINING)[-1])
+        self._teacher, self._samples = PerturbedMaxWeight(model), _SAMPLES[model.network.events]
+        self._ends = visit(self._teacher, self._seeds(), self._samples)[1]
+        leg, self._ends = visit(self._teacher, self._seeds(), self._samples, self._ends)
+        self._usual, self._widest = self._reach(leg.states)
+        self._radius = float(state.get("radius", self._widest)) if state else self._widest
+        with _one_thread():
+            self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
+            self.sb3.set_logger(Logger(None, []))
+            if state:  # a checkpoint may hold a value network that PPO has no use for
+                own = self.sb3.policy.state_dict()
+                fitting = [name for name in own.keys() & state.keys() if state[name].shape == own[name].shape]
+                self.sb3.policy.load_state_dict(own | {name: torch.tensor(state[name]) for name in fitting})
+            elif algo != "dqn":
+                self._clone(np.vstack(leg.states))
+
+    def _seeds(self) -> list[int]:
+        return self._random.integers(2**53, size=_RUNS).tolist()
+
+    def _settings(self, layers: object) -> dict[str, Any]:
+        parts = {"net_arch": layers, "activation_fn": torch.nn.ReLU, "features_extractor_class": Standardise}
+        return {
+            "policy": "MlpPolicy",
+            "learning_rate": lambda _: _RATE * max(1 - self.progress, 0.02),
+            "policy_kwargs": parts | {"optimizer_kwargs": {"fused": True}},
+            "seed": int(self._random.integers(2**31)),
+            "device": "cpu",
+        }
+
+    def _dqn(self, seed: int) -> Any:
+        shaping = Shaping(self.model, seed)
+        settings = self._settings([WIDTH, WIDTH]) | {"batch_size": 512, "train_freq": 2, "n_steps": 4}
+        settings |= {"target_update_interval": 10_000, "buffer_size": 300_000, "learning_starts": 2_000}
+        dqn: Any = DQN(env=Recipe(self.model, 32, shaping), gamma=shaping.gamma, **settings)
+        dqn.exploration_schedule = lambda _: 0.05 + 0.25 * max(1 - 3 * self.progress, 0)
+        return dqn
+
+    def _ppo(self) -> Any:
+        settings = self._settings({"pi": [WIDTH, WIDTH], "vf": []}) | {"n_epochs": 2, "vf_coef": 0}
+        settings |= {"n_steps": self._samples, "batch_size": 512, "normalize_advantage": False}
+        ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=Recipe(self.model, _RUNS), **settings)
+        ppo.simulate, space = self._simulate, ppo.action_space
+        if self.model.encoding == "scores":
+            ppo.policy.log_std.data[:] = math.log(_NOISE)
+        else:
+            ppo.policy.action_dist = Choices(space.nvec if space.shape else [space.n], space.shape)
+        return ppo
+
+    def _backlogs(self, states: Array) -> Array:
+        return states[..., : self.model.network.num_queues] @ ~self.model.network.bounded
+
+    def _reach(self, states: Array) -> tuple[float, float]:
+        """The mean backlog of runs with these states, and one that they hardly ever exceed."""
+        backlogs = self._backlogs(states)
+        return float(backlogs.mean()), float(backlogs.mean() + 8 * backlogs.std() + 20)
+
+    def _simulate(self) -> tuple[Array, Array]:
+        """`ExpectedAdvantage.simulate` as a fused rollout."""
+        noise = self.sb3.policy.log_std.detach().exp().numpy() if self.model.encoding == "scores" else np.zeros(1)
+        leg, self._ends = visit(self.policy(noise), self._seeds(), self._samples, self._ends)
+        self._usual, reach = self._reach(leg.states)
+        self._radius += 0.1 * (min(reach, 1.5 * self._widest) - self._radius)
+        return leg.states, leg.controls
+
+    def _clone(self, states: Array) -> None:
+        """Start from an imitation of MaxWeight, as a random policy lets the queues run away."""
+        model, policy, m = self.model, self.sb3.policy, self.model.network.num_queues
+        states = states.copy()
+        states[:, :m] *= np.where(model.network.bounded, 1, self._random.choice([1, 1, 2, 4], (len(states), 1)))
+        probe = Probe(model, states)
+        inputs = torch.tensor(Inputs(model.network)(probe.observations))
+        policy.features_extractor.centre[:], policy.features_extractor.spread[:] = inputs.mean(0), inputs.std(0) + 0.1
+        if model.encoding == "scores":
+            gains = -self._teacher.field(probe.observations) @ model.network.mean_B
+            gains -= model.network.activity_costs * model.network.mean_completions
+            targets = torch.tensor(0.7 * gains / (abs(gains).max(axis=1, keepdims=True) + 1e-9), dtype=torch.float32)
+        else:
+            targets = torch.tensor(self._teacher.predict(probe.observations)[0])
+        optimiser = torch.optim.Adam(policy.parameters(), 3e-3, fused=True)
+        for rows in self._random.integers(len(states), size=(300, 256)):
+            distribution = policy.get_distribution(inputs[rows], *[probe.masks[rows]] * (self.algo == "maskable-ppo"))
+            if model.encoding == "scores":
+                loss = (distribution.mode() - targets[rows]).square().sum(1)
+            else:
+                loss = -distribution.log_prob(targets[rows]) - 0.3 * distribution.entropy()
+            optimiser.zero_grad()
+            loss.mean().backward()
+            optimiser.step()
+
+    def learn(self, progress: float) -> int:
+        self.progress, self.rounds = progress, self.rounds + 1
+        self.sb3.temperature = _HOT * (_COLD / _HOT) ** progress / math.prod(self.sb3.action_space.shape)
+        before = self.sb3.num_timesteps
+        with _one_thread():
+            self.sb3.learn(8_192, reset_num_timesteps=False)
+        return self.sb3.num_timesteps - before
+
+    @property
+    def state(self) -> dict[str, Array]:
+        weights = {name: value.numpy() for name, value in self.sb3.policy.state_dict().items()}
+        return weights | {"rounds": np.array(self.rounds), "radius": np.array(self._radius)}
+
+    def policy(self, noise: Array | None = None) -> NeuralPolicy:
+        net = self.sb3.policy.q_net if self.algo == "dqn" else self.sb3.policy
+        modules = net.q_net if self.algo == "dqn" else [*net.mlp_extractor.policy_net, net.action_net]
+        arrays = {"masked": np.array(float(self.algo == "maskable-ppo")), "radius": np.array(round(self._radius))}
+        for k, layer in enumerate(module for module in modules if isinstance(module, torch.nn.Linear)):
+            arrays |= {f"weights{k}": layer.weight.detach().numpy().T, f"bias{k}": layer.bias.detach().numpy()}
+        arrays["weights0"] = arrays["weights0"] / net.features_extractor.spread.numpy()[:, None]
+        arrays["bias0"] = arrays["bias0"] - net.features_extractor.centre.numpy() @ arrays["weights0"]
+        return NeuralPolicy(self.model, arrays, self.model.encoding, noise)
+
+    def traps(self) -> int:
+        """Runs that MaxWeight brings down to the radius, and that the network then fails to bring back to normal."""
+        network, stuck = self.model.network, np.ones(2, np.bool_)
+        free, normal = ~network.bounded, self._usual + (self._radius - self._usual) / 4
+        start = np.where(free, math.ceil(1.5 * self._radius / max(free.sum(), 1)), network.initial)
+        rollout = Rollout(self.policy(), self.model, spread(0, len(stuck), Purpose.VALIDATION), start)
+        for _ in range(50):
+            rollout.run(2 * spacing(network) * round(self._radius))
+            stuck &= self._backlogs(rollout.states) > normal
+            if not stuck.any():
+                break
+        return int(stuck.sum())
+
+
+class _PPO(ExpectedAdvantage, PPO):
+    pass
+
+
+class _MaskablePPO(ExpectedAdvantage, MaskablePPO):  # type: ignore[misc]
+    pass
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Networks this small gain nothing from more threads, and crawl if those must share a core."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

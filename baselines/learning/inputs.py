@@ -1,0 +1,38 @@
+"""What a neural network is shown of an observation."""
+
+import numpy as np
+from gymnasium import spaces
+
+from crw_gym import Network
+from crw_gym.checks import Array
+
+
+class Inputs:
+    """log(1 + x) of each queue length, and then each observed mode one-hot, as the order of its states means nothing.
+
+    A cycle has a second entry per state, for the share of it that has passed. Without a network, all are lengths.
+    """
+
+    def __init__(self, network: Network | None) -> None:
+        seen = [mode for mode in network.modes if mode.observed] if network else []
+        self.cycles = np.array([mode.kind == "cycle" for mode in seen], np.bool_)
+        sizes = np.array([len(mode.states) for mode in seen], np.int64) * (1 + self.cycles)
+        self.starts = np.cumsum([0, *sizes])  # of each mode's entries after the queues', and then their end
+
+    def __call__(self, obs: Array) -> Array:
+        """For one observation or a batch."""
+        if not len(self.cycles):
+            return np.log1p(obs)
+        lengths, readings = np.split(np.asarray(obs), [-len(self.cycles)], axis=-1)
+        shares, states = np.modf(readings)
+        places = self.starts[:-1] + states.astype(np.int64) * (1 + self.cycles)
+        modes = np.zeros((*lengths.shape[:-1], self.starts[-1]), shares.dtype)
+        np.put_along_axis(modes, places + self.cycles, shares, axis=-1)
+        np.put_along_axis(modes, places, 1, axis=-1)
+        return np.concatenate([np.log1p(lengths), modes], axis=-1)
+
+    def space(self, observations: spaces.Box) -> spaces.Box:
+        m = observations.shape[-1] - len(self.cycles)
+        room = [(0, 0)] * (len(observations.shape) - 1) + [(0, self.starts[-1])]
+        low, high = (np.log1p(bound[..., :m]) for bound in (observations.low, observations.high))
+        return spaces.Box(np.pad(low, room), np.pad(high, room, constant_values=1), dtype=np.float32)
