@@ -1,22 +1,67 @@
-"""Train the shipped PPO agents again, and write them into the package. An interrupted call goes on where it stopped."""
+"""Train the shipped PPO agents again, and write those that beat μ-MaxWeight into the package.
 
-import sys
+    python scripts/make_ppo.py                          # all of them
+    python scripts/make_ppo.py Tandem NModel            # only these
+    python scripts/make_ppo.py CrissCrossBH --seed 1    # another training seed, which is measured but not shipped
+
+Runs are kept under runs/shipped, so an interrupted call goes on where it stopped.
+"""
+
+import argparse
+import time
 from pathlib import Path
 
-from baselines import train
+from baselines import MuMaxWeight, train
+from baselines.environments import model_for
+from baselines.evaluation.steady import Aim
 from baselines.learning.loading import shipped_path
 
-PPO_STEPS = {
-    "Fig11": 4e6,
-    "Fig11Weighted": 4e6,
-    "Tandem": 8e6,
-    "CrissCrossBM": 8e6,
-    "CrissCrossBH": 3e7,
-    "Reentrant6": 1.5e7,
+STEPS = {
+    "CrissCrossBH": 1.5e6,
+    "CrissCrossIH": 8e5,
+    **dict.fromkeys(["CrissCrossIL", "CrissCrossBL", "CrissCrossIM", "CrissCrossBM"], 5e5),
+    "Tandem": 6e5,
+    "NModel": 8e5,
+    "Fig11": 2e5,
+    "Fig11Weighted": 2e5,
+    "RybkoStolyar": 8e5,
+    "ForkJoin": 4e5,
+    "Downlink2": 2e5,
+    "Downlink4": 3e5,
+    "OnOff2": 3e5,
+    "MakeToStock": 5e5,
+    "LoadBalancer": 6e5,
+    "CallCentre": 5e5,
+    "Reentrant6": 8e5,
+    **{f"Reentrant{kind}": 4e5 for kind in (9, 12, 15, 18, 21, 30, "Line6", "Line15", "Line30")},
+    **{f"Reentrant{kind}": 4e5 for kind in ("6Hyper", "12Hyper", "21Hyper")},
+    **dict.fromkeys(["Mesh", "MeshFading", "Switch4", "Switch8", "Hospital"], 2e5),
 }
+ACTIONS = {"Hospital": "scores"}  # 18 scores are easier to learn than 743 counts
+
+
+def make(name: str, seed: int) -> str:
+    env_id = f"CRW-{name}-v0"
+    model = model_for(env_id, **({"actions": ACTIONS[name]} if name in ACTIONS else {}))
+    algo, began = "ppo" if model.encoding == "scores" else "maskable-ppo", time.process_time()
+    policy = train(model, algo, steps=int(STEPS[name]), seed=seed, out=Path(f"runs/shipped/trained-ppo/{name}-{seed}"))
+    policy.origin = {**policy.origin, "command": f"python scripts/make_ppo.py {name}"}
+    minutes = (time.process_time() - began) / 60
+    slots = 6 * 10**6 if model.network.events == "exclusive" else 3 * 10**6
+    ours = Aim(0.003, replications=8, max_slots=slots).run(policy, model)
+    theirs = Aim(0.02, replications=8, max_slots=slots).run(MuMaxWeight(model), model)
+    wins = not ours.diverging and (theirs.diverging or ours.mean_cost + ours.ci95 < theirs.mean_cost - theirs.ci95)
+    if wins and seed == 0:
+        policy.save(shipped_path("trained-ppo", env_id))
+    return f"{ours} after {minutes:.2f} CPU-minutes, {'beats' if wins else 'does not beat'} μ-MaxWeight's {theirs}"
+
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PPO_STEPS:
-        env_id = f"CRW-{name}-v0"
-        policy = train(env_id, "maskable-ppo", steps=int(PPO_STEPS[name]), out=Path("runs/shipped/trained-ppo", env_id))
-        policy.save(shipped_path("trained-ppo", env_id))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="name", help="of an id, such as Tandem")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    if unknown := set(args.names) - STEPS.keys():
+        parser.error(f"there is no budget for {', '.join(sorted(unknown))}. Use any of: {', '.join(STEPS)}.")
+    for name in args.names or STEPS:
+        print(f"{name}: {make(name, args.seed)}", flush=True)

@@ -45,7 +45,7 @@ AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
     "longest-queue": (LongestQueue, "serves the longest queues"),
     "random": (Random, "a random admissible control"),
     "trained-field": (lambda env: load_shipped("trained-field", model_of(env)), "the shipped learned field"),
-    "trained-ppo": (lambda env: load_shipped("trained-ppo", model_of(env)), "the shipped MaskablePPO policy"),
+    "trained-ppo": (lambda env: load_shipped("trained-ppo", model_of(env)), "the shipped PPO policy"),
     "optimal": (_optimal, "the exact optimum, solved on first use"),
 }
 
