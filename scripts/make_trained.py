@@ -17,12 +17,12 @@ from baselines.learning.training import Training
 STEPS = {
     "Fig11": 1e8, "Fig11Weighted": 1e8, "Tandem": 2e9, "NModel": 6e9, "RybkoStolyar": 2e9, "ForkJoin": 1e9,
     "CrissCrossIL": 1e9, "CrissCrossBL": 1e9, "CrissCrossIM": 2e9, "CrissCrossBM": 2e9, "CrissCrossIH": 3e9,
-    "CrissCrossBH": 4e9, "Switch4": 8e7, "Switch8": 3e7, "Mesh": 3e7, "MeshFading": 1.5e7,
+    "CrissCrossBH": 4e9, "Switch4": 8e7, "Switch8": 3e7, "Mesh": 3e7, "MeshFading": 1e7,
     "Reentrant6": 4e9, "Reentrant9": 4e9, "Reentrant12": 4e9, "Reentrant15": 4e9, "Reentrant18": 6e9,
-    "Reentrant21": 4e9, "Reentrant30": 3e9, "ReentrantLine6": 2e9, "ReentrantLine15": 2.5e9, "ReentrantLine30": 3e9,
-    "Reentrant6Hyper": 2e9, "Reentrant12Hyper": 2e9, "Reentrant21Hyper": 2e9,
-    "Downlink2": 4e7, "Downlink4": 2e8, "OnOff2": 2e8, "Hospital": 1.5e7, "CallCentre": 4e7, "MakeToStock": 1e8,
-    "LoadBalancer": 2e8,
+    "Reentrant21": 4e9, "Reentrant30": 1.5e9, "ReentrantLine6": 1e9, "ReentrantLine15": 2.5e9, "ReentrantLine30": 1.5e9,
+    "Reentrant6Hyper": 1e9, "Reentrant12Hyper": 1e9, "Reentrant21Hyper": 1e9,
+    "Downlink2": 2e7, "Downlink4": 1e8, "OnOff2": 1e8, "Hospital": 1e7, "CallCentre": 2e7, "MakeToStock": 5e7,
+    "LoadBalancer": 1e8,
 }  # fmt: skip
 
 if __name__ == "__main__":
