@@ -249,7 +249,8 @@ def solver() -> Table:
 
 def variance() -> Table:
     rows = [[name, f"{ratio:,.0f}"] for name, ratio, _ in benchmark_variance.variance_rows()]
-    return Table("", ["network", "variance divided by"], rows)
+    notes = [f"A Python function on the tandem reaches 0.2% in {benchmark_variance.function_slots():,} slots."]
+    return Table("", ["network", "variance divided by"], rows, notes)
 
 
 def scaling() -> Table:

@@ -5,10 +5,10 @@ import json
 import re
 from pathlib import Path
 
-from baselines.plumbing.files import write_atomically
 from baselines.reports import tables
 from baselines.reports.results import Record, grouped, stable
 from baselines.reports.tables import Table
+from crw_gym.files import write_atomically
 
 DOCS = Path(__file__).parent.parent / "docs"
 LEARNED = ["trained-ppo", "trained-field"]

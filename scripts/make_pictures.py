@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from baselines import load_agent
 from baselines.cli import main
 from baselines.evaluation.agent import actor
-from baselines.plumbing.files import write_atomically
+from crw_gym.files import write_atomically
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 

@@ -29,7 +29,7 @@ def test_a_page(page, tmp_path, monkeypatch):
         assert build_parser().parse_args(shlex.split(command, comments=True)).command
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / target if target else page).exists()
-        assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", path.read_text(), re.I | re.M)
+        assert not anchor or re.search(rf"^#+ {anchor.replace('-', ',?.')}$", path.read_text(), re.I | re.M)
     names = {"__name__": "example"}
     for code in blocks(page, "python"):
         if "sb3_contrib" in code:

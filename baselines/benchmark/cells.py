@@ -21,10 +21,11 @@ from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import file_hash, is_users, release, user_sources, watching
 from baselines.environments import EnvLike, env_of, model_of, problem_key
 from baselines.evaluation.agent import Agent
-from baselines.plumbing.files import read_json, to_json, write_atomically
+from baselines.plumbing.files import read_json, to_json
 from baselines.policy.base import NotApplicable
 from baselines.reports.results import FORMAT, Record
 from crw_gym.env.model import Model
+from crw_gym.files import write_atomically
 from crw_gym.network.description import digest
 
 _globals_in_use = threading.RLock()  # a Dask worker may run several cells at once
@@ -78,7 +79,10 @@ class Cell:
         model = model_of(self.env)
         names = [model.network.queue_names, model.network.activity_names]  # an agent may go by them
         who = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
-        return digest([release(), problem_key(model), model.encoding, names, who, asdict(self.plan)])
+        plain = self.is_ours and not str(self.agent).startswith("trained-")  # new weights leave these as they are
+        return digest(
+            [release("none" if plain else "*"), problem_key(model), model.encoding, names, who, asdict(self.plan)]
+        )
 
     def run(self, saved: Outcome | None = None) -> Outcome:
         """Gives `saved` back if the agent turns out to be the same. Whatever the agent does wrong is the status."""

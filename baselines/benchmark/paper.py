@@ -9,9 +9,9 @@ from baselines.benchmark.comparison import run_comparison
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.plumbing import figures
-from baselines.plumbing.files import PathLike, write_atomically
 from baselines.reports import plots
 from baselines.reports.results import Record, results_csv
+from crw_gym.files import PathLike, write_atomically
 
 RATES = [k / 10 for k in range(1, 10)]
 THETAS = [0.1, 0.3, 1, 3, 10, 30, 100]

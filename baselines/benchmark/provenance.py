@@ -36,9 +36,11 @@ imported_hash = functools.cache(file_hash)  # a process goes on running the code
 
 
 @functools.cache
-def release() -> str:
-    """A hash of our own code and shipped policies."""
-    paths = [path for folder in _PACKAGES for path in sorted(folder.rglob("*")) if path.suffix in (".py", ".zip")]
+def release(shipped: str = "*") -> str:
+    """A hash of our own code, and of the shipped policies in the folders that match."""
+    paths = [
+        path for folder in _PACKAGES for path in sorted([*folder.rglob("*.py"), *folder.glob(f"data/{shipped}/*.zip")])
+    ]
     return digest([file_hash(path) for path in paths])
 
 

@@ -90,7 +90,10 @@ class Aim:
                 length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
                 trace = runs.record(length, shifted(advance_bar, n * budget.spent), every)
                 budget.spend(length)
-                verdict, stuck = judge(trace, network), [network.deadlocked(x) for x in trace.ends(trace.last)]
+                verdict, stuck = (
+                    judge(trace, network, self._resolution),
+                    [network.deadlocked(x) for x in trace.ends(trace.last)],
+                )
                 settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)
                 # Where slots are cheap, more of them do more for the interval than an early fit.
                 ripe = settled and (runs.kind != "fused" or n < 8 or verdict.memory <= _RIPE or all(stuck))
@@ -107,6 +110,11 @@ class Aim:
                 far = ripe and result.ci95 > 4 * self.precision * abs(result.mean_cost)
                 wanted, earlier = length * (4 if far else 2), result
 
+    @property
+    def _resolution(self) -> float:
+        """The share of the cost below which rare states and the last of a slow start can hide from the replications."""
+        return min(self.precision, 0.002) / 10
+
     def _result(
         self,
         estimate: Estimate,
@@ -120,7 +128,7 @@ class Aim:
         cost, mean_queues = float(costs.mean()), np.maximum(estimate.best[:, 1:].mean(axis=0), 0)
         # Where no chance is involved, the error is that of a broken period.
         floor = abs(cost - earlier.mean_cost) if earlier and np.ptp(plain) == 0 else 1e-12 * abs(cost)
-        ci95 = max(estimate.ci95, floor)
+        ci95 = max(estimate.ci95, floor, min(self._resolution * abs(cost), estimate.plain_ci95))
         return SteadyState(
             *(cost, ci95, costs, seeds, mean_queues, *littles_law(mean_queues, estimate.throughput)),
             diverging=verdict.diverging,

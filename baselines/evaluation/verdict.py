@@ -22,14 +22,15 @@ class Verdict(NamedTuple):
     memory: float = 1.0  # see `_memory`
 
 
-def judge(trace: Trace, network: Network) -> Verdict:
+def judge(trace: Trace, network: Network, negligible: float = _NEGLIGIBLE) -> Verdict:
+    """A backlog that moves by less than the `negligible` share of itself counts as level."""
     if network.overloaded and not trace.interrupted:
         return Verdict(diverging=True, settled=False, moving=True)
     if not trace.edges[1]:  # too short to cut into blocks of whole cycles
         return Verdict(diverging=False, settled=False, moving=False)
     costs, backlogs = trace.block_means(trace.costs), trace.block_means(trace.areas)
     diverging = _diverges(trace, network)
-    moving = diverging or _moves(trace, backlogs) or _one_queue_rises(trace)
+    moving = diverging or _moves(trace, backlogs, negligible) or _one_queue_rises(trace)
     memory = max(_memory(costs), _memory(backlogs))
     settled = (
         not moving
@@ -82,12 +83,12 @@ def _halves(trace: Trace, values: Array) -> tuple[Array, Array]:
     return values[:, :half].mean(axis=1), values[:, half:].mean(axis=1)
 
 
-def _moves(trace: Trace, backlogs: Array) -> bool:
+def _moves(trace: Trace, backlogs: Array, negligible: float) -> bool:
     early, late = _halves(trace, backlogs)
     changes = late - early
     if len(changes) < 4:  # too few to compare, so the blocks stand in, which is fair if they have mixed
         changes = (backlogs[:, BLOCKS // 2 :] - backlogs[:, : BLOCKS // 2]).ravel()
-    return bool(abs(changes.mean()) > _NEGLIGIBLE * backlogs.mean() and _positive(changes * np.sign(changes.mean())))
+    return bool(abs(changes.mean()) > negligible * backlogs.mean() and _positive(changes * np.sign(changes.mean())))
 
 
 def _one_queue_rises(trace: Trace) -> bool:

@@ -97,7 +97,9 @@ class FieldSearch:
         points, model = self.search.ask(), self.model
         # Short runs are enough while candidates differ widely; telling close ones apart takes longer ones.
         share = _GROWTH**progress * (1 - 1 / _GROWTH) / math.log(_GROWTH)
-        steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), _SHORTEST)
+        # A run that is too short rewards haste, so a small budget goes to fewer generations.
+        least = max(min(self.slots // (20 * len(points)), 2_000), _SHORTEST)
+        steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), least)
         spent = self._refit(progress) + len(points) * (steps + steps // 4)
         value, seeds = self.value, spread(int(self.random.integers(2**62)), 1, Purpose.TRAINING)
         slots = _EVERY * max(steps // (_EVERY + _SAMPLE_COST), 8) if value else steps

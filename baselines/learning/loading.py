@@ -5,11 +5,12 @@ from pathlib import Path
 from baselines.learning.learned_field import LearnedField
 from baselines.learning.neural import NeuralPolicy
 from baselines.plumbing.archive import read_archive
-from baselines.plumbing.files import DATA, PathLike
+from baselines.plumbing.files import DATA
 from baselines.policy.base import NotApplicable
 from crw_gym import Network, checks
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
+from crw_gym.files import PathLike
 from crw_gym.network.catalogue import CATALOGUE
 
 Learned = LearnedField | NeuralPolicy

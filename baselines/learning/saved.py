@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from baselines.plumbing.archive import write_archive
-from baselines.plumbing.files import PathLike
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
+from crw_gym.files import PathLike
 
 
 class Saveable:

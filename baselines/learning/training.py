@@ -16,13 +16,14 @@ from baselines.learning.loading import Learned, rebuild
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.archive import read_archive, write_archive
 from baselines.plumbing.extras import require
-from baselines.plumbing.files import PathLike, check_writable, to_csv, write_atomically
+from baselines.plumbing.files import to_csv
 from baselines.plumbing.progress import progress_bar
 from baselines.policy.base import Policy
 from baselines.policy.maxweight import MuMaxWeight
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
+from crw_gym.files import PathLike, check_writable, write_atomically
 
 ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
 _VALIDATIONS = 12
@@ -194,6 +195,7 @@ class Training:
     def _validation(self, run: Run) -> Aim:
         # A controlled slot costs as much as many plain ones, and more where it has many outcomes.
         slots = run.validation_slots // (10 if self.model.network.events == "exclusive" else 25)
+        slots = max(slots, min(run.validation_slots // 2, 150_000))
         return Aim(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
 
     def _validate(self, run: Run, learner: Learner, best: Learned, command: str) -> Learned:

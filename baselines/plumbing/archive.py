@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 import crw_gym
-from baselines.plumbing.files import PathLike, to_json, write_atomically
+from baselines.plumbing.files import to_json
 from crw_gym.checks import Array
+from crw_gym.files import PathLike, write_atomically
 
 FORMAT = 1
 HEADER = "header.json"

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from baselines.plumbing.files import PathLike, check_writable, write_atomically
+from crw_gym.files import PathLike, check_writable, write_atomically
 
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#8c6d31", "#7f7f7f"]  # colour-blind safe
 _STYLE: Any = {

@@ -7,9 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from crw_gym.files import PathLike, check_writable, write_atomically
-
-__all__ = ["DATA", "PathLike", "check_writable", "read_json", "to_csv", "to_json", "write_atomically"]
+from crw_gym.files import PathLike
 
 DATA = Path(__file__).parent.parent / "data"
 

@@ -13,8 +13,9 @@ import crw_gym
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
 from baselines.evaluation.steady import SteadyState
-from baselines.plumbing.files import PathLike, check_writable, to_csv, to_json, write_atomically
+from baselines.plumbing.files import to_csv, to_json
 from crw_gym.env.model import Model
+from crw_gym.files import PathLike, check_writable, write_atomically
 
 FORMAT = 1
 Record = dict[str, Any]

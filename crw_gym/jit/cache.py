@@ -57,7 +57,7 @@ class KernelCache:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self.cache_path = function, None  # Numba's statistics ask for the latter
 
     def _path(self, signature: tuple[types.Type, ...], context: Any) -> Path | None:
         function = self.function

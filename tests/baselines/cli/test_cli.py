@@ -7,7 +7,7 @@ import pytest
 
 from baselines import MuMaxWeight, evaluate
 from baselines.agents.names import PAPER, parse_built_in
-from baselines.plumbing.files import write_atomically
+from crw_gym.files import write_atomically
 
 SHORT = ["--slots", "2e3", "--replications", 8]
 

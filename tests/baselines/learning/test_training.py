@@ -165,4 +165,4 @@ def test_a_full_disk_does_not_cost_the_policy(monkeypatch, tmp_path):
 
     monkeypatch.setattr("baselines.learning.training.write_archive", full)
     with pytest.warns(UserWarning, match="checkpoint.zip"):
-        assert train("CRW-Tandem-v0", "field", steps=200_000, out=tmp_path).control([1, 1]).any()
+        assert train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path).control([1, 1]).any()

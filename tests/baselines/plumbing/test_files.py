@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from baselines.plumbing.files import check_writable, write_atomically
+from crw_gym.files import check_writable, write_atomically
 
 
 def failing(code):

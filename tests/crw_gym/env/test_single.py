@@ -129,7 +129,8 @@ def test_resource_actions_and_masks():
 
 def test_an_encoding_that_does_not_fit_names_one_that_does():
     with pytest.raises(ValueError, match=r"65,536.*actions='resource'"):
-        gym.make("CRW-v0", network=plain.line(30))
+        gym.make("CRW-v0", network=plain.line(30), actions="index")
+    assert gym.make("CRW-v0", network=plain.ROOT / "tests/faults/seventeen.yaml").action_space.shape == (17,)
     with pytest.raises(ValueError, match=r"65,536.*actions='scores'"):
         gym.make("CRW-Switch8-v0", actions="index")
     with pytest.raises(ValueError, match="overlap"):
