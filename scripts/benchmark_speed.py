@@ -215,10 +215,9 @@ def peers() -> Table:
 
 
 def start() -> Table:
-    """The first example of the README, in a new process."""
-    example = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "README.md").read_text("utf-8"), re.S)[
-        0
-    ]
+    """The README's example of an environment, in a new process."""
+    readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+    example = next(code for code in re.findall(r"```python\n(.*?)```", readme, re.S) if "env.step" in code)
     seconds = []
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):

@@ -44,10 +44,16 @@ def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
     if (type(agent).predict, type(agent).control) != (Policy.predict, Policy.control):
         return False
     return own is model or (
-        own.law_name == model.law_name
-        and own.network.structure == model.network.structure
-        and all(map(np.array_equal, own.law().claims, model.law().claims))
+        (own.law_name, own.network.structure) == (model.law_name, model.network.structure)
+        and all(map(np.array_equal, _layout(own), _layout(model)))
     )
+
+
+def _layout(model: Model) -> list[Array]:
+    """What a rule assumes beyond the structure: the claims, and where a state holds which mode, by which clock."""
+    law = model.law()
+    modes = [law.more.modes.observed, law.more.modes.clock, law.more.modes.stays.value] if law.more else []
+    return [np.array(len(modes)), *law.claims, *modes]
 
 
 @lru_cache(maxsize=8)  # training evaluates one model thousands of times, and must compile its cost only once

@@ -206,3 +206,11 @@ def test_a_tandem_agrees_with_ciw(kind):
     )
     tandem = Network([[-1, 0], [1, -1]], np.eye(2), [0.8, 0], service_rates=[2, 1.6], events="exclusive", **shape)
     assert plain.agrees(run(tandem, slots=600_000), stays.mean(), 2 * stays.std() / 30**0.5)
+
+
+def test_a_policy_reads_the_right_mode_on_a_network_with_another_hidden_one():
+    network = gym.make("CRW-v0", network=FILES / "fading.yaml").unwrapped.network
+    hidden = {"luck": {"draw": {"good": 0.5, "bad": 0.5}, "observed": False}, "sky": network.modes[0].argument}
+    other, agent = network.replace(modes=hidden), MaxWeight(network)
+    runs = [evaluate(a, other, slots=500, replications=2).costs.tolist() for a in (agent, MaxWeight(other))]
+    assert runs[0] == runs[1]
