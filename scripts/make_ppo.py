@@ -33,8 +33,8 @@ STEPS = {
     "LoadBalancer": 6e5,
     "CallCentre": 5e5,
     "Reentrant6": 8e5,
-    **{f"Reentrant{kind}": 4e5 for kind in (9, 12, 15, 18, 21, 30, "Line6", "Line15", "Line30")},
-    **{f"Reentrant{kind}": 4e5 for kind in ("6Hyper", "12Hyper", "21Hyper")},
+    **{f"Reentrant{kind}": 4e5 for kind in (9, 12, "Line6", "6Hyper", "12Hyper")},
+    **{f"Reentrant{kind}": 3e5 for kind in (15, 18, 21, 30, "Line15", "Line30", "21Hyper")},
     **dict.fromkeys(["Mesh", "MeshFading", "Switch4", "Switch8", "Hospital"], 2e5),
 }
 ACTIONS = {"Hospital": "scores"}  # 18 scores are easier to learn than 743 counts

@@ -12,8 +12,7 @@ from crw_gym.env.model import Model
 _CELL = 16  # consecutive samples, whose drifts are averaged
 _WINDOWS = (1, 4, 16)  # in cells
 _MEMORY = 0.9  # the weight that older samples keep in each update
-_PROJECTED_TERMS = 300
-_DISCOUNT = 0.005  # per slot
+_MANY_QUEUES = 15
 _RIDGE = 1e-6
 _ENTRIES = 2**18  # of the terms of the states that are handled at once
 
@@ -24,17 +23,22 @@ class Critic:
     Its weights make c + Dh vary least over windows of time. That is one linear solve, where a neural critic needs
     thousands of updates to carry a cost back over the time that a loaded queue takes to forget it.
 
-    Modes that are drawn in each slot add noise to Dh that no window averages out, and that would shrink h. There the
-    drifts are projected on the terms instead, which is least-squares temporal differences. So they are where no service
-    is left to chance, with a discount: a policy can then hold a packet for ever, whose value would be infinite.
+    In three kinds of network the drifts are projected on the terms instead, which is least-squares temporal
+    differences. Modes that are drawn in each slot add noise that no window averages out. A large network under
+    exclusive events remembers for longer than any window. Both would shrink h. And where no service is left to chance,
+    a policy can hold a packet for ever, whose value only a discount keeps finite.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, self._updates = model, 0
-        network = model.network
+        network, m = model.network, model.network.num_queues
         certain = network.events == "independent" and not network.modes and (network.service_rates == 1).all()
-        self._projects = certain or any(mode.kind == "draw" for mode in network.modes)
-        self._discount = _DISCOUNT if certain else 0.0
+        slow = network.events == "exclusive" and m >= _MANY_QUEUES
+        self._projects = certain or slow or any(mode.kind == "draw" for mode in network.modes)
+        self._discount = 5e-3 if certain else 2e-6 if slow else 0.0  # per slot
+        self._terms = int(np.clip(120 * model.observation_size, 300, 1_000))
+        if self._projects:  # each sample then costs the square of the terms
+            self._terms = int(np.clip(m * (m + 7) // 2, 400, 600)) if slow else 300
         self._recent: deque[tuple[Array, Array]] = deque(maxlen=3)
         self.scale = 1.0  # the size of a slot's cost
 
@@ -44,11 +48,8 @@ class Critic:
         self._updates += 1
         fresh = self._updates in (1, 4, 12, 36)  # the terms are scaled to the states, which change most at first
         if fresh:
-            wanted = (
-                _PROJECTED_TERMS if self._projects else int(np.clip(120 * self._model.observation_size, 300, 1_000))
-            )
             few = (np.concatenate([np.vstack(run[k][:, ::4]) for run in self._recent]) for k in range(2))
-            self._basis = Basis(self._model, *few, min(wanted, 20 + states[..., 0].size // 8))
+            self._basis = Basis(self._model, *few, min(self._terms, 20 + states[..., 0].size // 8))
             self._moments = np.zeros(())
         for run in self._recent if fresh else [self._recent[-1]]:
             self._moments = _MEMORY * self._moments + (self._with_terms if self._projects else self._windowed)(*run)
