@@ -53,7 +53,7 @@ class Shaping:
         leg, _ = visit(policy, spread(seed, _RUNS, Purpose.PILOT), samples)
         delay = leg.area.sum() / (leg.arrivals.sum() or samples * spacing(model.network) * _RUNS)
         self.gamma = float(np.clip(1 - 1 / (4 * delay + 1e-9), 0.98, 0.999))
-        states = np.vstack(leg.states)
+        states = np.concatenate(leg.states)
         probe = Probe(model, states)
         controls, rewards = probe.play(policy.predict(probe.observations)[0])
         drifts = self.drifts(states, controls, np.arange(2 * len(states)).reshape(-1, 2))

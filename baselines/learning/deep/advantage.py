@@ -91,7 +91,7 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         runs, played = self.simulate()
         with one_blas_thread():
             self._critic.update(runs, played)
-            self._fill_buffer(np.vstack(runs))
+            self._fill_buffer(np.concatenate(runs))
         self.num_timesteps += self.n_envs * self.n_steps
         callback.update_locals(locals())
         going = callback.on_step()

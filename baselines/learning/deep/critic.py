@@ -48,8 +48,8 @@ class Critic:
         self._updates += 1
         fresh = self._updates in (1, 4, 12, 36)  # the terms are scaled to the states, which change most at first
         if fresh:
-            few = (np.concatenate([np.vstack(run[k][:, ::4]) for run in self._recent]) for k in range(2))
-            self._basis = Basis(self._model, *few, min(self._terms, 20 + states[..., 0].size // 8))
+            x, u = (np.concatenate([np.concatenate(run[k][:, ::4]) for run in self._recent]) for k in range(2))
+            self._basis = Basis(self._model, x, u, min(self._terms, 20 + states[..., 0].size // 8))
             self._moments = np.zeros(())
         for run in self._recent if fresh else [self._recent[-1]]:
             self._moments = _MEMORY * self._moments + (self._with_terms if self._projects else self._windowed)(*run)
@@ -61,7 +61,7 @@ class Critic:
 
     def _cells(self, states: Array, controls: Array, width: int) -> Array:
         """(cells, terms + 1): the terms' drifts and the cost, summed over `width` consecutive samples, and centred."""
-        x, u = (np.vstack(array[:, : array.shape[1] // width * width]) for array in (states, controls))
+        x, u = (np.concatenate(array[:, : array.shape[1] // width * width]) for array in (states, controls))
         drifts, charges = self._basis.drifts(x, u, len(x) // width, self._updates)
         costs = self._model.costs_of(x)
         self.scale = float(np.abs(costs).mean() + np.abs(charges).mean()) or 1.0
@@ -73,13 +73,13 @@ class Critic:
         cells = self._cells(states, controls, min(_CELL, max(states.shape[1] // 8, 1)))
         sums = np.pad(cells.reshape(len(states), -1, cells.shape[1]).cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
         edges = {k: sums[:, :: max(k // 2, 1)] for k in _WINDOWS if k < sums.shape[1]}  # windows overlap by half
-        windows = {k: np.vstack(at[:, min(k, 2) :] - at[:, : -min(k, 2)]) for k, at in edges.items()}
+        windows = {k: np.concatenate(at[:, min(k, 2) :] - at[:, : -min(k, 2)]) for k, at in edges.items()}
         rows = np.vstack([window / np.sqrt(k * len(window)) for k, window in windows.items()])
         return rows.T @ rows
 
     def _with_terms(self, states: Array, controls: Array) -> Array:
         """The covariances of the terms with themselves, their drifts and the cost."""
-        terms = self._basis.terms(np.vstack(states))
+        terms = self._basis.terms(np.concatenate(states))
         terms -= terms.mean(axis=1, keepdims=True)
         own, mixed = terms @ terms.T, terms @ self._cells(states, controls, 1)
         mixed[:, :-1] -= self._discount * own

@@ -76,7 +76,7 @@ class DeepLearner:
                 fitting = [name for name in own.keys() & state.keys() if state[name].shape == own[name].shape]
                 self.sb3.policy.load_state_dict(own | {name: torch.tensor(state[name]) for name in fitting})
             elif algo != "dqn":
-                self._clone(np.vstack(leg.states))
+                self._clone(np.concatenate(leg.states))
 
     def _seeds(self) -> list[int]:
         return self._random.integers(2**53, size=_RUNS).tolist()
@@ -93,14 +93,14 @@ class DeepLearner:
 
     def _dqn(self, seed: int) -> Any:
         shaping = Shaping(self.model, seed)
-        settings = self._settings([WIDTH, WIDTH]) | {"batch_size": 512, "train_freq": 2, "n_steps": 4}
+        settings: dict[str, Any] = self._settings([WIDTH, WIDTH]) | {"batch_size": 512, "train_freq": 2, "n_steps": 4}
         settings |= {"target_update_interval": 10_000, "buffer_size": 300_000, "learning_starts": 2_000}
         dqn: Any = DQN(env=Recipe(self.model, 32, shaping), gamma=shaping.gamma, **settings)
         dqn.exploration_schedule = lambda _: 0.05 + 0.25 * max(1 - 3 * self.progress, 0)
         return dqn
 
     def _ppo(self) -> Any:
-        settings = self._settings({"pi": [WIDTH, WIDTH], "vf": []}) | {"n_epochs": 2, "vf_coef": 0}
+        settings: dict[str, Any] = self._settings({"pi": [WIDTH, WIDTH], "vf": []}) | {"n_epochs": 2, "vf_coef": 0}
         settings |= {"n_steps": self._samples, "batch_size": 512, "normalize_advantage": False}
         ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=Recipe(self.model, _RUNS), **settings)
         ppo.simulate, space = self._simulate, ppo.action_space
@@ -192,7 +192,7 @@ class _PPO(ExpectedAdvantage, PPO):
     pass
 
 
-class _MaskablePPO(ExpectedAdvantage, MaskablePPO):  # type: ignore[misc]
+class _MaskablePPO(ExpectedAdvantage, MaskablePPO):
     pass
 
 
