@@ -41,6 +41,10 @@ if __name__ == "__main__":
     write_atomically(IMAGES / "loop.gif", gif.getvalue())
     agents = [word for spec in ("maxweight", "trained-field", "optimal") for word in ("--agent", spec)]
     main(["regions", "CRW-Tandem-v0", *agents, "--out", str(IMAGES / "regions.png")])
+    calls = str(IMAGES.parent.parent / "examples" / "call_centre.yaml")
+    main(["train", calls, "--minutes", "0.25", "--out", "runs/calls"])
+    agents = [word for spec in ("maxweight", "runs/calls", "optimal") for word in ("--agent", spec)]
+    main(["regions", calls, *agents, "--out", str(IMAGES / "call_centre.png")])
     main(["reproduce", "--out", str(IMAGES / "paper")])
     for table in (IMAGES / "paper").glob("*.csv"):
         table.unlink()

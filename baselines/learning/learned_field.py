@@ -129,10 +129,11 @@ class LearnedField(FieldPolicy, Saveable):
             "floor": np.zeros(m),
             "targets": np.zeros(m),
             **self.arrays,
+            "radius": radius,
         }
         base = abs(own["bias"]) + abs(own["near"]).sum(axis=0) + abs(own["targets"]) + own["floor"].clip(0)
         field = BlendedField(
-            **own | {"radius": radius},
+            **own,
             modes=more and more.modes,
             base=float(base.max()),
             slope=1 + float(abs(own["far"]).max()),

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from baselines.environments import EnvLike, bare_model, problem_key
-from baselines.evaluation.replications import RunPlan
-from baselines.evaluation.seeds import Purpose
+from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.steady import Aim
 from baselines.learning.field_search import FieldSearch
 from baselines.learning.loading import Learned, rebuild
@@ -212,13 +212,13 @@ class Training:
         """About how many slots this policy could simulate in the time allowed."""
         if self.seconds == math.inf:
             return math.inf
-        slots, took = 1, 0.0
-        RunPlan(1, 1).run(policy, self.model)  # compiles
-        while took < 0.1:
+        rollout, slots, pace = Rollout(policy, self.model, spread(self.seed, 8, Purpose.PILOT)), 1, 0.0
+        rollout.run(1)  # compiles
+        while slots < 16 or slots / pace < 0.1:  # the best pace counts, as a pause would make it seem hopeless
             slots, began = 4 * slots, time.monotonic()
-            RunPlan(slots, 8, 0, self.seed, Purpose.PILOT).run(policy, self.model)
-            took = time.monotonic() - began
-        return self.seconds * 8 * slots / took
+            rollout.run(slots)
+            pace = max(pace, slots / (time.monotonic() - began), 1)
+        return self.seconds * 8 * pace
 
     def _learner(self, state: dict[str, Array] | None) -> Learner:
         if self.algo == "field":

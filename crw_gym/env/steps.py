@@ -81,7 +81,7 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
     n, m, width = len(x), len(queues), memo.masks.shape[1]  # a tuple's length is a constant, so the loops unroll
     valid, done = True, n
     for row in few(0, n):
-        valid &= np.uint64(actions[row, 0]) < np.uint64(width)
+        valid &= bool(np.uint64(actions[row, 0]) < np.uint64(width))
         memo.lucks[row] = slot_luck(clock[row, KEY], clock[row, SLOT])
     if not valid:
         return 0
