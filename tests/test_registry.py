@@ -52,6 +52,8 @@ def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     assert verdict.varies_slowly
     assert verdict.vanishes
     if network.num_queues <= 6:  # the larger ones take minutes, in scripts/check_trained.py
-        warmup = 3_000_000 if network.events == "exclusive" and not network.bounded.all() else 100_000
-        result = RunPlan(10_000, 2, warmup).run(agent, env, start=np.minimum(network.capacity, 1_000))
+        start = np.minimum(network.capacity, 1_000)
+        inflow = network.mean_arrivals.sum() or network.mean_completions[0]  # a door's, if nothing else arrives
+        warmup = round(3 * start.sum() / (inflow * (1 / network.load - 1)))  # what the spare capacity needs, thrice
+        result = RunPlan(10_000, 2, warmup).run(agent, env, start=start)
         assert result.mean_queues.sum() < 150

@@ -51,7 +51,7 @@ def test_training_resumes_where_it_was_interrupted(tmp_path, monkeypatch):
 
     def interrupted(self, progress):
         seen.append(progress)
-        if len(seen) == 60:
+        if len(seen) == 25:
             raise KeyboardInterrupt
         return learn(self, progress)
 
@@ -61,7 +61,7 @@ def test_training_resumes_where_it_was_interrupted(tmp_path, monkeypatch):
     early = read_archive(tmp_path / "checkpoint.zip")[0]["run"]["curve"]
     train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path)
     run = read_archive(tmp_path / "checkpoint.zip")[0]["run"]
-    assert seen[59] - 0.1 < seen[60] <= seen[59]
+    assert seen[24] - 0.1 < seen[25] <= seen[24]
     assert (run["curve"][: len(early)], run["steps"] >= 2_000_000) == (early, True)
     with pytest.raises(ValueError, match="another problem"):
         train("CRW-NModel-v0", "field", steps=1, out=tmp_path)
