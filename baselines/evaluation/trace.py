@@ -1,13 +1,13 @@
 """What is recorded of a stretch of simulation, whichever way it is run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from baselines.evaluation.rollout import Leg
+from baselines.evaluation.rollout import Leg, Rollout
 from crw_gym import Network
 from crw_gym.checks import Array
 
@@ -73,13 +73,15 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     n, legs, simulation.total[:] = len(simulation.states), [], 0
     backlogs, unbounded, lengths = np.zeros((n, BLOCKS + 2)), np.zeros((n, BLOCKS + 2)), np.zeros((n, 3, m))
     costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
-    for block, (begin, end) in enumerate(pairwise([0, *edges.tolist(), slots]), -1):
+    blocks, x = list(pairwise([0, *edges.tolist(), slots])), simulation.states[:, :m].copy()
+    walked = _walk(simulation, [(begin, end) for begin, end in blocks if end > begin], every, bar)
+    for block, (begin, end) in enumerate(blocks, -1):
         if end > begin:
-            leg = simulation.run(end - begin, every, shifted(bar, n * begin))
+            leg, ends = next(walked)
+            x = ends[:, :m]
             costs[:, block], areas[:, block] = leg.cost, leg.area
             queue_areas += leg.areas
             legs.append((leg.arrivals, leg.lost, _small(leg.states), _small(leg.controls)))
-        x = simulation.states[:, :m]
         backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
         lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
     arrivals, lost, states, controls = zip(*legs, strict=True)
@@ -100,6 +102,15 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
         states=np.concatenate(states, axis=1),
         controls=np.concatenate(controls, axis=1),
     )
+
+
+def _walk(simulation: Simulation, blocks: list[tuple[int, int]], every: int, bar: Bar) -> Iterator[tuple[Leg, Array]]:
+    """Each block, and the states at its end. Fused ones run at once, unless all their records would be large."""
+    if isinstance(simulation, Rollout) and not every and simulation.states.size <= 10**5:
+        yield from simulation.run_legs([end - begin for begin, end in blocks], 0, bar)
+        return
+    for begin, end in blocks:
+        yield simulation.run(end - begin, every, shifted(bar, len(simulation.states) * begin)), simulation.states
 
 
 def _small(samples: Array) -> Array:

@@ -113,24 +113,42 @@ class Rollout:
 
     def run(self, slots: int, every: int = 0, advance_bar: Callable[[int], None] = lambda done: None) -> Leg:
         """Go on for that many slots. With `every`, which must divide them, one slot in that many is sampled."""
-        model, before, threads = self.model, self.total.copy(), self._threads
-        shape = len(self.states), slots // every if every else 0
-        samples = np.empty((*shape, model.state_size), np.int64)
-        controls = np.empty((*shape, model.network.num_activities), CONTROL)
+        return self.run_legs([slots], every, advance_bar)[0][0]
+
+    def run_legs(self, lengths: list[int], every: int, advance_bar: Callable[[int], None]) -> list[tuple[Leg, Array]]:
+        """Several legs, each with the states at its end. A thread runs them all at once, as waking one is slow."""
+        model, n, threads, ends = self.model, len(self.states), self._threads, self.slot + np.cumsum(lengths)
+        shapes = [(n, slots // every if every else 0) for slots in lengths]
+        samples = [np.empty((*shape, model.state_size), np.int64) for shape in shapes]
+        controls = [np.empty((*shape, model.network.num_activities), CONTROL) for shape in shapes]
+        live, totals = (self._sums, self._areas, self.states), [self.total.copy()]
+        kept = [[np.empty_like(array) for array in live] for _ in lengths]
+
+        def work(rows: slice, jobs: list[Callable[[], bool]]) -> bool:
+            for job, copies in zip(jobs, kept, strict=True):
+                if not job():
+                    return False
+                for copy, array in zip(copies, live, strict=True):
+                    copy[rows] = array[rows]
+            return True
 
         def stop() -> None:
             for thread in threads:
                 thread.walker.signals[STOP] = 1
 
-        jobs = [thread.job(self.slot, self.slot + slots, samples, controls) for thread in threads]
+        legs = list(zip((ends - lengths).tolist(), ends.tolist(), samples, controls, strict=True))
+        jobs = [partial(work, thread.rows, [thread.job(*leg) for leg in legs]) for thread in threads]
         finished = parallel.run_all(jobs, lambda: advance_bar(sum(int(t.walker.signals[DONE]) for t in threads)), stop)
         for thread in (thread for thread, fine in zip(threads, finished, strict=True) if not fine):
             if hook := _cost_hook(model):
                 hook.explain(thread.walker.x[: model.network.num_queues])
             self.policy.explain_failure(thread.walker.x)
-        self.slot += slots
-        area, arrivals, lost = (self._sums[:, column].copy() for column in (AREA, ARRIVALS, LOST))
-        return Leg(self.total - before, area, arrivals, lost, self._areas.copy(), samples, controls)
+        self.slot, results = int(ends[-1]), []
+        for (sums, areas, states), sampled, played in zip(kept, samples, controls, strict=True):
+            cost = sums[:, COST] - totals[-1]
+            results.append((Leg(cost, sums[:, AREA], sums[:, ARRIVALS], sums[:, LOST], areas, sampled, played), states))
+            totals.append(sums[:, COST])
+        return results
 
 
 class _Thread:
