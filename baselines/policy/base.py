@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, model_of
@@ -112,7 +113,7 @@ class Policy:
     ) -> tuple[Any, None]:
         """The action for one observation, or for a batch. It is always admissible, so masks are not needed."""
         own = vars(self._thread)
-        clerk = own.get("quick") if type(obs) is np.ndarray and "control" not in vars(self) else None
+        clerk = own.get("quick") if type(obs) is ndarray and "control" not in vars(self) else None
         if clerk and obs.shape == clerk.observation.shape and obs.dtype.kind in "fiu":
             clerk.observation[:] = obs
             if clerk.decide(clerk.single, clerk.rule, 0) == _DONE:

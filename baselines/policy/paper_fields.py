@@ -94,10 +94,11 @@ def _recall_factor(field: PaperField, length: float, total: float) -> float:
     if field.perturbation == PLAIN:
         return 1.0
     others = total - length if field.perturbation == MU else 0 * length
-    if length >= _SHORT or others >= len(field.known) // _SHORT or length != int(length) or others != int(others):
+    row = total if field.perturbation == MU else 0 * length  # the entries of one state lie together
+    if length >= _SHORT or row * _SHORT >= len(field.known) or length != int(length) or row != int(row):
         return _factor(field, float(length), float(others))
-    place = Index(int(others) * _SHORT + int(length))
-    if (field.known[place] == 0) & (length != 0):
+    place = Index(int(row) * _SHORT + int(length))
+    if field.known[place] < min(length, 1e-300):  # a second test, of the length, would be mispredicted
         field.known[place] = _factor(field, float(length), float(others))
     return field.known[place]
 

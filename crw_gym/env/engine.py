@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy import empty  # to look up a name in `np` takes a twentieth of a step
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
@@ -41,6 +42,7 @@ class Engine:
         buffer = np.zeros((self.size, math.prod(self.action_shape)), dtype)
         self.actions = buffer.reshape(self.size, *self.action_shape)
         self.rewards = np.zeros(self.size)
+        self.first_action, self.first_reward = buffer[0].data, self.rewards.data  # quicker to index than arrays
         law = model.law()
         memo = make_memo(model, law, self.size, enabled=not self.keep_controls)
         self._batch = pack(Batch(law.dice, memo, model.cost_weights(), self.rows, buffer, self.rewards))
@@ -110,11 +112,11 @@ class Engine:
 
         Rows that are `resting` stay as they are, their last reward included.
         """
-        obs, masks, done = np.empty(self._obs_size, _FLOAT32), np.empty(self._masks_size, _INT8), 0
+        obs, masks, done = empty(self._obs_size, _FLOAT32), empty(self._masks_size, _INT8), 0
         if resting is not None:
             self.rows.resting[:] = resting
-        elif self._replay:
-            done = self._replay(self._batch, self._queues, obs, masks)
+        elif replay := self._replay:
+            done = replay(self._batch, self._queues, obs, masks)
         if done < self.size and (bad := self._step(self._batch, self._law, self._encoding, done, obs, masks)) >= 0:
             self.rows.resting[:] = False
             where = f" in row {bad}" if self.size > 1 else ""

@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy import int64
 
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -94,14 +95,14 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         engine = self.engine
-        if self._indexed and (type(action) is np.int64 or (type(action) is int and 0 <= action < 2**62)):
-            engine.actions[0] = action
+        if self._indexed and (type(action) is int64 or (type(action) is int and 0 <= action < 2**62)):
+            engine.first_action[0] = action
         else:
             engine.load(action, batched=False)
         obs, mask = engine.step()
         if self.render_mode == "human":
             self.render()
-        return obs, engine.rewards.item(), False, False, {"action_mask": mask} if engine.mask_size else {}
+        return obs, engine.first_reward[0], False, False, {"action_mask": mask} if engine.mask_size else {}
 
     def action_masks(self) -> Array:
         """The mask as booleans, for MaskablePPO. Under `scores`, which needs none, it is empty."""

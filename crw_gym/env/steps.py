@@ -12,6 +12,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
+from crw_gym.env.lanes import shift_row
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.jit import Index, copy_bytes, few, inline, kernel, signed
 from crw_gym.law.dice import Dice, count_outcomes, many_outcomes, outcome, slot_luck
@@ -20,6 +21,7 @@ from crw_gym.law.slot import advance
 from crw_gym.law.state import Law
 
 KEY, SLOT, ARRIVALS, LOST, _PATTERN = CLOCK = range(5)
+_DIALS = len(CLOCK)
 _MEMO_BYTES = 2**22
 _UNSEEN = -1
 
@@ -32,12 +34,11 @@ class Rows(NamedTuple):
 
 
 class StepMemo(NamedTuple):
-    digits: Array  # (m, 2): each queue's depth, and its place value in a pattern
+    terms: Array  # (4, m): each queue's two weights in `queue_cost`, its depth, and its place value in a pattern
     change: Array  # (patterns, actions, outcomes, m + 1) int32: the change of x, and the arrivals
     masks: Array  # (patterns, actions) int8; a row is still zero if it has not been met
-    tiled: Array  # (4, n · m): for every queue of every row, its two weights in `queue_cost`, and its `digits`
-    terms: Array  # (2, n · m): its cost, and its part of the pattern
     lucks: Array  # (n,) of this slot
+    shares: Array  # (n,) its random numbers
     outcomes: Array  # (n,) and how the dice fall
 
 
@@ -61,56 +62,49 @@ def make_memo(model: Model, law: Law, rows: int, enabled: bool) -> StepMemo:
         wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.dice), m + 1)
         if 4 * math.prod(wanted) <= _MEMO_BYTES:
             digits, shape = np.column_stack([depths, np.cumprod([1, *depths[:-1] + 1])]), wanted
-    tiled = np.tile(np.hstack([model.cost_weights(), digits]).T, rows if shape[0] else 0).copy()
-    work = 0 * tiled[:2], np.zeros(rows, np.uint64), np.zeros(rows, Index)
-    return StepMemo(digits, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8), tiled, *work)
+    work = np.zeros(rows, np.uint64), np.zeros(rows), np.zeros(rows, Index)
+    terms = np.hstack([model.cost_weights(), digits]).T.copy()
+    return StepMemo(terms, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8), *work)
 
 
 @inline
-def _digit(digits: Array, i: int, length: int) -> int:
-    return (length if length < digits[i, 0] else digits[i, 0]) * digits[i, 1]
+def _digit(terms: Array, i: int, length: int) -> int:
+    return min(length, signed(terms[2, i])) * signed(terms[3, i])
 
 
 @kernel
 def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> int:
     """Step rows from the memo, until one is new to it. Returns the first row that `step` has to go on from.
 
-    It works in short passes, so that the rows overlap in the processor, and one pass is in vector instructions.
+    It works in short passes, so that the rows overlap in the processor.
     """
-    memo, x, clock, actions = batch.memo, batch.rows.x, batch.rows.clock, batch.actions
-    n, m, width = len(x), len(queues), memo.masks.shape[1]  # a tuple's length is a constant, so the loops unroll
-    valid, done = True, n
+    memo, actions, clock, changes = batch.memo, batch.actions.flat, batch.rows.clock.flat, batch.memo.change.flat
+    n, (_, width, ways, _), valid = len(batch.rewards), memo.change.shape, True
+    m = len(queues)  # a tuple's length is a constant, which sets the width of the vectors
     for row in few(0, n):
-        valid &= bool(np.uint64(actions[row, 0]) < np.uint64(width))
-        memo.lucks[row] = slot_luck(clock[row, KEY], clock[row, SLOT])
+        valid &= bool(np.uint64(actions[row]) < np.uint64(width))
+        memo.lucks[row] = slot_luck(clock[row * _DIALS + KEY], clock[row * _DIALS + SLOT])
     if not valid:
         return 0
-    many_outcomes(batch.dice, memo.lucks, memo.terms[0], memo.outcomes)
+    many_outcomes(batch.dice, memo.lucks, memo.shares, memo.outcomes)
+    done = n
     for row in few(0, n):
-        change = memo.change[Index(clock[row, _PATTERN]), Index(actions[row, 0]), memo.outcomes[row]]
-        if change[m] == _UNSEEN:
+        dials = row * _DIALS
+        change = Index((clock[dials + _PATTERN] * width + actions[row]) * ways + memo.outcomes[row]) * (m + 1)
+        if changes[change + m] == _UNSEEN:
             done = row
             break
-        for i in range(m):
-            x[row, i] += change[i]
-        clock[row, SLOT] += 1
-        clock[row, ARRIVALS] += change[m]
-    lengths, tiled, costs, parts = x.flat, memo.tiled, memo.terms[0], memo.terms[1]
-    for k in range(done * m):
-        length = float(lengths[k])
-        obs[k], costs[k] = length, (tiled[0, k] + tiled[1, k] * length) * length
-        parts[k] = (length if length < tiled[2, k] else tiled[2, k]) * tiled[3, k]
+        clock[dials + SLOT] += 1
+        clock[dials + ARRIVALS] += changes[change + m]
+        cost, pattern = shift_row(queues, batch.rows.x, obs, row, memo.change, change, memo.terms)
+        batch.rewards[row], clock[dials + _PATTERN] = 0.0 - cost, pattern
     for row in few(0, done):
-        cost, pattern = costs[row * m], parts[row * m]
-        for i in range(1, m):
-            cost, pattern = cost + costs[row * m + i], pattern + parts[row * m + i]
-        batch.rewards[row], clock[row, _PATTERN] = 0.0 - cost, signed(pattern)
-    for row in few(0, done):
-        if not memo.masks[Index(clock[row, _PATTERN]), 0]:
+        start = Index(clock[row * _DIALS + _PATTERN] * width)
+        if not memo.masks.flat[start]:
             for later in few(row, done):  # they have moved, and need only be observed
                 batch.rows.resting[later] = True
             return row
-        copy_bytes(masks, row * width, memo.masks, clock[row, _PATTERN] * width, width)
+        copy_bytes(masks, row * width, memo.masks, start, width)
     return done
 
 
@@ -130,7 +124,7 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
         )
         for i in range(m):
             obs[Index(row * size + i)] = x[i]
-            cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(memo.digits, i, x[i])
+            cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(memo.terms, i, x[i])
         observe_modes(law.more, x, obs, row * size + m)
         if not resting:
             batch.rewards[row] = 0.0 - (cost + charge)

@@ -70,7 +70,7 @@ class Dice(NamedTuple):
     chance: Array  # (faces,)
     hazard: Array  # (faces,) its chance, given that no earlier face came up
     keep: Array  # (faces,) the chance that a face which comes up is kept
-    alias: Array  # (faces,) the face of the same die that stands in otherwise
+    alias: Array  # (2 · faces,) per face: the one of the same die that stands in otherwise, and then itself
     uncertain: Array  # the dice with more than one face
     script: Script | None = None
 
@@ -87,21 +87,21 @@ def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
         hazard=np.array(
             [p / left for row in rows for p, left in zip(row, [*accumulate(row[::-1])][::-1], strict=True)]
         ),
-        keep=np.array([keep for keep, _ in tables], np.float64),
-        alias=np.array([alias for _, alias in tables], Index),
+        keep=np.array([keep for keep, *_ in tables], np.float64),
+        alias=np.array([face for _, *faces in tables for face in faces], Index),
         uncertain=np.flatnonzero(np.array(sizes) > 1).astype(Index),
     )
 
 
-def _alias_table(chances: list[float]) -> list[tuple[float, int]]:
+def _alias_table(chances: list[float]) -> list[tuple[float, int, int]]:
     scale = len(chances) / math.fsum(chances)
     height = [chance * scale for chance in chances]
-    table = [(1.0, face) for face in range(len(chances))]
+    table = [(1.0, face, face) for face in range(len(chances))]
     low = [face for face, h in enumerate(height) if h < 1]
     high = [face for face, h in enumerate(height) if h >= 1]
     while low and high:
         face, donor = low.pop(), high.pop()
-        table[face] = (height[face], donor)
+        table[face] = (height[face], donor, face)
         height[donor] -= 1 - height[face]
         (low if height[donor] < 1 else high).append(donor)
     return table
@@ -141,9 +141,8 @@ def _size(dice: Dice, die: int) -> int:
 def _face(dice: Dice, first: int, size: int, share: float) -> int:
     spot = share * size
     face = signed(spot)
-    place = Index(first + face)
-    alias = signed(dice.alias[place])
-    return alias + (face - alias) * (spot - face < dice.keep[place])  # no branch to mispredict
+    kept = spot - np.floor(spot) < dice.keep[Index(first + face)]
+    return signed(dice.alias[Index(2 * (first + face) + kept)])  # LLVM would turn any choice into a branch
 
 
 @inline
