@@ -182,6 +182,16 @@ def many_outcomes(dice: Dice, lucks: Array, shares: Array, out: Array) -> None:
             out[k] = out[k] * size + _face(dice, first, size, shares[k])
 
 
+@inline
+def roll_ahead(dice: Dice, die: int, key: int, slot: int, shares: Array, out: Array) -> None:
+    """What the die shows on its own stream in each slot from this one on, in the manner of `many_outcomes`."""
+    for k in range(len(out)):
+        shares[k] = uniform(slot_luck(key, slot + k), die)
+    first, size = signed(dice.start[die]), _size(dice, die)
+    for k in few(0, len(out)):
+        out[k] = dice.value[Index(first + _face(dice, first, size, shares[k]))]
+
+
 def count_outcomes(dice: Dice) -> int:
     """In how many ways a slot's dice can fall."""
     return math.prod(np.diff(dice.start)[dice.uncertain].tolist())

@@ -9,7 +9,7 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, column, few, inline, signed
 from crw_gym.law.admissibility import add, allowance
-from crw_gym.law.dice import branch_off, roll
+from crw_gym.law.dice import branch_off, roll, roll_ahead
 from crw_gym.law.draws import binomial, happens
 from crw_gym.law.modes import measure_room, move
 from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, Extensions, Law
@@ -23,6 +23,12 @@ def due(law: Law, luck: np.uint64) -> int:
     From l on they are the abandonments of the impatient queues, and then the moves of the chains.
     """
     return roll(law.dice, law.dice.script, 0, luck, 0) - law.num_queues
+
+
+@inline
+def due_ahead(law: Law, key: int, slot: int, shares: Array, out: Array) -> None:
+    """m + `due`, for each slot from this one on. `shares` is scratch space."""
+    roll_ahead(law.dice, 0, key, slot, shares, out)
 
 
 @inline

@@ -6,22 +6,21 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import walks
 from baselines.evaluation.rollout.chain_memo import make_memo
-from baselines.evaluation.rollout.walks import AREA, ARRIVALS, COST, DONE, LOST, STOP, Ledger, Walker
+from baselines.evaluation.rollout.hops import hop, make_ledger
+from baselines.evaluation.rollout.stations import make_stations
+from baselines.evaluation.rollout.walker import AREA, ARRIVALS, COST, DONE, LOST, STOP, Walker
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.user_function import UserFunction
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
-from crw_gym.jit import Sparse, bind, pack, scratch, with_own_scratch
+from crw_gym.jit import bind, pack, scratch, with_own_scratch
 from crw_gym.law.dice import key_of
 from crw_gym.law.state import CONTROL
-
-_REMEMBERED_QUEUES = 4  # up to here, remembering the chain beats deciding locally
 
 
 class Leg(NamedTuple):
@@ -62,30 +61,18 @@ def _cost_hook(model: Model) -> UserFunction | None:
     return UserFunction("cost_function", function, model.network.num_queues, 1) if callable(function) else None
 
 
-@lru_cache(maxsize=8)
-def _ledger(model: Model) -> Ledger | None:
-    """None unless the network is one of separate stations under exclusive events, which change only their queues."""
-    network, chooser, m = model.network, model.chooser(), model.network.num_queues
-    coupled = network.modes or network.abandonment.any() or not network.idle.all() or chooser.methods or chooser.pools
-    if network.events != "exclusive" or coupled or (m <= _REMEMBERED_QUEUES and not network.extended):
-        return None
-    touches = Sparse.of(sparse.hstack([sparse.eye_array(m), network.takes + network.feeds]), np.float64)
-    exact = not callable(model.cost_function) and not (network.costs * 256 % 1).any() and network.costs.max() < 2**10
-    stations = sparse.eye_array(len(chooser.parts), format="csc")[:, chooser.part_of]
-    watchers = Sparse.of(stations @ (network.takes + network.feeds).T, np.float64)
-    work = (scratch(size) for size in (m, m, len(chooser.parts), len(chooser.parts), walks.AHEAD))
-    return Ledger(touches, watchers, bool(exact), *work)
-
-
 class Rollout:
     """One replication per seed, which `run` takes further each time.
 
     They start at the queue lengths `start`, by default the network's own. `states` are the present ones. `total` is
-    each one's cost, added slot by slot as stepping by hand would; set it to zero after a warm-up.
+    each one's cost, added slot by slot as stepping by hand would; set it to zero after a warm-up. `by_job` asks for
+    `JobLuck` where the network allows it, so that the runs have the law's chances but not a seed's trajectory.
     """
 
-    def __init__(self, policy: Policy, model: Model, seeds: Sequence[int], start: ArrayLike | None = None) -> None:
-        self.policy, self.model, self.slot, n = policy, model, 0, len(seeds)
+    def __init__(
+        self, policy: Policy, model: Model, seeds: Sequence[int], start: ArrayLike | None = None, by_job: bool = False
+    ) -> None:
+        self.policy, self.model, self.by_job, self.slot, n = policy, model, by_job, 0, len(seeds)
         streams = [stream_key(seed ^ policy.stream_seed) if policy.randomised else 0 for seed in seeds]
         self._keys = np.column_stack([[key_of(seed) for seed in seeds], streams])
         self.states = model.first_states(self._keys[:, 0], start)
@@ -160,8 +147,8 @@ class _Thread:
         own = rollout.policy.env_model
         self.loop: Callable[..., bool]
         self.notes: tuple
-        if rollout.policy.decides_locally and _ledger(own) and (ledger := _ledger(rollout.model)):
-            self.loop, self.notes = walks.hop, pack(with_own_scratch(ledger))
+        if rollout.policy.decides_locally and make_stations(own) and (stations := make_stations(rollout.model)):
+            self.loop, self.notes = hop, pack(make_ledger(rollout.model, stations, rollout.by_job))
         else:
             self.loop, self.notes = walks.walk, pack(make_memo(law, usable=not rollout.policy.randomised))
 

@@ -1,0 +1,60 @@
+"""What the fused loops work on: one thread's replications, and their sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.policy.user_function import call_user
+from crw_gym.checks import Array
+from crw_gym.env.model import queue_cost
+from crw_gym.jit import Scratch, few, inline
+
+COST, AREA, ARRIVALS, LOST = range(4)
+DONE, STOP = range(2)
+STRETCH = 2**14  # slots between two looks at the stop flag, at most
+
+
+class Walker(NamedTuple):
+    """One thread's replications, and its scratch space."""
+
+    keys: Array  # (n, 2) of the luck, and of a randomised policy's stream or 0
+    states: Array  # (n, state size)
+    sums: Array  # (n, 4) to which COST, AREA, ARRIVALS and LOST are added
+    areas: Array  # (n, m) to which the queue lengths are added
+    weights: Array  # of `queue_cost`
+    hook: int  # the address of the user's cost function, or 0
+    x: Scratch  # on failure, the state at fault
+    u: Scratch
+    area: Scratch  # (m,)
+    point: Scratch  # the argument of the user's cost function
+    value: Scratch  # and its result
+    signals: Scratch  # the slots DONE, and a flag that tells it to STOP
+
+
+@inline
+def measure(walker: Walker, x: Array) -> tuple[float, int]:
+    """The cost of x, which is not finite if the user's function failed, and its backlog."""
+    total, backlog = 0.0, 0
+    for i in few(0, len(walker.area)):
+        total += queue_cost(walker.weights, i, x[i])
+        backlog += x[i]
+    if walker.hook:
+        for i in few(0, len(walker.area)):
+            walker.point[i] = x[i]
+        total = walker.value[0] if call_user(walker.hook, walker.point, walker.value) else np.nan
+    return total, backlog
+
+
+@inline
+def copy(source: Array, target: Array) -> None:
+    for i in few(0, len(target)):
+        target[i] = source[i]
+
+
+@inline
+def hand_in(walker: Walker, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
+    copy(walker.x, walker.states[row])
+    sums = walker.sums[row]
+    sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost
+    for i in few(0, len(walker.area)):
+        walker.areas[row, i], walker.area[i] = walker.area[i], 0.0
