@@ -14,31 +14,44 @@ import numpy as np
 from baselines import load_agent
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
+from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.verdict import ordinary_backlog
+from baselines.learning.backlogs import inflow, slots_to_drain
 from baselines.learning.loading import shipped_path
 from baselines.reports.tables import Table, as_markdown
+from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
 
 START = 1_000  # on ForkJoin too, as equal queues keep both branches level
+ARRIVALS = 200_000  # in each of the runs at load 0.98
 
 
-def stress(name: str, env_id: str) -> tuple[list[str], bool]:
-    model, heavy = model_for(env_id), model_for(env_id, load=0.98)
-    agent, network = load_agent(name, model), model.network
+def drains(name: str, model: Model) -> bool:
+    """Whether both of two runs come down to a backlog that means nothing."""
+    network, low = model.network, np.full(2, math.inf)
     start = np.minimum(network.capacity, START).astype(int)
-    usual = RunPlan(50_000, 2).run(agent, model)
-    horizon = math.ceil(4 * start.sum() / (usual.throughput * (1 / model.load - 1)))
-    drained = RunPlan(horizon // 4, 2, horizon).run(agent, model, start=start).mean_queues.sum()
-    slots = math.ceil(100_000 / usual.throughput)
-    loaded = RunPlan(slots, 4, slots // 2).run(load_agent(name, heavy), heavy)
+    rollout, slots = Rollout(load_agent(name, model), model, [0, 1], start), slots_to_drain(network, start.sum())
+    for _ in range(2_000):
+        rollout.run(slots // 500 + 1)
+        low = np.minimum(low, rollout.states[:, : len(start)] @ ~network.bounded)
+        if low.max() <= 3 * ordinary_backlog(network):
+            return True
+    return False
+
+
+def stress(name: str, env_id: str) -> list[str]:
+    heavy = model_for(env_id, load=0.98)
+    slots = math.ceil(ARRIVALS / inflow(heavy.network))
+    loaded = RunPlan(slots // 2, 2, slots // 2).run(load_agent(name, heavy), heavy)
     state = "diverging" if loaded.diverging else f"{loaded.mean_queues.sum():.0f}"
-    row = [env_id, f"{start.sum():,}", f"{drained:.1f}", state]
+    row = [env_id, "yes" if drains(name, model_for(env_id)) else "no", state]
     print(*row, file=sys.stderr)
-    return row, drained < 50 + 5 * usual.mean_queues.sum()
+    return row
 
 
 if __name__ == "__main__":
     name, *chosen = sys.argv[1:] or ["trained-field"]
     ids = [f"CRW-{short}-v0" for short in chosen] or [env for env in CATALOGUE if shipped_path(name, env).exists()]
-    rows, passed = zip(*(stress(name, env_id) for env_id in ids), strict=True)
-    print(as_markdown(Table("", ["network", "backlog at the start", "after draining", "at load 0.98"], list(rows))))
-    sys.exit(0 if all(passed) else 1)
+    rows = [stress(name, env_id) for env_id in ids]
+    print(as_markdown(Table("", ["network", "drains", "backlog at load 0.98"], rows)))
+    sys.exit(any(row[1] == "no" for row in rows))

@@ -15,13 +15,13 @@ from baselines.learning.loading import load_shipped, shipped_path
 from baselines.learning.training import Training
 
 STEPS = {
-    "Fig11": 1e8, "Fig11Weighted": 1e8, "Tandem": 2e9, "NModel": 6e9, "RybkoStolyar": 2e9, "ForkJoin": 1e9,
+    "Fig11": 1e8, "Fig11Weighted": 1e8, "Tandem": 2e9, "NModel": 6e9, "RybkoStolyar": 1e9, "ForkJoin": 1e9,
     "CrissCrossIL": 1e9, "CrissCrossBL": 1e9, "CrissCrossIM": 2e9, "CrissCrossBM": 2e9, "CrissCrossIH": 3e9,
     "CrissCrossBH": 4e9, "Switch4": 8e7, "Switch8": 3e7, "Mesh": 3e7, "MeshFading": 1e7,
-    "Reentrant6": 4e9, "Reentrant9": 4e9, "Reentrant12": 4e9, "Reentrant15": 4e9, "Reentrant18": 6e9,
-    "Reentrant21": 4e9, "Reentrant30": 1.5e9, "ReentrantLine6": 1e9, "ReentrantLine15": 2.5e9, "ReentrantLine30": 1.5e9,
-    "Reentrant6Hyper": 1e9, "Reentrant12Hyper": 1e9, "Reentrant21Hyper": 1e9,
-    "Downlink2": 2e7, "Downlink4": 1e8, "OnOff2": 1e8, "Hospital": 1e7, "CallCentre": 2e7, "MakeToStock": 5e7,
+    "Reentrant6": 6e8, "Reentrant9": 1.5e9, "Reentrant12": 2e9, "Reentrant15": 2e9, "Reentrant18": 3e9,
+    "Reentrant21": 3e9, "Reentrant30": 5e9, "ReentrantLine6": 6e8, "ReentrantLine15": 2e9, "ReentrantLine30": 5e9,
+    "Reentrant6Hyper": 1e9, "Reentrant12Hyper": 4e9, "Reentrant21Hyper": 5e9,
+    "Downlink2": 2e7, "Downlink4": 1e8, "OnOff2": 1e8, "Hospital": 5e7, "CallCentre": 2e7, "MakeToStock": 2e8,
     "LoadBalancer": 1e8,
 }  # fmt: skip
 

@@ -11,6 +11,7 @@ from scipy import linalg
 from baselines import check_field, evaluate, load_agent
 from baselines.agents.names import PAPER
 from baselines.evaluation.replications import RunPlan
+from baselines.learning.backlogs import slots_to_drain
 from crw_gym.env.steps import ARRIVALS, LOST
 
 
@@ -53,7 +54,5 @@ def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     assert verdict.vanishes
     if network.num_queues <= 6:  # the larger ones take minutes, in scripts/check_trained.py
         start = np.minimum(network.capacity, 1_000)
-        inflow = network.mean_arrivals.sum() or network.mean_completions[0]  # a door's, if nothing else arrives
-        warmup = round(3 * start.sum() / (inflow * (1 / network.load - 1)))  # what the spare capacity needs, thrice
-        result = RunPlan(10_000, 2, warmup).run(agent, env, start=start)
+        result = RunPlan(10_000, 2, slots_to_drain(network, start.sum())).run(agent, env, start=start)
         assert result.mean_queues.sum() < 150

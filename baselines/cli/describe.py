@@ -128,7 +128,7 @@ def _facts(model: Model) -> Iterator[list[str]]:
         yield ["events", f"independent, with {network.arrivals} arrivals"]
     else:
         yield ["events", f"exclusive, with {network.event_rate:.6g} slots per unit of time"]
-    yield ["controls", f"{len(model.table.parent):,}" if model.listable else f"more than {MAX_CONTROLS:,}"]
+    yield ["controls", f"{len(table.parent):,}" if (table := model.coding.listed) else f"more than {MAX_CONTROLS:,}"]
     yield ["actions", model.encoding]
     yield ["load", f"{load:.3g} (estimated)" if estimated else f"{load:.6g}"]
     if estimated and network.blocks:

@@ -26,10 +26,10 @@ def plot(args: Namespace, records: Sequence[Record]) -> None:
         figures.save(plots.cost_curves({env: [r for r in records if r["env"] == env] for env in envs}), args.plot)
 
 
-def print_records(records: Sequence[Record], protocol: object) -> None:
+def print_records(records: Sequence[Record], protocol: object, *remedy: str) -> None:
     for table in tables.comparisons(records):
         tables.print_table(table)
-    print("\n".join(tables.footer(records, str(protocol))))
+    print("\n".join(tables.footer(records, str(protocol), *remedy)))
 
 
 def deliver(show: Callable[[], None], *writes: Callable[[], None]) -> None:

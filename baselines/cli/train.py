@@ -19,7 +19,7 @@ def run(args: Namespace) -> int:
     agent, path = training.run(args.command_line), str(Path(args.out, "policy.zip"))
     plan = CellPlan(budget=2 * agent.origin["validation_slots"], replications=20)
     records = run_comparison(env, model, {path: agent, REFERENCE: MuMaxWeight(model)}, plan)
-    outputs.print_records(records, plan)
+    outputs.print_records(records, plan, "For finer figures use crw-gym evaluate --precision 0.2%.")
     if training.unsaved:
         raise CannotWrite(training.unsaved)
     print(f"The learning curve is {Path(args.out, 'curve.png')}.")

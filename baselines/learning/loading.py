@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from baselines.learning.learned_field import LearnedField
+from baselines.learning.field.policy import LearnedField
 from baselines.learning.neural import NeuralPolicy
 from baselines.plumbing.archive import read_archive
 from baselines.plumbing.files import DATA

@@ -11,7 +11,7 @@ from baselines.environments import EnvLike, bare_model, problem_key
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.steady import Aim
-from baselines.learning.field_search import FieldSearch
+from baselines.learning.field.search import FieldSearch
 from baselines.learning.loading import Learned, rebuild
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.archive import read_archive, write_archive

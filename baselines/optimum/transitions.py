@@ -65,7 +65,7 @@ class Transitions:
 
     def __init__(self, model: Model) -> None:
         self.model, network = model, model.network
-        if not model.listable:
+        if model.coding.listed is None:
             raise _too_many(network, f"more than {MAX_CONTROLS:,} controls, which is the limit")
         self.controls = model.controls.astype(CONTROL)
         self._phase_axes, self._draw_axes = mode_axes(model)

@@ -165,11 +165,13 @@ def failures(records: Sequence[Record]) -> list[str]:
     return [printable(f"{_cells(cells, 'failed on')}: {note}") for note, cells in spoiled.items()]
 
 
-def footer(records: Sequence[Record], protocol: str) -> list[str]:
+def footer(
+    records: Sequence[Record], protocol: str, remedy: str = "Raise the budget, as with --budget 4x."
+) -> list[str]:
     """How the figures were measured, which cells fell short, and what to do about that."""
     lines = [protocol, "Delay is in slots. Differences are paired: all agents meet the same arrivals."]
     if short := list(filter(stopped_short, records)):
-        lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. Raise the budget, as with --budget 4x.")
+        lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. {remedy}")
     if any(stable(record) and record["precise"] is None and not record["settled"] for record in records):
         lines.append("For settled costs use --precision 0.2%, which chooses the warm-up and the length by itself.")
     return [printable(line) for line in lines]

@@ -15,7 +15,6 @@ import crw_gym
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.controls.parts import Chooser, make_chooser
-from crw_gym.controls.table import Table
 from crw_gym.env.actions import Actions, IndexActions, ScoreActions
 from crw_gym.env.encoding import Encoding
 from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
@@ -85,8 +84,8 @@ class Model:
 
     @cached_property
     def _chooser(self) -> Chooser:
-        network = self.network
-        return make_chooser(network.sparse_C, network.servers, network.most_servers, self._flat[0], self.listable)
+        network, listed = self.network, self.coding.listed is not None
+        return make_chooser(network.sparse_C, network.servers, network.most_servers, self._flat[0], listed)
 
     @cached_property
     def mean_B(self) -> Sparse:
@@ -152,14 +151,6 @@ class Model:
         return state[first : first + len(self.network.modes)]
 
     @property
-    def listable(self) -> bool:
-        return self.coding.listed is not None
-
-    @property
-    def table(self) -> Table:
-        return self.coding.table
-
-    @property
     def controls(self) -> Array:
         return self.coding.controls
 
@@ -180,7 +171,7 @@ class Model:
         """The encoding's arrays, with scratch space of their own."""
         if self.encoding == "index":
             size = self.network.num_activities
-            return IndexActions(self.table, scratch(size), scratch(size, CONTROL))
+            return IndexActions(self.coding.table, scratch(size), scratch(size, CONTROL))
         return (
             with_own_scratch(self.coding.by_resource) if self.encoding == "resource" else ScoreActions(self.chooser())
         )

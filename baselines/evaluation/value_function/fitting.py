@@ -61,15 +61,15 @@ class ValueFunction:
         chunks = _chunks(len(states), _ENTRIES // (self._basis.size + 1))
         return np.concatenate([self._weights @ self._basis.terms(states[rows]) for rows in chunks])
 
-    def drifts(self, states: Array, controls: Array, seed: int = 0) -> Array:
-        """(N,): Dh of each state under its admissible control.
+    def ahead(self, states: Array, controls: Array, seed: int = 0) -> Array:
+        """(N,): Dh of each state under its admissible control, plus the expected charge.
 
         It is exact where a slot has few outcomes. Otherwise it is an unbiased estimate, drawn from `seed`.
         """
         random, drifts = np.random.default_rng(seed), []
         for rows in _chunks(len(states), _ENTRIES // (self._basis.size + 1)):
-            terms, _ = self._basis.drifts(states[rows], controls[rows], len(states[rows]), draw_key(random))
-            drifts.append(self._weights @ terms)
+            terms, charges = self._basis.drifts(states[rows], controls[rows], len(states[rows]), draw_key(random))
+            drifts.append(self._weights @ terms + charges)
         return np.concatenate(drifts)
 
     def average(self, states: Array, controls: Array) -> float:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from baselines import HMaxWeight, MaxWeight, MuMaxWeight, evaluate
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout
-from baselines.learning.learned_field import LearnedField
+from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
 
 POLICIES = [

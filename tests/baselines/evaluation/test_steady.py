@@ -36,7 +36,7 @@ def holds(result, cost, error=0.0):
         ("Tandem", "mu-maxweight", 35.415, 0.003),
         ("CrissCrossBH", "mu-maxweight", 20.258, 0.005),
         ("NModel", "mu-maxweight", 48.551, 0.018),
-        ("RybkoStolyar", "trained-field", 10.249, 0.004),
+        ("RybkoStolyar", plain.ROOT / "tests/stored/rybko_stolyar.zip", 10.249, 0.004),
         ("Fig11", "maxweight", 9.5751, 0.0001),
         ("Fig11", "maxweight:ties=random", 9.2849, 0.0001),
     ],

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from baselines import MuMaxWeight, check_field, evaluate, load_agent, train
-from baselines.learning.field_search import FieldSearch
-from baselines.learning.learned_field import LearnedField
+from baselines import MuMaxWeight, check_field, evaluate, load_agent, steady_state, train
+from baselines.learning.field.policy import LearnedField
+from baselines.learning.field.search import FieldSearch
 from baselines.plumbing.archive import read_archive, write_archive
 from baselines.plumbing.files import DATA
 
@@ -132,6 +132,12 @@ def test_fields_see_modes_refuse_work_and_make_stock(path, optimum, tmp_path):
     train(env, "field", steps=8_000_000).save(tmp_path / "p.zip")
     result = evaluate(load_agent(tmp_path / "p.zip", env), env, slots=200_000, warmup=1_000, replications=20)
     assert result.mean_cost == pytest.approx(optimum, rel=0.025)
+
+
+def test_policy_iteration_finds_the_optimum_that_the_search_misses():
+    """The search alone stays 1% above it, with a few states decided wrongly."""
+    agent = train("CRW-MakeToStock-v0", "field", steps=60_000_000)
+    assert steady_state(agent, "CRW-MakeToStock-v0").mean_cost == pytest.approx(6.2851, rel=0.003)
 
 
 def test_a_run_that_ends_diverging_says_so_and_exits_with_1(cli, monkeypatch, tmp_path):

@@ -1,4 +1,4 @@
-"""CMA-ES over scheduling fields, on fused rollouts under common random numbers."""
+"""CMA-ES over scheduling fields, on fused rollouts under common random numbers; and then policy iteration."""
 
 import math
 import warnings
@@ -6,11 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.replications import half_width
+from baselines.evaluation.rollout import Leg, Rollout
+from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.value_function import ValueFunction
-from baselines.learning.field_space import Arrays, FieldSpace
-from baselines.learning.learned_field import LearnedField
+from baselines.learning.backlogs import inflow, large_state, slots_to_drain
+from baselines.learning.field.improvement import fit_around, improvable, proposals
+from baselines.learning.field.policy import LearnedField
+from baselines.learning.field.space import Arrays, FieldSpace
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy
 from baselines.policy.classic import CMu, Priority
@@ -22,10 +26,13 @@ MAX_QUEUES, MAX_ACTIVITIES = 200, 1_000
 _GROWTH = 8  # the last generation's runs are this many times longer than the first's
 _STRESS = 0.01  # the weight of a run from a large backlog, which is there to expose states that trap
 _SHORTEST = 100  # slots in a run
+_DELAYS = 40  # mean delays in a run, if the budget allows
 _CONTROLLED_SIZE = 16  # queues and activities up to which control variates repay their cost
 _EVERY = 3  # slots between samples
 _SAMPLE_COST = 28  # of a sample's drift, in slots
+_STRIDE = 13  # slots between the samples of a fit
 _REFITS = 8
+_SEARCH_SHARE = 0.7  # of the budget, where policy iteration can take the rest
 
 
 class FieldSearch:
@@ -54,6 +61,10 @@ class FieldSearch:
         self.generations = min(60 + 4 * self.space.size, 300)
         self.value: ValueFunction | None = None
         self.fitted, self.lengths = -1.0, network.initial  # the progress at the last fit, and a typical state
+        small = network.num_queues + network.num_activities <= _CONTROLLED_SIZE
+        samples = min(slots // (5 * _REFITS * 10 * (_EVERY + 2 * _SAMPLE_COST)), 30_000)
+        self.samples = samples if small and samples >= 1_000 else 0  # per run of a fit
+        self.improves = self.samples and improvable(model)
         options = {
             "popsize": 2 * math.ceil(2 + 1.5 * math.log(self.space.size + 1)),
             "CMA_diagonal": self.space.size > 60,
@@ -68,7 +79,7 @@ class FieldSearch:
         slots, seeds = max(self.slots // (100 * len(policies)), _SHORTEST) // 2, spread(self.seed, 1, Purpose.PILOT)
 
         def later_half(policy: Policy) -> tuple[float, float]:
-            (rollout := Rollout(policy, self.model, seeds)).run(slots)
+            (rollout := Rollout(policy, self.model, seeds, by_job=True)).run(slots)
             leg = rollout.run(slots)
             return leg.cost[0], leg.area[0] / slots
 
@@ -83,7 +94,7 @@ class FieldSearch:
         state = {
             "backlog": backlog,
             "generation": 0,
-            "sigma": 0.15 if start else 0.3,
+            "sigma": 0.15 if start else 0.5 if make_stations(model) else 0.3,
             "mean": origin,
             "average": origin,
         }
@@ -94,19 +105,24 @@ class FieldSearch:
         return {name: np.array(value) for name, value in state.items()}
 
     def learn(self, progress: float) -> int:
+        if self.improves and progress >= _SEARCH_SHARE:
+            return self._improve()
         points, model = self.search.ask(), self.model
         # Short runs are enough while candidates differ widely; telling close ones apart takes longer ones.
         share = _GROWTH**progress * (1 - 1 / _GROWTH) / math.log(_GROWTH)
         # A run that is too short rewards haste, so a small budget goes to fewer generations.
-        least = max(min(self.slots // (20 * len(points)), 2_000), _SHORTEST)
+        wanted = max(_DELAYS * float(self.state["backlog"]) / (inflow(model.network) or math.inf), 2_000)
+        least = max(min(self.slots // (50 * len(points)), round(wanted)), _SHORTEST)
         steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), least)
         spent = self._refit(progress) + len(points) * (steps + steps // 4)
-        value, seeds = self.value, spread(int(self.random.integers(2**62)), 1, Purpose.TRAINING)
-        slots = _EVERY * max(steps // (_EVERY + _SAMPLE_COST), 8) if value else steps
-        stress, unbounded = self._large_state(self.random), ~model.network.bounded
+        value, seeds = self.value, self._seeds(1)
+        slots = _EVERY * max(steps // (_EVERY + _SAMPLE_COST), 8) if value else steps - steps // 4
+        stress, unbounded = large_state(model.network, self.space.radius, self.random), ~model.network.bounded
 
         def score(point: Array) -> tuple[float, float, float, Array]:
-            rollout = Rollout(self._policy_at(point), model, seeds, self.lengths)
+            rollout = Rollout(self._policy_at(point), model, seeds, self.lengths, by_job=True)
+            if not value:  # or a candidate could live off the state that a better one has prepared
+                rollout.run(steps - slots)
             leg = rollout.run(slots, _EVERY if value else 0)
             lengths, cost = rollout.states[0, : len(stress)].copy(), leg.cost[0] / slots
             controlled = value.average(leg.states[0], leg.controls[0]) if value else cost
@@ -135,49 +151,64 @@ class FieldSearch:
         return spent
 
     def _refit(self, progress: float) -> int:
-        """Now and then, fit the value function of the present policy. Returns the steps taken."""
-        network = self.model.network
-        samples = min(self.slots // (5 * _REFITS * 10 * (_EVERY + 2 * _SAMPLE_COST)), 30_000)
-        small = network.events == "exclusive" and network.num_queues + network.num_activities <= _CONTROLLED_SIZE
-        if not small or samples < 1_000 or progress < max(self.fitted + 1 / _REFITS, 0.1):
+        """Now and then, fit the present policy's value function, unless luck by job does more. Returns the steps."""
+        if self.model.network.events != "exclusive" or make_stations(self.model):
             return 0
-        seeds, every = spread(int(self.random.integers(2**62)), 10, Purpose.TRAINING), 4 * _EVERY + 1
-        rollout = Rollout(self._policy_at(self.state["mean"]), self.model, seeds, self.lengths)
-        leg = rollout.run(samples * every, every)
-        stable = rollout.states[:, : network.num_queues].sum(axis=1).max() < self.space.radius
-        self.value = ValueFunction.fit(self.model, leg.states, leg.controls, terms=80) if stable else None
-        self.fitted = progress
-        return 10 * samples * (every + 2 * _SAMPLE_COST)
+        if not self.samples or progress < max(self.fitted + 1 / _REFITS, 0.1):
+            return 0
+        leg, self.fitted = self._sample(self.state["mean"], self._seeds(10)), progress
+        self.value = ValueFunction.fit(self.model, leg.states, leg.controls, terms=80) if leg else None
+        return 10 * self.samples * (_STRIDE + 2 * _SAMPLE_COST)
+
+    def _improve(self) -> int:
+        """Take the best of what policy iteration proposes, if the controlled estimate on other seeds bears it out."""
+        network, points = self.model.network, [self.state["average"]]
+        if leg := self._sample(points[0], self._seeds(10)):
+            value, seeds = fit_around(self.policy(), leg.states, self.random), self._seeds(6)
+            far = [large_state(network, size, self.random) for size in np.linspace(0.2, 1, 300) * self.space.radius]
+            with parallel.one_blas_thread():
+                points += proposals(self._policy_at, points[0], value, np.concatenate(leg.states), np.array(far))
+
+            def costs(point: Array) -> list[float]:
+                leg = self._sample(point, seeds)
+                return list(map(value.average, leg.states, leg.controls)) if leg else [math.nan] * len(seeds)
+
+            results = np.array(parallel.run_all([partial(costs, point) for point in points]))
+            doubts = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
+            best = points[np.argmin(np.nan_to_num(doubts))]
+            if best is not points[0] and self._traps(best) <= self.traps():
+                self.state["average"] = best
+        self.state["generation"] = self.state["generation"] + 1
+        return (14 + 6 * len(points)) * self.samples * (_STRIDE + _SAMPLE_COST)
+
+    def _seeds(self, count: int) -> list[int]:
+        return spread(int(self.random.integers(2**62)), count, Purpose.TRAINING)
+
+    def _sample(self, point: Array, seeds: list[int]) -> Leg | None:
+        """None if a backlog ends beyond the radius."""
+        rollout = Rollout(self._policy_at(point), self.model, seeds, self.lengths, by_job=True)
+        leg = rollout.run(self.samples * _STRIDE, _STRIDE)
+        return leg if rollout.states[:, : len(self.lengths)].sum(axis=1).max() < self.space.radius else None
 
     def policy(self) -> LearnedField:
         return self._policy_at(self.state["average"])
 
     def traps(self) -> int:
         """From how many of some large backlogs the current policy fails to drain."""
-        network, policy, radius = self.model.network, self.policy(), self.space.radius
-        doors = network.sparse_C[list(network.doors)].multiply(network.mean_completions).toarray()
-        inflow = network.mean_arrivals.sum() + doors.max(axis=1).sum()
-        if network.bounded.all() or not inflow:
+        return self._traps(self.state["average"])
+
+    def _traps(self, point: Array) -> int:
+        network, policy, radius = self.model.network, self._policy_at(point), self.space.radius
+        if network.bounded.all() or not inflow(network) or math.isnan(self.model.load):
             return 0
-        slots = math.ceil(3 * radius / (inflow * max(1 / (self.model.load or 1) - 1, 0.02)))
-        if not slots <= self.slots / 300:  # too dear to ask within this budget
+        slots = slots_to_drain(network, radius)
+        if slots > self.slots / 300:  # too dear to ask within this budget
             return 0
         random, seeds = np.random.default_rng(self.seed), spread(self.seed, 8, Purpose.VALIDATION)
-        (rollout := Rollout(policy, self.model, seeds, [self._large_state(random) for _ in seeds])).run(slots)
+        (rollout := Rollout(policy, self.model, seeds, [large_state(network, radius, random) for _ in seeds])).run(
+            slots
+        )
         return int((rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1) > radius / 2).sum())
 
     def _policy_at(self, point: Array) -> LearnedField:
         return LearnedField(self.model, self.space.arrays(self.start, point))
-
-    def _large_state(self, random: np.random.Generator) -> Array:
-        """A random state at the radius, made by arrivals and completions so that joins can empty it."""
-        network, radius = self.model.network, self.space.radius
-        if (self.space.source.sum(axis=1) > 1).any():
-            shares = network.arrival_rates / (network.arrival_rates.sum() or 1)
-            x = np.round(shares * radius * random.uniform(0.2, 1)).astype(np.int64)
-            for j in random.permutation(np.flatnonzero((network.B < 0).any(axis=0))):
-                takes = network.B[:, j] < 0
-                x += network.B[:, j] * random.integers((x[takes] // -network.B[takes, j]).min() + 1)
-        else:
-            x = np.round(random.dirichlet(np.full(network.num_queues, 0.5)) * radius).astype(np.int64)
-        return np.where(network.bounded, network.initial, x)

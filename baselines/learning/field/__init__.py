@@ -1,0 +1,1 @@
+"""The learned scheduling field, and the search for its parameters."""

@@ -1,0 +1,90 @@
+"""A step of policy iteration within the family of fields.
+
+A search by trial is slow to change one state's decision and no other's. But a value function says what each control is
+worth in each state, and to prefer the best ones is a logistic regression.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import optimize, special
+
+from baselines.evaluation.value_function import ValueFunction
+from baselines.learning.field.policy import LearnedField
+from baselines.learning.samples import Probe
+from crw_gym.checks import Array
+from crw_gym.env.model import Model
+
+_MAX_CONTROLS, _MAX_PAIRS = 64, 30_000
+_RIDGES = (1e-5, 1e-7, 1e-9)
+_HELD = 8  # samples that are moved alike, so that averaging them does not hide the move
+_FAR_WEIGHT = 1e-5  # of all large backlogs together
+_STEP = 1e-5  # for the slopes
+
+
+def improvable(model: Model) -> bool:
+    listed = model.coding.listed
+    return not model.network.modes and listed is not None and len(listed.parent) <= _MAX_CONTROLS
+
+
+def fit_around(field: LearnedField, runs: Array, random: np.random.Generator) -> ValueFunction:
+    """The field's value function, on its (n, T, state size) runs and the states that other controls lead to."""
+    model, (n, length, _) = field.env_model, runs.shape
+    network, states = model.network, np.concatenate(runs)
+    moves = np.vstack([network.B.T, 0 * network.B.T])[random.integers(2 * network.num_activities, size=n * length)]
+    lengths = states[:, : network.num_queues] + moves[np.arange(len(states)) // _HELD]
+    possible = ((lengths >= 0) & (lengths <= network.capacity)).all(axis=1)
+    seen = network.num_queues + np.isfinite(network.capacity).sum()  # the lengths, and the room
+    states[possible, :seen] = model.states_of(lengths[possible])[:, :seen]
+    controls = field.control(states[:, : network.num_queues])
+    return ValueFunction.fit(model, states.reshape(runs.shape), controls.reshape(n, length, -1))
+
+
+def proposals(
+    field_at: Callable[[Array], LearnedField], point: Array, value: ValueFunction, samples: Array, far: Array
+) -> Iterator[Array]:
+    """Points ever further from this one, whose fields decide more as `value` advises in the sampled states.
+
+    It knows nothing of large backlogs, so at the `far` queue lengths they should decide as before.
+    """
+    model, network, controls = value.model, value.model.network, value.model.coding.controls
+    states, counts = np.unique(samples, axis=0, return_counts=True)
+    often = np.argsort(-counts, kind="stable")[: _MAX_PAIRS // len(controls)]
+    states = np.vstack([states[often], model.states_of(far)])
+    probe = Probe(Model(**model.keywords() | {"actions": "index"}), states)
+    rows, choices = np.nonzero(probe.masks)
+    near, ahead = rows < len(often), np.full(probe.masks.shape, np.inf)
+    ahead[rows, choices] = (controls[choices] != field_at(point).control(probe.observations)[rows]).any(axis=1)
+    ahead[rows[near], choices[near]] = value.ahead(states[rows[near]], controls[choices[near]])
+    regrets = ahead[rows, choices] - ahead.min(axis=1)[rows]
+    regrets[near] *= counts[often][rows[near]]
+    regrets /= np.where(near, regrets[near].sum() or 1, len(far) / _FAR_WEIGHT)
+    swaps = controls[choices] - controls[ahead.argmin(axis=1)[rows]]
+
+    def leads(at: Array) -> Array:
+        """How far the field's drift under each control lies above that under the best."""
+        return (field_at(at).field(probe.observations)[rows] * (swaps @ network.mean_B.T)).sum(axis=1)
+
+    now = leads(point)
+    slopes = [(leads(point + _STEP * unit) - now) / _STEP for unit in np.eye(len(point))]
+    terms = np.column_stack([now + swaps @ (network.activity_costs * network.mean_completions), *slopes])
+    terms /= np.sqrt(np.mean(terms[near, 1:] ** 2)) or 1
+    for ridge in _RIDGES:
+        sharpness, *move = _regress(terms, regrets, ridge)
+        if sharpness > 0:
+            yield point + np.array(move) / sharpness
+
+
+def _regress(terms: Array, weights: Array, ridge: float) -> Array:
+    """The coefficients that make each row's sum positive, as far as its weight asks."""
+
+    def loss(w: Array) -> tuple[float, Array]:
+        sums = terms @ w
+        return weights @ np.logaddexp(0, -sums) + ridge * w @ w, 2 * ridge * w - weights * special.expit(-sums) @ terms
+
+    def curvature(w: Array) -> Array:
+        chances = special.expit(terms @ w)
+        return terms.T * (weights * chances * (1 - chances)) @ terms + 2 * ridge * np.eye(len(w))
+
+    start, options = np.zeros(terms.shape[1]), {"gtol": ridge, "maxiter": 50, "initial_trust_radius": 10}
+    return optimize.minimize(loss, start, method="trust-exact", jac=True, hess=curvature, options=options).x
