@@ -11,10 +11,13 @@ import argparse
 import time
 from pathlib import Path
 
-from baselines import MuMaxWeight, train
+from baselines import MuMaxWeight
 from baselines.environments import model_for
+from baselines.evaluation.seeds import Purpose
 from baselines.evaluation.steady import Aim
 from baselines.learning.loading import shipped_path
+from baselines.learning.samples import spacing
+from baselines.learning.training import Training
 
 STEPS = {
     "CrissCrossBH": 1.5e6,
@@ -33,9 +36,12 @@ STEPS = {
     "LoadBalancer": 6e5,
     "CallCentre": 5e5,
     "Reentrant6": 8e5,
-    **{f"Reentrant{kind}": 4e5 for kind in (9, 12, "Line6", "6Hyper", "12Hyper")},
-    **{f"Reentrant{kind}": 3e5 for kind in (15, 18, 21, 30, "Line15", "Line30", "21Hyper")},
-    **dict.fromkeys(["Mesh", "MeshFading", "Switch4", "Switch8", "Hospital"], 2e5),
+    **{f"Reentrant{kind}": 8e5 for kind in (9, 12, 15, 18, 21, 30, "Line6", "Line15", "Line30")},
+    **{f"Reentrant{kind}Hyper": 5e5 for kind in (6, 12, 21)},
+    **dict.fromkeys(["Mesh", "MeshFading"], 3e5),
+    "Switch4": 1.5e5,
+    "Switch8": 1e6,
+    "Hospital": 2e5,
 }
 ACTIONS = {"Hospital": "scores"}  # 18 scores are easier to learn than 743 counts
 
@@ -44,12 +50,14 @@ def make(name: str, seed: int) -> str:
     env_id = f"CRW-{name}-v0"
     model = model_for(env_id, **({"actions": ACTIONS[name]} if name in ACTIONS else {}))
     algo, began = "ppo" if model.encoding == "scores" else "maskable-ppo", time.process_time()
-    policy = train(model, algo, steps=int(STEPS[name]), seed=seed, out=Path(f"runs/shipped/trained-ppo/{name}-{seed}"))
-    policy.origin = {**policy.origin, "command": f"python scripts/make_ppo.py {name}"}
+    training = Training(model, algo, None, int(STEPS[name]), seed, Path(f"runs/shipped/trained-ppo/{name}-{seed}"))
+    policy = training.run(f"python scripts/make_ppo.py {name}")
+    if training.failure:  # what it keeps is the imitation of MaxWeight
+        return training.failure
     minutes = (time.process_time() - began) / 60
-    slots = 6 * 10**6 if model.network.events == "exclusive" else 3 * 10**6
-    ours = Aim(0.003, replications=8, max_slots=slots).run(policy, model)
-    theirs = Aim(0.02, replications=8, max_slots=slots).run(MuMaxWeight(model), model)
+    slots = 10**5 * spacing(model.network) * (1 if model.coding.pooled else 2)
+    aim = Aim(0.01, seed=1, replications=8, max_slots=slots, purpose=Purpose.VALIDATION)
+    ours, theirs = aim.run(policy, model), aim.run(MuMaxWeight(model), model)
     wins = not ours.diverging and (theirs.diverging or ours.mean_cost + ours.ci95 < theirs.mean_cost - theirs.ci95)
     if wins and seed == 0:
         policy.save(shipped_path("trained-ppo", env_id))

@@ -28,9 +28,10 @@ STEPS = {
 if __name__ == "__main__":
     for name in sys.argv[1:] or STEPS:
         env_id, steps, began = f"CRW-{name}-v0", int(STEPS[name]), time.process_time()
-        # Most slots of a hyperexponential network are empty, so it starts from the field of its exponential twin.
-        twin = env_id.replace("Hyper", "")
-        start = load_shipped("trained-field", model_for(twin)).arrays if twin != env_id else None
+        start = None
+        if "Hyper" in name:  # its queues are like those of its exponential twin, but twice as long and far slower
+            twin = load_shipped("trained-field", model_for(env_id.replace("Hyper", ""))).arrays
+            start = twin | {"far": twin["far"] / 2}
         training = Training(model_for(env_id), "field", None, steps, 0, Path("runs/shipped/field", env_id), start)
         policy = training.run(f"python scripts/make_trained.py {name}")
         policy.save(shipped_path("trained-field", env_id))

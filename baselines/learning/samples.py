@@ -19,8 +19,8 @@ def spacing(network: Network) -> int:
     """The slots between two samples: a few in which something happens, and out of step with any cycle."""
     every = 5
     if network.events == "exclusive":
-        inflow = network.mean_arrivals.sum() + network.mean_completions[network.takes.sum(axis=0) == 0].sum()
-        every = int(np.clip(2 / (inflow or 0.1), 5, 40))
+        entries = network.mean_arrivals.sum() + network.mean_completions[network.takes.sum(axis=0) == 0].sum()
+        every = int(np.clip(2 / (entries or 0.1), 5, 400))
     while math.gcd(every, period(network)) > 1:
         every += 1
     return every

@@ -39,6 +39,13 @@ def make_pace(model: Model) -> Pace | None:
     return Pace(place, step, first, np.array(factors))
 
 
+def paces(model: Model, states: Array) -> Array | float:
+    """(N, l): `pace_of` every activity in N states."""
+    if (pace := make_pace(model)) is None:
+        return 1.0
+    return pace.factors[pace.first + pace.step * states[:, pace.place]].prod(axis=2)
+
+
 @inline
 def pace_of(pace: Pace | None, x: Array, j: int) -> float:
     product = 1.0

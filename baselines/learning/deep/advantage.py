@@ -109,15 +109,21 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         rows = np.union1d(np.flatnonzero(differs.any(axis=0)), [0, 1])  # a buffer cannot be empty
         rows = rows[torch.randperm(len(rows)).numpy()[: max(len(states) // _DRAWS, 2)]]
         pair = np.array([np.zeros_like(rows), differs.argmax(axis=0)[rows]]), np.array([rows, rows])
-        logs = np.array([distribution.log_prob(actions).cpu().numpy() for actions in draws])[pair]
+        actions, inputs, masks = draws.cpu().numpy()[pair], inputs[rows], probe.masks[rows]
+        if self._model.encoding == "scores":  # the scores of activities that both run or both leave are only noise
+            actions[1] = np.where(np.equal(*controls[pair]), *actions)
+        distribution = self._distribution(inputs, masks)
+        logs = np.array(
+            [distribution.log_prob(torch.as_tensor(own, device=self.device)).cpu().numpy() for own in actions]
+        )
         ahead = np.array([self._critic.ahead(states[rows], own) for own in controls[pair]])
         gains = -ahead / self._critic.scale - self.temperature * logs
         lead = (gains[0] - gains[1]) * differs.mean(axis=0)[rows]  # the pair stands for all draws that differ
         lead /= np.sqrt(np.mean(lead**2)) + 1e-12
         buffer = type(self.rollout_buffer)(gains.size, self.observation_space, self.action_space, self.device)
-        buffer.observations[:, 0] = inputs[pair[1].ravel()]
-        buffer.actions[:, 0] = draws.cpu().numpy()[pair].reshape(gains.size, -1)
+        buffer.observations[:, 0] = np.concatenate([inputs, inputs])
+        buffer.actions[:, 0] = actions.reshape(gains.size, -1)
         buffer.log_probs[:, 0], buffer.advantages[:, 0] = logs.ravel(), np.concatenate([lead, -lead])
         if isinstance(buffer, MaskableRolloutBuffer):
-            buffer.action_masks[:, 0] = probe.masks[pair[1].ravel()]
+            buffer.action_masks[:, 0] = np.concatenate([masks, masks])
         buffer.pos, buffer.full, self.rollout_buffer = gains.size, True, buffer

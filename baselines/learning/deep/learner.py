@@ -22,6 +22,7 @@ from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
 from baselines.learning.shaping import Shaping
 from baselines.policy.maxweight import PerturbedMaxWeight
+from baselines.policy.pace import paces
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.env.vector import CRWVectorEnv
@@ -30,6 +31,7 @@ _RUNS = 16
 _SAMPLES = {"exclusive": 1_024, "independent": 512}  # per run and round; a slot of independent events tells more
 _NOISE = 0.1  # the deviation of each score at the start
 _RATE = 4e-3  # at the start; it falls as the budget is spent
+_SCORE_RATE = 4e-4  # a score that moves by more than its noise in one round may never be tried again
 _HOT, _COLD = 0.1, 0.004  # the temperature at the start and at the end
 
 
@@ -64,9 +66,11 @@ class DeepLearner:
         self.rounds = int(state["rounds"]) if state else 0
         self._random = np.random.default_rng(spread(seed, self.rounds + 1, Purpose.TRAINING)[-1])
         self._teacher, self._samples = PerturbedMaxWeight(model), _SAMPLES[model.network.events]
-        self._ends = visit(self._teacher, self._seeds(), self._samples)[1]
-        leg, self._ends = visit(self._teacher, self._seeds(), self._samples, self._ends)
+        warm_up, every = Rollout(self._teacher, model, self._seeds()), spacing(model.network)
+        warm_up.run(self._samples * every * (1 + every // 40))  # a network of rare arrivals is slow to fill
+        leg, self._ends = visit(self._teacher, self._seeds(), self._samples, warm_up.states)
         self._usual, self._widest = self._reach(leg.states)
+        self._narrowest = 1.25 * self._usual  # or the teacher would never hand back
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
         with _one_thread():
             self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
@@ -82,10 +86,11 @@ class DeepLearner:
         return self._random.integers(2**53, size=_RUNS).tolist()
 
     def _settings(self, layers: object) -> dict[str, Any]:
+        rate = _SCORE_RATE if self.model.encoding == "scores" else _RATE
         parts = {"net_arch": layers, "activation_fn": torch.nn.ReLU, "features_extractor_class": Standardise}
         return {
             "policy": "MlpPolicy",
-            "learning_rate": lambda _: _RATE * max(1 - self.progress, 0.02),
+            "learning_rate": lambda _: rate * max(1 - self.progress, 0.02),
             "policy_kwargs": parts | {"optimizer_kwargs": {"fused": True}},
             "seed": int(self._random.integers(2**31)),
             "device": "cpu",
@@ -123,7 +128,7 @@ class DeepLearner:
         noise = self.sb3.policy.log_std.detach().exp().numpy() if self.model.encoding == "scores" else np.zeros(1)
         leg, self._ends = visit(self.policy(noise), self._seeds(), self._samples, self._ends)
         self._usual, reach = self._reach(leg.states)
-        self._radius += 0.1 * (min(reach, 1.5 * self._widest) - self._radius)
+        self._radius += 0.1 * (np.clip(reach, self._narrowest, 1.5 * self._widest) - self._radius)
         return leg.states, leg.controls
 
     def _clone(self, states: Array) -> None:
@@ -137,6 +142,7 @@ class DeepLearner:
         if model.encoding == "scores":
             gains = -self._teacher.field(probe.observations) @ model.network.mean_B
             gains -= model.network.activity_costs * model.network.mean_completions
+            gains *= paces(model, states)
             targets = torch.tensor(0.7 * gains / (abs(gains).max(axis=1, keepdims=True) + 1e-9), dtype=torch.float32)
         else:
             targets = torch.tensor(self._teacher.predict(probe.observations)[0])
