@@ -33,7 +33,9 @@ def install(target: str) -> None:
 if __name__ == "__main__":
     if sys.argv[1:2] == ["test"]:
         install(".[test]")
-        command = [str(BIN / "python"), "-m", "pytest", "-q", "--numprocesses=auto", "--maxprocesses=4", *sys.argv[2:]]
+        # Neighbouring tests need the same kernels, so each worker takes a stretch of its own.
+        workers = ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"]
+        command = [str(BIN / "python"), "-m", "pytest", "-q", *workers, *sys.argv[2:]]
     else:
         install(".")
         command = [str(BIN / "crw-gym"), "evaluate", "CRW-Tandem-v0", *(sys.argv[1:] or ["--precision", "0.002"])]

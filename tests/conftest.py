@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 # Kernels stay compiled between runs, but the user's own cache is left alone and no optimum is carried over.
 CACHE = Path(__file__).parent.parent / ".test_cache"
 os.environ |= {"CRW_GYM_CACHE": str(CACHE), "MPLBACKEND": "agg"}
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers already fill the cores, and idle threads would spin
 
 settings.register_profile(
     "quick", deadline=None, derandomize=True, max_examples=60, suppress_health_check=list(HealthCheck)

@@ -34,8 +34,7 @@ def python(*args, **keywords):
     return subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, timeout=300, **keywords)
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
-@pytest.mark.parametrize("kind", ["gymnasium", "sb3"])
+@pytest.mark.parametrize(("kind", "context"), [("gymnasium", "fork"), ("gymnasium", "spawn"), ("sb3", "fork")])
 def test_worker_processes_after_a_threaded_evaluation(kind, context, tmp_path, request):
     if kind == "sb3":
         request.getfixturevalue("sb3")

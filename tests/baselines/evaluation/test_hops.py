@@ -69,7 +69,7 @@ def test_luck_by_job_keeps_the_chances_of_the_law():
     )
     loads, residuals = np.cumsum(arrivals / rates), np.cumsum(arrivals / rates**2)
     exact = (arrivals * (1 / rates + residuals / (1 - loads)) / (1 - loads + arrivals / rates)).sum()
-    costs = by_job(field, 400_000)
+    costs = by_job(field, 1_000_000)
     assert abs(costs.mean() - exact) < half_width(costs, 0.999) < 0.03 * exact
 
 

@@ -21,7 +21,7 @@ def test_it_is_the_known_value_function_of_m_m_1():
     h, _ = fitted(Priority(Network([[-1]], [[1]], [0.4], service_rates=0.6, events="exclusive")), 20_000)
     x = np.arange(12)[:, None]
     assert h.values(x) - h.values(x[:1]) == pytest.approx((x * (x + 1) / (2 * 0.2))[:, 0], rel=0.01)
-    assert x[:, 0] + h.drifts(x, x > 0) == pytest.approx(2, rel=0.01)
+    assert x[:, 0] + h.ahead(x, x > 0) == pytest.approx(2, rel=0.01)
     assert h.cost == pytest.approx(2, rel=1e-3)
 
 
@@ -35,5 +35,5 @@ def test_the_drift_is_the_mean_change_over_real_steps(network, law):
     x = engine.rows.x.copy()
     engine.load(MaxWeight(model).predict(engine.observe()[0])[0])
     engine.step()
-    errors = h.values(engine.rows.x) - h.values(x) - h.drifts(x, engine.rows.u)
+    errors = h.values(engine.rows.x) - h.values(x) - h.ahead(x, engine.rows.u)
     assert abs(errors.mean()) <= 5 * errors.std() / n**0.5 + 1e-6 * (1 + abs(h.values(x[:1])[0]))

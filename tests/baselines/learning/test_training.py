@@ -20,6 +20,12 @@ from baselines.plumbing.files import DATA
 STORED = plain.ROOT / "tests/stored"
 
 
+@pytest.fixture(autouse=True)
+def few_validations(monkeypatch):
+    """On these small budgets they would take most of the time."""
+    monkeypatch.setattr("baselines.learning.training._VALIDATIONS", 3)
+
+
 def cost(agent, env_id):
     return evaluate(agent, env_id, slots=100_000, warmup=10_000, replications=20).mean_cost
 
@@ -56,12 +62,13 @@ def test_training_resumes_where_it_was_interrupted(tmp_path, monkeypatch):
         return learn(self, progress)
 
     monkeypatch.setattr(FieldSearch, "learn", interrupted)
+    monkeypatch.setattr("baselines.learning.training._SAVE_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
         train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path)
     early = read_archive(tmp_path / "checkpoint.zip")[0]["run"]["curve"]
     train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path)
     run = read_archive(tmp_path / "checkpoint.zip")[0]["run"]
-    assert seen[24] - 0.1 < seen[25] <= seen[24]
+    assert seen[25] == seen[24]
     assert (run["curve"][: len(early)], run["steps"] >= 2_000_000) == (early, True)
     with pytest.raises(ValueError, match="another problem"):
         train("CRW-NModel-v0", "field", steps=1, out=tmp_path)

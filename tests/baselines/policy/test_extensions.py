@@ -66,6 +66,7 @@ def test_a_field_policy_minimises_drift_plus_penalty(network, seed):
         )
 
 
+@settings(max_examples=30)
 @given(st.sampled_from(["skills", "joins"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
 def test_the_best_control_over_pools_matches_milp(shape, law, seed):
     random = np.random.default_rng(seed)

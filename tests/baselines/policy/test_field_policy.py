@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import plain
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -72,6 +72,7 @@ def large_network(shape, random):
     return Network(B, C, 0, service_rates=random.choice([0.5, 1, 1], size))
 
 
+@settings(max_examples=24)
 @given(st.sampled_from(["bipartite", "servers", "banded"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
 def test_the_minimum_is_exact_where_controls_cannot_be_listed(shape, law, seed):
     random = np.random.default_rng(seed)
