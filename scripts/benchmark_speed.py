@@ -28,7 +28,7 @@ from scipy import optimize
 import baselines
 from baselines import MaxWeight, MuMaxWeight, Priority, RulePolicy, evaluate
 from baselines.plumbing.parallel import cores
-from baselines.reports.tables import Table, as_markdown
+from baselines.plumbing.table import Table, as_markdown
 from crw_gym import Network
 from crw_gym.network.catalogue import CATALOGUE
 

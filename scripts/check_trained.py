@@ -11,14 +11,13 @@ import sys
 
 import numpy as np
 
-from baselines import load_agent
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.verdict import ordinary_backlog
-from baselines.learning.backlogs import inflow, slots_to_drain
-from baselines.learning.loading import shipped_path
-from baselines.reports.tables import Table, as_markdown
+from baselines.learning.backlogs import slots_to_drain
+from baselines.learning.loading import load_shipped, shipped_path
+from baselines.plumbing.table import Table, as_markdown
 from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
 
@@ -30,7 +29,7 @@ def drains(name: str, model: Model) -> bool:
     """Whether both of two runs come down to a backlog that means nothing."""
     network, low = model.network, np.full(2, math.inf)
     start = np.minimum(network.capacity, START).astype(int)
-    rollout, slots = Rollout(load_agent(name, model), model, [0, 1], start), slots_to_drain(network, start.sum())
+    rollout, slots = Rollout(load_shipped(name, model), model, [0, 1], start), slots_to_drain(network, start.sum())
     for _ in range(2_000):
         rollout.run(slots // 500 + 1)
         low = np.minimum(low, rollout.states[:, : len(start)] @ ~network.bounded)
@@ -41,8 +40,8 @@ def drains(name: str, model: Model) -> bool:
 
 def stress(name: str, env_id: str) -> list[str]:
     heavy = model_for(env_id, load=0.98)
-    slots = math.ceil(ARRIVALS / inflow(heavy.network))
-    loaded = RunPlan(slots // 2, 2, slots // 2).run(load_agent(name, heavy), heavy)
+    slots = math.ceil(ARRIVALS / heavy.network.inflow)
+    loaded = RunPlan(slots // 2, 2, slots // 2).run(load_shipped(name, heavy), heavy)
     state = "diverging" if loaded.diverging else f"{loaded.mean_queues.sum():.0f}"
     row = [env_id, "yes" if drains(name, model_for(env_id)) else "no", state]
     print(*row, file=sys.stderr)

@@ -5,9 +5,9 @@ import json
 import re
 from pathlib import Path
 
+from baselines.plumbing.table import Table, as_markdown
 from baselines.reports import tables
 from baselines.reports.results import Record, grouped, stable
-from baselines.reports.tables import Table
 from crw_gym.files import write_atomically
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -70,7 +70,7 @@ def published(networks: Networks) -> Table:
 
 def with_legend(table: Table, records: list[Record]) -> str:
     text = " ".join(cell for row in table.rows for cell in row)
-    return tables.as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
+    return as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
 
 
 def main() -> None:
@@ -91,7 +91,7 @@ def main() -> None:
     blocks = {
         "run": f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
         "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n",
-        "ranking": tables.as_markdown(tables.ranking_table(data["ranking"])),
+        "ranking": as_markdown(tables.ranking_table(data["ranking"])),
         "costs": with_legend(costs(networks), records),
         "published": with_legend(published(networks), records),
     }

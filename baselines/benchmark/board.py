@@ -14,6 +14,7 @@ from baselines.benchmark.lineup import Entry, Envs, Venue, entries_of, line_up, 
 from baselines.benchmark.protocol import PRECISION, REPLICATIONS, CellPlan
 from baselines.benchmark.run import run_benchmark
 from baselines.plumbing.console import fit
+from baselines.plumbing.table import as_latex, as_markdown, print_table
 from baselines.reports import results, tables
 from baselines.reports.ranking import Standing, rank
 from baselines.reports.results import Record
@@ -38,13 +39,13 @@ class Leaderboard:
 
         def markdown() -> str:
             both = tables.ranking_table(self.ranking), tables.cost_table(self.records)
-            return "\n".join(f"## {table.title}\n\n{tables.as_markdown(table)}" for table in both)
+            return "\n".join(f"## {table.title}\n\n{as_markdown(table)}" for table in both)
 
         contents: dict[str, Callable[[], str]] = {
             "results.json": self.to_json,
             "results.csv": lambda: results.results_csv(self.records),
             "table.md": markdown,
-            "table.tex": lambda: tables.as_latex(tables.cost_table(self.records)),
+            "table.tex": lambda: as_latex(tables.cost_table(self.records)),
             "report.html": lambda: report(self.records, self.ranking, self._footer),
         }
         errors = []
@@ -63,7 +64,7 @@ class Leaderboard:
     def show(self, file: TextIO | None = None) -> None:
         """Print each network's table, and then the ranking."""
         for table in [*tables.comparisons(self.records, ranked=True), tables.ranking_table(self.ranking, narrow=True)]:
-            tables.print_table(table, file)
+            print_table(table, file)
         print(fit("\n".join(self._footer)), file=file)
 
     @property

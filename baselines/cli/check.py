@@ -5,12 +5,12 @@ from argparse import Namespace
 from baselines.agents.names import REFERENCE
 from baselines.cli import inputs
 from baselines.plumbing.files import to_json
+from baselines.plumbing.table import Table, print_table
 from baselines.policy import conditions
 from baselines.policy.classic import CMu
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.perturbation_condition import perturbation_condition
 from baselines.reports.results import FORMAT
-from baselines.reports.tables import Table, print_table
 
 _CONDITIONS = {
     "varies_slowly": "Theorem 4.1 (1): varies slowly",

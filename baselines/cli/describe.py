@@ -8,7 +8,7 @@ from typing import Any
 
 from baselines.cli import inputs
 from baselines.optimum.store import known_optimum
-from baselines.reports.tables import Table, print_table
+from baselines.plumbing.table import Table, print_table
 from crw_gym.controls.table import MAX_CONTROLS
 from crw_gym.env.model import Model
 from crw_gym.network import Network

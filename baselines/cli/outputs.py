@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 
+from baselines.plumbing.table import print_table
 from baselines.reports import tables
 from baselines.reports.results import Record
 from crw_gym.files import CannotWrite
@@ -28,7 +29,7 @@ def plot(args: Namespace, records: Sequence[Record]) -> None:
 
 def print_records(records: Sequence[Record], protocol: object, *remedy: str) -> None:
     for table in tables.comparisons(records):
-        tables.print_table(table)
+        print_table(table)
     print("\n".join(tables.footer(records, str(protocol), *remedy)))
 
 

@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from baselines.benchmark.paper import experiments
-from baselines.reports.tables import cost_table, print_table
+from baselines.plumbing.table import print_table
+from baselines.reports.tables import cost_table
 from crw_gym.files import CannotWrite, check_writable
 
 

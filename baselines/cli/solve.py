@@ -6,8 +6,8 @@ from baselines.agents.names import parse_value
 from baselines.cli import inputs
 from baselines.optimum import solver
 from baselines.plumbing.files import to_json
+from baselines.plumbing.table import Table, print_table
 from baselines.reports import results
-from baselines.reports.tables import Table, print_table
 
 
 def run(args: Namespace) -> None:

@@ -8,15 +8,9 @@ from crw_gym import Network
 from crw_gym.checks import Array
 
 
-def inflow(network: Network) -> float:
-    """The packets that come per slot, by themselves and at the doors."""
-    doors = network.sparse_C[list(network.doors)].multiply(network.mean_completions).toarray()
-    return float(network.mean_arrivals.sum() + doors.max(axis=1).sum())
-
-
 def slots_to_drain(network: Network, backlog: float) -> int:
     """Three times as many as the spare capacity needs, or as 2% would."""
-    return math.ceil(3 * backlog / (inflow(network) * max(1 / (network.quick_load or 1) - 1, 0.02)))
+    return math.ceil(3 * backlog / (network.inflow * max(1 / (network.quick_load or 1) - 1, 0.02)))
 
 
 def large_state(network: Network, backlog: float, random: np.random.Generator) -> Array:

@@ -73,5 +73,4 @@ def load_shipped(name: str, model: Model) -> Learned:
 
 def _but_arrivals(network: Network) -> list[object]:
     """What tells the catalogue's networks of one structure apart. A door's rates are arrival rates."""
-    served = network.sparse_C[list(network.doors)].sum(axis=0) == 0
-    return [network.service_rates[served].tolist(), network.costs.tolist(), network.mix]
+    return [network.service_rates[~network.at_doors].tolist(), network.costs.tolist(), network.mix]

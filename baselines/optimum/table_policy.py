@@ -19,8 +19,7 @@ from crw_gym.network import Network
 
 def makes_stock(network: Network) -> bool:
     """Whether the agent may choose to draw on a supply, which MaxWeight never does."""
-    forced = network.sparse_C[list(network.doors)].sum(axis=0) > 0
-    return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~forced).any())
+    return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~network.at_doors).any())
 
 
 class TableRule(NamedTuple):

@@ -80,7 +80,7 @@ class Transitions:
             np.ceil(network.feeds.toarray()).astype(np.int64) * network.largest_batches,
             _most_arrivals(network),
         )
-        let_in = gives * (network.sparse_C[list(network.doors)].sum(axis=0) > 0)
+        let_in = gives * network.at_doors
         self.behind_doors, together = let_in.any(axis=1), (gives @ self.controls.T).max(axis=1)
         if network.events == "exclusive":  # a capacity must have room for all that is under way, not for one event
             self.rises = np.maximum(np.where(np.isinf(network.capacity), gives.max(axis=1), together), arrivals)

@@ -46,13 +46,12 @@ def first_walls(transitions: Transitions) -> Walls:
 def _total_may_be_capped(model: Model) -> bool:
     """Only arrivals may raise the sum, and no packet may need another. Otherwise a full network could lock up."""
     network = model.network
-    inner = network.sparse_C[list(network.doors)].sum(axis=0) == 0
     gains = network.sparse_B.sum(axis=0) + [j in network.routing for j in range(network.num_activities)]
     return bool(
         network.num_queues > 1
         and model.law_name != "reflected"
         and np.isinf(network.capacity).all()
-        and (gains[inner] <= 0).all()
+        and (gains[~network.at_doors] <= 0).all()
         and ((network.takes > 0).sum(axis=0) <= 1).all()
     )
 
@@ -73,10 +72,7 @@ def tolls(model: Model, walls: Walls) -> Array:
     It is what the packet would have gone on to cost in an M/M/1 queue of that length and load. Without it, the best
     policy would fill up the network in order to shed arrivals, which bends the values far from the walls.
     """
-    network = model.network
-    doors = network.sparse_C[list(network.doors)].multiply(network.mean_completions * network.most_servers)
-    inflow = network.mean_arrivals.sum() + doors.toarray().max(axis=1).sum()
-    if not walls.tolled or inflow == 0:
+    if not walls.tolled or not (inflow := model.network.inflow):
         return np.zeros(len(walls.limits))
     each = np.maximum(prices(model, walls.caps), 0)
     return np.append(each, each.min()) * walls.limits * (congestion(model) - 1) / inflow

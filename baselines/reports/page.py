@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from baselines.plumbing import figures
+from baselines.plumbing.table import Table
 from baselines.reports import plots, tables
 from baselines.reports.ranking import Standing, Yardstick, by_entry, entry_gap, yardstick
 from baselines.reports.results import Record, grouped, stable
@@ -86,7 +87,7 @@ def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequen
     )
 
 
-def _table(table: tables.Table, kind: str = "costs") -> str:
+def _table(table: Table, kind: str = "costs") -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         kinds = [' class="text"' * (k < table.text_columns) for k in range(len(cells))]
         return "".join(f"<{tag}{kind}>{escape(text)}</{tag}>" for kind, text in zip(kinds, cells, strict=True))

@@ -1,29 +1,12 @@
-"""Results as tables: for the terminal, and to paste as Markdown or LaTeX."""
+"""Results as tables, with their marks and notes."""
 
 import math
-import re
 from collections.abc import Sequence
-from typing import NamedTuple, TextIO
-
-from rich import box
-from rich.console import Console
-from rich.table import Table as RichTable
 
 from baselines.evaluation.replications import with_interval
-from baselines.plumbing.console import fit
+from baselines.plumbing.table import Table, printable
 from baselines.reports.ranking import Standing
 from baselines.reports.results import Record, grouped, stable
-
-
-class Table(NamedTuple):
-    """All of it is plain text, which each output escapes in its own way."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    notes: Sequence[str] = ()
-    text_columns: int = 1  # the leading columns that align left
-
 
 _MARKS = {
     "*": "Not settled: the run does not show that it reached its steady state, so the cost may be too low.",
@@ -180,68 +163,3 @@ def footer(
 def _cells(records: Sequence[Record], joint: str, most: int = 5) -> str:
     names = list(dict.fromkeys(f"{record['agent']} {joint} {record['env']}" for record in records))
     return "; ".join(names[:most]) + f"; and {len(names) - most} more" * (len(names) > most)
-
-
-def printable(text: str) -> str:
-    """Without control characters, which could steer a terminal or break a row."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
-def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> None:
-    """To standard output, or as it would look there to `file`. `width` holds where there is no terminal."""
-    console = Console(file=file, force_jupyter=False, markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = width
-    rule = box.SIMPLE_HEAD if fit("─") == "─" else box.ASCII
-    grid = RichTable(box=rule, show_edge=False, pad_edge=False, show_header=any(table.header))
-    for k, name in enumerate(table.header):
-        grid.add_column(fit(printable(name)), justify="left" if k < table.text_columns else "right", overflow="fold")
-    for row in table.rows:
-        grid.add_row(*(fit(printable(cell)) for cell in row))
-    console.print(fit(printable(table.title)), style="bold")
-    console.print(grid)
-    for note in table.notes:
-        console.print(fit(printable(note)), style="dim", soft_wrap=True)
-    console.print()
-
-
-def as_markdown(table: Table) -> str:
-    def escape(text: str) -> str:
-        text = re.sub(r"([\\`*_\[\]|~$])", r"\\\1", printable(text))
-        return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-
-    rule = ["---" if k < table.text_columns else "--:" for k in range(len(table.header))]
-    lines = [
-        f"| {' | '.join(row)} |" for row in [map(escape, table.header), rule, *(map(escape, r) for r in table.rows)]
-    ]
-    return "\n".join([*lines, *(f"\n{escape(note)}" for note in table.notes)]) + "\n"
-
-
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "μ": r"$\mu$",
-}
-_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-
-
-def as_latex(table: Table) -> str:
-    """A `tabular` that needs no package."""
-    header, *rows = (
-        " & ".join(printable(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
-        for row in [table.header, *table.rows]
-    )
-    columns = ("l" * table.text_columns).ljust(len(table.header), "r")
-    lines = [
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\hline",
-        header,
-        r"\hline",
-        *rows,
-        r"\hline",
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"

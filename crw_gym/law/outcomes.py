@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Scratch, inline, kernel, pack, scratch, subroutine
+from crw_gym.jit import Scratch, inline, scratch, subroutine
 from crw_gym.law.dice import FIRST_LOADED, LOADED, ROLLS, Script
 from crw_gym.law.slot import advance
-from crw_gym.law.state import CONTROL, Law
+from crw_gym.law.state import Law
 
 TOO_MANY = -1
 _ALL = 2**62
@@ -135,26 +135,3 @@ def _keep(x: Array, out: Outcomes, row: int, weight: float) -> int:
         return row
     out.weights[row] = weight
     return row + 1
-
-
-@kernel
-def _list_one(law: Law, x: Array, u: Array, out: Outcomes) -> int:
-    return list_exactly(law, x, u, out)
-
-
-class Lister:
-    """`list_exactly` from Python, for at most `limit` outcomes. `law` is a model's."""
-
-    def __init__(self, law: Law, state_size: int, limit: int, least: float = 0.0) -> None:
-        law = scripted(law)
-        self._out = make_outcomes(law, state_size, limit, least)
-        self._packed = pack(law), pack(self._out)
-
-    def __call__(self, x: Array, u: Array) -> tuple[Array, Array, Array] | None:
-        """The next states, their chances and their charges; or None if there are too many."""
-        law, out = self._packed
-        count = _list_one(law, np.ascontiguousarray(x, np.int64), np.ascontiguousarray(u, CONTROL), out)
-        if count == TOO_MANY:
-            return None
-        rows = np.flatnonzero(self._out.weights[:count])
-        return self._out.states[rows], self._out.weights[rows], self._out.charges[rows]

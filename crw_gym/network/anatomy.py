@@ -122,6 +122,12 @@ class Anatomy:
         return frozen(self.service_rates / self.event_rate * [t.mean_size(self.modes) for t in self.service_timings])
 
     @cached_property
+    def inflow(self) -> float:
+        """The packets that come per slot, by themselves and at the doors."""
+        doors = self.sparse_C[list(self.doors)].multiply(self.mean_completions * self.most_servers)
+        return float(self.mean_arrivals.sum() + doors.toarray().max(axis=1).sum())
+
+    @cached_property
     def largest_batches(self) -> Array:
         """(l,): the most completions of each activity by one server in one slot."""
         return frozen(np.array([timing.largest_batch for timing in self.service_timings]))

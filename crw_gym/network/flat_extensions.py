@@ -62,7 +62,7 @@ def _brings(network: Network) -> Array:
     """What a door lets in or turns away has arrived. So has what is drawn from a supply, if nothing else arrives."""
     delivers = network.sparse_B.maximum(0).sum(axis=0) + [j in network.routing for j in range(network.num_activities)]
     if network.doors:
-        return np.maximum(delivers, 1) * (network.sparse_C.tocsr()[list(network.doors)].sum(axis=0) > 0)
+        return np.maximum(delivers, 1) * network.at_doors
     return delivers * (network.takes.sum(axis=0) == 0) * (not network.arrival_rates.any())
 
 

@@ -20,7 +20,7 @@ from crw_gym.law.dice import branch_off, slot_luck, uniform
 class JobLuck(NamedTuple):
     stretch: Array  # (l,) 1 / log of the chance that a tick is not the activity's event
     left: Scratch  # (1 + l,) ticks until each activity's event, after an entry for idling
-    count: Scratch  # (l,) numbers its events
+    drawn: Scratch  # (l,) numbers its events
 
 
 def make_job_luck(model: Model) -> JobLuck:
@@ -33,8 +33,8 @@ def make_job_luck(model: Model) -> JobLuck:
 @inline
 def _draw(jobs: JobLuck, key: int, j: int) -> np.uint64:
     """Start on activity j's next event. Returns luck for the one that has come."""
-    luck = slot_luck(branch_off(np.uint64(key), -1 - j), jobs.count[Index(j)])
-    jobs.count[Index(j)] += 1
+    luck = slot_luck(signed(branch_off(np.uint64(key), -1 - j)), jobs.drawn[Index(j)])
+    jobs.drawn[Index(j)] += 1
     jobs.left[Index(1 + j)] = 1 + signed(math.log(1 - uniform(luck, 0)) * jobs.stretch[Index(j)])
     return luck
 
@@ -43,8 +43,8 @@ def _draw(jobs: JobLuck, key: int, j: int) -> np.uint64:
 def restart(jobs: JobLuck | None, key: int, slot: int) -> None:
     """Ticks have no memory, so a run can go on from any slot with new draws."""
     if jobs is not None:
-        for j in few(0, len(jobs.count)):
-            jobs.count[j] = 2 * slot
+        for j in few(0, len(jobs.drawn)):
+            jobs.drawn[j] = 2 * slot
             _draw(jobs, key, j)
 
 

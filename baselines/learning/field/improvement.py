@@ -51,7 +51,7 @@ def proposals(
     states, counts = np.unique(samples, axis=0, return_counts=True)
     often = np.argsort(-counts, kind="stable")[: _MAX_PAIRS // len(controls)]
     states = np.vstack([states[often], model.states_of(far)])
-    probe = Probe(Model(**model.keywords() | {"actions": "index"}), states)
+    probe = Probe(Model(network, law=model.law_name, actions="index"), states)
     rows, choices = np.nonzero(probe.masks)
     near, ahead = rows < len(often), np.full(probe.masks.shape, np.inf)
     ahead[rows, choices] = (controls[choices] != field_at(point).control(probe.observations)[rows]).any(axis=1)

@@ -11,7 +11,7 @@ from baselines.evaluation.rollout import Leg, Rollout
 from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.value_function import ValueFunction
-from baselines.learning.backlogs import inflow, large_state, slots_to_drain
+from baselines.learning.backlogs import large_state, slots_to_drain
 from baselines.learning.field.improvement import fit_around, improvable, proposals
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.space import Arrays, FieldSpace
@@ -111,7 +111,7 @@ class FieldSearch:
         # Short runs are enough while candidates differ widely; telling close ones apart takes longer ones.
         share = _GROWTH**progress * (1 - 1 / _GROWTH) / math.log(_GROWTH)
         # A run that is too short rewards haste, so a small budget goes to fewer generations.
-        wanted = max(_DELAYS * float(self.state["backlog"]) / (inflow(model.network) or math.inf), 2_000)
+        wanted = max(_DELAYS * float(self.state["backlog"]) / (model.network.inflow or math.inf), 2_000)
         least = max(min(self.slots // (50 * len(points)), round(wanted)), _SHORTEST)
         steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), least)
         spent = self._refit(progress) + len(points) * (steps + steps // 4)
@@ -199,7 +199,7 @@ class FieldSearch:
 
     def _traps(self, point: Array) -> int:
         network, policy, radius = self.model.network, self._policy_at(point), self.space.radius
-        if network.bounded.all() or not inflow(network) or math.isnan(self.model.load):
+        if network.bounded.all() or not network.inflow or math.isnan(self.model.load):
             return 0
         slots = slots_to_drain(network, radius)
         if slots > self.slots / 300:  # too dear to ask within this budget

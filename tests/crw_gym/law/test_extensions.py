@@ -13,9 +13,29 @@ from scipy import stats
 
 from crw_gym import Network
 from crw_gym.env.steps import ARRIVALS, LOST
-from crw_gym.law.outcomes import Lister
+from crw_gym.jit import kernel, pack
+from crw_gym.law.outcomes import list_exactly, make_outcomes, scripted
+from crw_gym.law.state import CONTROL
 
 FILES = plain.ROOT / "tests/networks"
+
+
+@kernel
+def list_one(law, x, u, out):
+    return list_exactly(law, x, u, out)
+
+
+def lister_of(model):
+    """From a state and a control to the next states, their chances and their charges."""
+    law = scripted(model.law())
+    out = make_outcomes(law, model.state_size, 100_000)
+
+    def lister(x, u):
+        count = list_one(pack(law), np.array(x, np.int64), np.array(u, CONTROL), pack(out))
+        rows = np.flatnonzero(out.weights[:count])
+        return out.states[rows], out.weights[rows], out.charges[rows]
+
+    return lister
 
 
 def unordered(world):
@@ -35,7 +55,7 @@ def summed(pairs):
 def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
     env, random = plain.make(network, actions="index"), np.random.default_rng(seed)
     model, rows, controls = env.unwrapped.model, env.unwrapped.engine.rows, reading.controls(network)
-    lister = Lister(model.law(), model.state_size, 100_000)
+    lister = lister_of(model)
     assert np.array_equal(env.unwrapped.controls, controls)
     obs, info = env.reset(seed=seed)
     assert obs[: network.num_queues].tolist() == network.initial.tolist()
