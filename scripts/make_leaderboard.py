@@ -37,6 +37,11 @@ PUBLISHED = {
 Networks = dict[str, dict[str, Record]]  # by the network's short name, and then by agent
 
 
+def by_network(records: list[Record]) -> Networks:
+    """A later record replaces an earlier one."""
+    return {re.sub(r"^CRW-|-v0$", "", own[0]["env"]): {r["agent"]: r for r in own} for _, own in grouped(records)}
+
+
 def cost(agents: dict[str, Record], name: str) -> str:
     return tables.cost_text(agents[name]).replace("not applicable", "") if name in agents else ""
 
@@ -77,13 +82,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, help="the run's folder, or its results.json")
     parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of results.md")
+    parser.add_argument("--fine", type=Path, help="the results.json of a longer run, for the published networks")
     args = parser.parse_args()
     folder = args.run if args.run.is_dir() else args.run.parent
     data = json.loads((folder / "results.json").read_bytes())
     records, settings = data["results"], data["settings"]
-    groups = [group for _, group in grouped(records)]
-    networks = {re.sub(r"^CRW-|-v0$", "", group[0]["env"]): {r["agent"]: r for r in group} for group in groups}
-    if settings["keywords"] or len(networks) < len(groups):
+    networks = by_network(records)
+    finest = records + (json.loads(args.fine.read_bytes())["results"] if args.fine else [])
+    if settings["keywords"] or len(networks) < len(list(grouped(records))):
         parser.error("the page is for the networks as they are registered. Run without --set and --load.")
     for failure in tables.failures(records):
         parser.error(f"{failure}. Run the benchmark again.")
@@ -93,7 +99,7 @@ def main() -> None:
         "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n",
         "ranking": as_markdown(tables.ranking_table(data["ranking"])),
         "costs": with_legend(costs(networks), records),
-        "published": with_legend(published(networks), records),
+        "published": with_legend(published(by_network(finest)), finest),
     }
     page = (args.docs / "results.md").read_text("utf-8")
     for name, text in blocks.items():

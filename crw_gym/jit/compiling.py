@@ -135,4 +135,5 @@ def method(function: F) -> F:
 
 def bind(function: Any, *args: Any) -> Callable[..., Any]:
     """The kernel's machine code for arguments of exactly these types, which saves checking them per call."""
-    return function.compile(tuple(numba.typeof(arg) for arg in args))
+    kinds = tuple(numba.typeof(arg) for arg in args)
+    return known.entry_point if (known := function.overloads.get(kinds)) else function.compile(kinds)
