@@ -49,6 +49,9 @@ class Learner(Protocol):
     def traps(self) -> int:
         """How often it failed to drain a large backlog. Fewer traps count before a lower cost."""
 
+    def finish(self, best: Learned) -> Learned:
+        """The policy to hand out, from the best checkpoint."""
+
 
 @dataclass
 class Run:
@@ -179,6 +182,7 @@ class Training:
                 run.seconds = time.monotonic() - began
                 if self._spent(vars(run)) >= min(self._spent(latest) + 1 / _VALIDATIONS, 1):
                     best, saved = self._validate(run, learner, best, command), -math.inf
+        best = learner.finish(best)
         self._save(run, learner, best, picture=True)
         self.failure = run.failure and f"{run.failure} {_ADVICE}"
         if (took := time.monotonic() - called) > 1.25 * self.seconds + _SET_UP_SECONDS:

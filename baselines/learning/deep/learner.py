@@ -17,6 +17,7 @@ from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.deep.advantage import ExpectedAdvantage
 from baselines.learning.deep.parts import Choices, Standardise
 from baselines.learning.inputs import Inputs
+from baselines.learning.loading import Learned
 from baselines.learning.neural import WIDTH, NeuralPolicy
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
@@ -179,6 +180,9 @@ class DeepLearner:
         arrays["weights0"] = arrays["weights0"] / net.features_extractor.spread.numpy()[:, None]
         arrays["bias0"] = arrays["bias0"] - net.features_extractor.centre.numpy() @ arrays["weights0"]
         return NeuralPolicy(self.model, arrays, self.model.encoding, noise)
+
+    def finish(self, best: Learned) -> Learned:
+        return best
 
     def traps(self) -> int:
         """Runs that MaxWeight brings down to the radius, and that the network then fails to bring back to normal."""

@@ -15,6 +15,7 @@ from baselines.learning.backlogs import large_state, slots_to_drain
 from baselines.learning.field.improvement import fit_around, improvable, proposals
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.space import Arrays, FieldSpace
+from baselines.learning.loading import Learned
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy
 from baselines.policy.classic import CMu, Priority
@@ -176,8 +177,9 @@ class FieldSearch:
             results = np.array(parallel.run_all([partial(costs, point) for point in points]))
             doubts = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
             best = points[np.argmin(np.nan_to_num(doubts))]
-            if best is not points[0] and self._traps(best) <= self.traps():
-                self.state["average"] = best
+            if best is not points[0]:
+                before, self.state["average"] = self.traps(), best
+                self.state["average"] = best if self.traps() <= before else points[0]
         self.state["generation"] = self.state["generation"] + 1
         return (14 + 6 * len(points)) * self.samples * (_STRIDE + _SAMPLE_COST)
 
@@ -194,21 +196,29 @@ class FieldSearch:
         return self._policy_at(self.state["average"])
 
     def traps(self) -> int:
-        """From how many of some large backlogs the current policy fails to drain."""
-        return self._traps(self.state["average"])
+        return self._traps(self.policy(), self.space.radius, 8, self.slots / 300)
 
-    def _traps(self, point: Array) -> int:
-        network, policy, radius = self.model.network, self._policy_at(point), self.space.radius
+    def finish(self, best: Learned) -> Learned:
+        """A field that is stuck on its way down from a large backlog may drain if MaxWeight hands over later."""
+        for share in (1, 0.6, 0.4):
+            field = LearnedField(self.model, best.arrays | {"radius": np.array(share * self.space.radius)})
+            if not self._traps(field, 2.5 * self.space.radius, 4, self.slots / 100):
+                field.origin = best.origin
+                return field
+        return best
+
+    def _traps(self, field: LearnedField, backlog: float, runs: int, most_slots: float) -> int:
+        """In how many runs it fails to drain that backlog; 0 if they would have to be longer than allowed."""
+        network = self.model.network
         if network.bounded.all() or not network.inflow or math.isnan(self.model.load):
             return 0
-        slots = slots_to_drain(network, radius)
-        if slots > self.slots / 300:  # too dear to ask within this budget
+        if (slots := slots_to_drain(network, backlog)) > most_slots:
             return 0
-        random, seeds = np.random.default_rng(self.seed), spread(self.seed, 8, Purpose.VALIDATION)
-        (rollout := Rollout(policy, self.model, seeds, [large_state(network, radius, random) for _ in seeds])).run(
-            slots
-        )
-        return int((rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1) > radius / 2).sum())
+        random, seeds = np.random.default_rng(self.seed), spread(self.seed, runs, Purpose.VALIDATION)
+        rollout = Rollout(field, self.model, seeds, [large_state(network, backlog, random) for _ in seeds])
+        rollout.run(slots)
+        left = rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1)
+        return int((left > field.arrays["radius"] / 2).sum())
 
     def _policy_at(self, point: Array) -> LearnedField:
         return LearnedField(self.model, self.space.arrays(self.start, point))

@@ -12,6 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from baselines import MuMaxWeight, check_field, evaluate, load_agent, steady_state, train
+from baselines.environments import model_for
+from baselines.evaluation.replications import RunPlan
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.search import FieldSearch
 from baselines.plumbing.archive import read_archive, write_archive
@@ -145,6 +147,18 @@ def test_policy_iteration_finds_the_optimum_that_the_search_misses():
     """The search alone stays 1% above it, with a few states decided wrongly."""
     agent = train("CRW-MakeToStock-v0", "field", steps=60_000_000)
     assert steady_state(agent, "CRW-MakeToStock-v0").mean_cost == pytest.approx(6.2851, rel=0.003)
+
+
+def test_a_field_that_is_stuck_at_its_radius_gets_a_narrower_one():
+    search = FieldSearch(model_for("CRW-Tandem-v0"), 0, 10**8, None)
+    radius = search.space.radius
+    arrays = {"bias": [20, 10], "near": np.zeros((2, 2)), "far": np.tile([-28, -14], (2, 1)) / radius, "radius": radius}
+    stuck = LearnedField(search.model, arrays)  # both servers rest from five sevenths of the radius on
+    left = [
+        RunPlan(10_000, 4, 200_000).run(field, search.model, start=[2_000, 0]).mean_queues.sum()
+        for field in (stuck, search.finish(stuck))
+    ]
+    assert left[0] > radius / 2 > 3 * left[1]
 
 
 def test_a_run_that_ends_diverging_says_so_and_exits_with_1(cli, monkeypatch, tmp_path):
