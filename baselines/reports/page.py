@@ -28,7 +28,7 @@ _STYLE = """
 .crw a { color: inherit }
 .crw img { max-width: 100% }
 .crw section { display: flex; flex-wrap: wrap; gap: 1rem; align-items: flex-start }
-.crw section > div { flex: 1 1 36rem; min-width: 0 }
+.crw section > div { flex: 1 1 44rem; min-width: 0 }
 .crw section > img { width: 20rem }
 .crw .scroll { overflow-x: auto }
 .crw table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px; width: 100% }

@@ -28,9 +28,9 @@ _GROWTH = 8  # the last generation's runs are this many times longer than the fi
 _STRESS = 0.01  # the weight of a run from a large backlog, which is there to expose states that trap
 _SHORTEST = 100  # slots in a run
 _DELAYS = 40  # mean delays in a run, if the budget allows
-_CONTROLLED_SIZE = 16  # queues and activities up to which control variates repay their cost
+# The queues and activities up to which control variates repay their cost, and that of one drift, in slots.
+_CONTROLLED, _CONTROLLED_POOLS = (16, 28), (64, 2)  # a slot of pools is dear by itself
 _EVERY = 3  # slots between samples
-_SAMPLE_COST = 28  # of a sample's drift, in slots
 _STRIDE = 13  # slots between the samples of a fit
 _REFITS = 8
 _SEARCH_SHARE = 0.7  # of the budget, where policy iteration can take the rest
@@ -62,8 +62,9 @@ class FieldSearch:
         self.generations = min(60 + 4 * self.space.size, 300)
         self.value: ValueFunction | None = None
         self.fitted, self.lengths = -1.0, network.initial  # the progress at the last fit, and a typical state
-        small = network.num_queues + network.num_activities <= _CONTROLLED_SIZE
-        samples = min(slots // (5 * _REFITS * 10 * (_EVERY + 2 * _SAMPLE_COST)), 30_000)
+        largest, self.drift = _CONTROLLED_POOLS if model.coding.pooled else _CONTROLLED
+        small = network.num_queues + network.num_activities <= largest
+        samples = min(slots // (5 * _REFITS * 10 * (_EVERY + 2 * self.drift)), 30_000)
         self.samples = samples if small and samples >= 1_000 else 0  # per run of a fit
         self.improves = self.samples and improvable(model)
         options = {
@@ -117,7 +118,7 @@ class FieldSearch:
         steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), least)
         spent = self._refit(progress) + len(points) * (steps + steps // 4)
         value, seeds = self.value, self._seeds(1)
-        slots = _EVERY * max(steps // (_EVERY + _SAMPLE_COST), 8) if value else steps - steps // 4
+        slots = _EVERY * max(steps // (_EVERY + self.drift), 8) if value else steps - steps // 4
         stress, unbounded = large_state(model.network, self.space.radius, self.random), ~model.network.bounded
 
         def score(point: Array) -> tuple[float, float, float, Array]:
@@ -159,7 +160,7 @@ class FieldSearch:
             return 0
         leg, self.fitted = self._sample(self.state["mean"], self._seeds(10)), progress
         self.value = ValueFunction.fit(self.model, leg.states, leg.controls, terms=80) if leg else None
-        return 10 * self.samples * (_STRIDE + 2 * _SAMPLE_COST)
+        return 10 * self.samples * (_STRIDE + 2 * self.drift)
 
     def _improve(self) -> int:
         """Take the best of what policy iteration proposes, if the controlled estimate on other seeds bears it out."""
@@ -181,7 +182,7 @@ class FieldSearch:
                 before, self.state["average"] = self.traps(), best
                 self.state["average"] = best if self.traps() <= before else points[0]
         self.state["generation"] = self.state["generation"] + 1
-        return (14 + 6 * len(points)) * self.samples * (_STRIDE + _SAMPLE_COST)
+        return (14 + 6 * len(points)) * self.samples * (_STRIDE + self.drift)
 
     def _seeds(self, count: int) -> list[int]:
         return spread(int(self.random.integers(2**62)), count, Purpose.TRAINING)
