@@ -71,15 +71,21 @@ def staff(pools: Pools, law: Law, activities: Array, x: Array, gain: Array, tole
     if pools.ends[activities[0], 0] < 0:
         _branch_and_bound(pools, activities, gain, tolerance / 8, u)
         return
+    # Whole numbers add up exactly. Any margin or rounding could leave a cycle that gains, and never ends.
+    unit = tolerance / 16
+    for j in activities:
+        unit = max(unit, gain[j] * 2.0**-44)
+    for j in activities:
+        gain[j] = np.rint(gain[j] / unit)
     while True:
-        last = _longest_path(pools, activities, gain, tolerance / 8, u)
+        last = _longest_path(pools, activities, gain, u)
         if last < 0:
             break
         _shift(pools, last, _shift(pools, last, 0, u), u)
 
 
 @inline
-def _longest_path(pools: Pools, activities: Array, gain: Array, margin: float, u: Array) -> int:
+def _longest_path(pools: Pools, activities: Array, gain: Array, u: Array) -> int:
     """Bellman and Ford, from the first side's rows with slack. Returns the row at which a gainful path ends, or -1."""
     ends, worth, via = pools.ends, pools.worth, pools.via
     for j in activities:
@@ -90,11 +96,11 @@ def _longest_path(pools: Pools, activities: Array, gain: Array, margin: float, u
         changed = False
         for j in activities:
             first, second = ends[j, 0], ends[j, 1]
-            if u[j] < pools.bound[j] and gain[j] > 0 and worth[first] + gain[j] > worth[second] + margin:
+            if u[j] < pools.bound[j] and gain[j] > 0 and worth[first] + gain[j] > worth[second]:
                 worth[second], via[second], changed = worth[first] + gain[j], j, True
-            elif u[j] > 0 and worth[second] - gain[j] > worth[first] + margin:
+            elif u[j] > 0 and worth[second] - gain[j] > worth[first]:
                 worth[first], via[first], changed = worth[second] - gain[j], j, True
-    last, best = -1, margin
+    last, best = -1, 0.0
     for j in activities:
         if pools.slack[ends[j, 1]] > 0 and worth[ends[j, 1]] > best:
             last, best = ends[j, 1], worth[ends[j, 1]]

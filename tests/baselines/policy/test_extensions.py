@@ -66,6 +66,15 @@ def test_a_field_policy_minimises_drift_plus_penalty(network, seed):
         )
 
 
+def test_gains_that_are_all_but_tied_still_fill_the_pools():
+    """Random ties nudge equal gains apart by about the tolerance. Here each ward takes every class."""
+    B, C = np.tile(-np.eye(6), 5), np.repeat(np.eye(5), 6, axis=1)
+    env = plain.make(Network(B, C, 0, servers=7), actions="resource")
+    states = np.random.default_rng(0).integers(0, 12, (20_000, 6))
+    controls = FieldPolicy(env, np.ones_like, ties="random").control(states)
+    assert controls.sum(axis=1).tolist() == np.minimum(states.sum(axis=1), 35).tolist()
+
+
 @settings(max_examples=30)
 @given(st.sampled_from(["skills", "joins"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
 def test_the_best_control_over_pools_matches_milp(shape, law, seed):
