@@ -49,8 +49,8 @@ class Learner(Protocol):
     def traps(self) -> int:
         """How often it failed to drain a large backlog. Fewer traps count before a lower cost."""
 
-    def finish(self, best: Learned) -> Learned:
-        """The policy to hand out, from the best checkpoint."""
+    def finish(self, best: Any) -> Learned:
+        """The policy to hand out, from the best of those that `policy` gave."""
 
 
 @dataclass

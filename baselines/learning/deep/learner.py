@@ -17,7 +17,6 @@ from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.deep.advantage import ExpectedAdvantage
 from baselines.learning.deep.parts import Choices, Standardise
 from baselines.learning.inputs import Inputs
-from baselines.learning.loading import Learned
 from baselines.learning.neural import WIDTH, NeuralPolicy
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
@@ -181,7 +180,7 @@ class DeepLearner:
         arrays["bias0"] = arrays["bias0"] - net.features_extractor.centre.numpy() @ arrays["weights0"]
         return NeuralPolicy(self.model, arrays, self.model.encoding, noise)
 
-    def finish(self, best: Learned) -> Learned:
+    def finish(self, best: NeuralPolicy) -> NeuralPolicy:
         return best
 
     def traps(self) -> int:

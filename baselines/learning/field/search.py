@@ -15,7 +15,6 @@ from baselines.learning.backlogs import large_state, slots_to_drain
 from baselines.learning.field.improvement import fit_around, improvable, proposals
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.space import Arrays, FieldSpace
-from baselines.learning.loading import Learned
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy
 from baselines.policy.classic import CMu, Priority
@@ -199,7 +198,7 @@ class FieldSearch:
     def traps(self) -> int:
         return self._traps(self.policy(), self.space.radius, 8, self.slots / 300)
 
-    def finish(self, best: Learned) -> Learned:
+    def finish(self, best: LearnedField) -> LearnedField:
         """A field that is stuck on its way down from a large backlog may drain if MaxWeight hands over later."""
         for share in (1, 0.6, 0.4):
             field = LearnedField(self.model, best.arrays | {"radius": np.array(share * self.space.radius)})
