@@ -66,7 +66,7 @@ def test_a_file_gets_an_encoding_that_fits_and_a_factory_may_print(cli, tmp_path
         ("evaluate CRW-Fig11-v0 --agent mu-maxweight:thetta=2", "Did you mean 'theta'"),
         ("evaluate CRW-Fig11-v0 --agent no_such_module:make", "no module 'no_such_module'"),
         ("evaluate CRW-Fig11-v0 --agent runs/policy.zip", "no saved policy"),
-        ("evaluate CRW-Switch8-v0 --agent trained-ppo", "No trained-ppo is shipped"),
+        ("evaluate CRW-Hospital-v0 --agent trained-ppo", "No trained-ppo is shipped"),
         ("evaluate CRW-Fig11-v0 --set laww=reflected", "Did you mean 'law'"),
         ("evaluate CRW-Fig11-v0 --set law", "KEY=VALUE"),
         ("evaluate CRW-Fig11-v0 --set costs=1,2", "[1, 2]"),

@@ -68,7 +68,8 @@ def test_logarithmic_h_maxweight_is_stable_but_dear_for_small_theta():
 
 @pytest.mark.parametrize(("name", "spec", "cost", "error"), SIMULATED)
 def test_simulated_costs(name, spec, cost, error):
-    result = run(name, spec, slots=4_000_000 if name == "Reentrant21" else 2_500_000, warmup=500_000, replications=12)
+    slots, replications = 4_000_000 if name == "Reentrant21" else 2_500_000, 25 if error > 0.1 else 12
+    result = run(name, spec, slots=slots, warmup=500_000, replications=replications)
     assert plain.agrees(result, cost, error)
     assert not result.diverging
 
