@@ -27,10 +27,10 @@ def plot(args: Namespace, records: Sequence[Record]) -> None:
         figures.save(plots.cost_curves({env: [r for r in records if r["env"] == env] for env in envs}), args.plot)
 
 
-def print_records(records: Sequence[Record], protocol: object, *remedy: str) -> None:
+def print_records(records: Sequence[Record], protocol: object, remedy: str = tables.RAISE_THE_BUDGET) -> None:
     for table in tables.comparisons(records):
         print_table(table)
-    print("\n".join(tables.footer(records, str(protocol), *remedy)))
+    print("\n".join(tables.footer(records, str(protocol), remedy)))
 
 
 def deliver(show: Callable[[], None], *writes: Callable[[], None]) -> None:

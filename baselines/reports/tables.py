@@ -8,6 +8,7 @@ from baselines.plumbing.table import Table, printable
 from baselines.reports.ranking import Standing
 from baselines.reports.results import Record, grouped, stable
 
+RAISE_THE_BUDGET = "Raise the budget, as with --budget 4x."
 _MARKS = {
     "*": "Not settled: the run does not show that it reached its steady state, so the cost may be too low.",
     "~": "Stopped short: the budget of slots ran out before the interval was as narrow as asked.",
@@ -148,9 +149,7 @@ def failures(records: Sequence[Record]) -> list[str]:
     return [printable(f"{_cells(cells, 'failed on')}: {note}") for note, cells in spoiled.items()]
 
 
-def footer(
-    records: Sequence[Record], protocol: str, remedy: str = "Raise the budget, as with --budget 4x."
-) -> list[str]:
+def footer(records: Sequence[Record], protocol: str, remedy: str = RAISE_THE_BUDGET) -> list[str]:
     """How the figures were measured, which cells fell short, and what to do about that."""
     lines = [protocol, "Delay is in slots. Differences are paired: all agents meet the same arrivals."]
     if short := list(filter(stopped_short, records)):

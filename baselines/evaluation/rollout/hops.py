@@ -33,7 +33,7 @@ class Ledger(NamedTuple):
 
 
 def make_ledger(model: Model, stations: Stations, by_job: bool) -> Ledger:
-    costs, jobs = model.network.costs, make_job_luck(model) if by_job else None
+    costs, jobs = model.network.costs, with_own_scratch(make_job_luck(model)) if by_job else None
     exact = not callable(model.cost_function) and not (costs * 256 % 1).any() and costs.max() < 2**10
     work = scratch(len(costs)), scratch(len(costs)), scratch(_AHEAD), scratch(_AHEAD, np.float64)
     return Ledger(with_own_scratch(stations), jobs, bool(exact), *work)

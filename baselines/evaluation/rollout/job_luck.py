@@ -7,6 +7,7 @@ each slot still completes a running activity with the law's chance.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class JobLuck(NamedTuple):
     drawn: Scratch  # (l,) numbers its events
 
 
+@lru_cache(maxsize=8)  # a search asks for it with every candidate
 def make_job_luck(model: Model) -> JobLuck:
     dice, part_of, m = model.law().dice, model.chooser().part_of, model.network.num_queues
     chances = np.bincount(dice.value[: dice.start[1]], dice.chance[: dice.start[1]], m + len(part_of))[m:]

@@ -60,10 +60,11 @@ def proposals(
     regrets[near] *= counts[often][rows[near]]
     regrets /= np.where(near, regrets[near].sum() or 1, len(far) / _FAR_WEIGHT)
     swaps = controls[choices] - controls[ahead.argmin(axis=1)[rows]]
+    flows = swaps @ network.mean_B.T
 
     def leads(at: Array) -> Array:
         """How far the field's drift under each control lies above that under the best."""
-        return (field_at(at).field(probe.observations)[rows] * (swaps @ network.mean_B.T)).sum(axis=1)
+        return (field_at(at).field(probe.observations)[rows] * flows).sum(axis=1)
 
     now = leads(point)
     slopes = [(leads(point + _STEP * unit) - now) / _STEP for unit in np.eye(len(point))]

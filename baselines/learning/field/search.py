@@ -177,9 +177,8 @@ class FieldSearch:
             results = np.array(parallel.run_all([partial(costs, point) for point in points]))
             doubts = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
             best = points[np.argmin(np.nan_to_num(doubts))]
-            if best is not points[0]:
-                before, self.state["average"] = self.traps(), best
-                self.state["average"] = best if self.traps() <= before else points[0]
+            if best is not points[0] and self._traps_at(best) <= self.traps():
+                self.state["average"] = best
         self.state["generation"] = self.state["generation"] + 1
         return (14 + 6 * len(points)) * self.samples * (_STRIDE + self.drift)
 
@@ -196,7 +195,10 @@ class FieldSearch:
         return self._policy_at(self.state["average"])
 
     def traps(self) -> int:
-        return self._traps(self.policy(), self.space.radius, 8, self.slots / 300)
+        return self._traps_at(self.state["average"])
+
+    def _traps_at(self, point: Array) -> int:
+        return self._traps(self._policy_at(point), self.space.radius, 8, self.slots / 300)
 
     def finish(self, best: LearnedField) -> LearnedField:
         """A field that is stuck on its way down from a large backlog may drain if MaxWeight hands over later."""
