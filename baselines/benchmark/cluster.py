@@ -1,6 +1,7 @@
 """Cells on a Dask cluster. Workers need the same crw-gym, and none of the user's files."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Generator, Mapping
@@ -13,14 +14,14 @@ from baselines.benchmark.provenance import release, user_modules
 from baselines.plumbing import parallel
 from baselines.plumbing.extras import require
 
-CONNECT_SECONDS = 8
+CONNECT_SECONDS = FETCH_SECONDS = 8
 PATIENCE_SECONDS = 60  # for a new worker, once the last one is lost
 
 
 def run_on_dask(cells: Mapping[Cell, Outcome | None], address: str) -> Generator[tuple[Cell, Outcome], None, None]:
     """Yields each of `{cell: its saved outcome}` as it finishes. Dask runs those of a lost worker again."""
     with contextlib.ExitStack() as stack:
-        client, futures, staying = None, {}, {}
+        client, staffed, futures, staying = None, False, {}, {}
         for cell, saved in cells.items():
             try:  # a user's agent is made here, where its files are
                 made = None if cell.kind == "built-in" and (cell.is_ours or not saved) else cell.make()
@@ -31,12 +32,13 @@ def run_on_dask(cells: Mapping[Cell, Outcome | None], address: str) -> Generator
                 yield cell, same
             elif parcel := _pack(cell, made):
                 client = client or stack.enter_context(_connect(address))
+                staffed = staffed or _has_workers(client)
                 futures[client.submit(_unpack_and_run, parcel, release(), pure=False)] = cell
             else:
                 staying[cell] = made
         for cell, made in staying.items():
             yield cell, _run(cell, made)
-        yield from _gather(client, futures, address)
+        yield from _gather(client, futures, address, staffed)
 
 
 def _connect(address: str) -> Any:
@@ -49,29 +51,34 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _gather(client: Any, futures: dict[Any, Cell], address: str) -> Generator[tuple[Cell, Outcome], None, None]:
-    """The first worker may take hours to come through a job queue. A lost one is not waited for as long."""
-    last_seen, warned = None, False
+def _gather(
+    client: Any, futures: dict[Any, Cell], address: str, staffed: bool
+) -> Generator[tuple[Cell, Outcome], None, None]:
+    """The first worker may take hours to come through a job queue. Once there has been one, we wait less long."""
+    deadline = None
     while futures:
         if _has_workers(client):
-            last_seen, warned = time.monotonic(), False
-        elif not warned:
+            staffed, deadline = True, None
+        elif deadline is None:
+            deadline = time.monotonic() + (PATIENCE_SECONDS if staffed else math.inf)
             lost = f"No worker is left at {address}. Waiting {PATIENCE_SECONDS} s for another."
-            print(
-                f"Waiting for a worker to join {address}." if last_seen is None else lost, file=sys.stderr, flush=True
-            )
-            warned = True
-        elif last_seen is not None and time.monotonic() > last_seen + PATIENCE_SECONDS:
+            print(lost if staffed else f"Waiting for a worker to join {address}.", file=sys.stderr, flush=True)
+        elif time.monotonic() > deadline:
             reason = RuntimeError(f"no worker is left at {address}. Start one, and run the same again to go on.")
             yield from ((cell, failure(reason)) for cell in futures.values())
             return
         time.sleep(0.1)
-        for future in [future for future in futures if future.done()]:
-            try:
-                outcome = future.result()
-            except (Exception, require("distributed", "cluster").CancelledError) as error:
-                outcome = failure(error)
-            yield futures.pop(future), outcome
+        for future in list(futures):
+            if future.done() and (outcome := _fetch(future)):
+                yield futures.pop(future), outcome
+
+
+def _fetch(future: Any) -> Outcome | None:
+    """None if it does not come. A result stays with its worker, and is lost if that has just died."""
+    try:
+        return future.result(timeout=FETCH_SECONDS)
+    except (Exception, require("distributed", "cluster").CancelledError) as error:
+        return None if isinstance(error, TimeoutError) and future.status != "error" else failure(error)
 
 
 def _has_workers(client: Any) -> bool:

@@ -1,8 +1,8 @@
+import contextlib
 import csv
 import json
 import logging
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -50,6 +50,21 @@ def benchmark(home, *args, out="out"):
     done = subprocess.run([*COMMAND, *args, "--out", out], cwd=home, capture_output=True, text=True, timeout=400)
     path = home / out / "results.json"
     return done.returncode, done.stderr, json.loads(path.read_text())["results"] if path.exists() else None
+
+
+@contextlib.contextmanager
+def running(command, **keywords):
+    """A process that is killed at the end, as a failed test would otherwise wait for it."""
+    with subprocess.Popen(command, **keywords) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def dask(*args):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    return [sys.executable, "-m", "dask", *args, *local]
 
 
 def wait_for(condition):
@@ -108,62 +123,67 @@ def test_a_failing_agent_spoils_only_its_own_cells(home):
 
 
 def test_a_killed_run_and_a_cluster_that_loses_a_worker_give_the_same_figures(home, tmp_path):
-    with subprocess.Popen([*COMMAND, *MANY, "--out", "out"], cwd=home) as process:
+    with running([*COMMAND, *MANY, "--out", "out"], cwd=home):
         wait_for(lambda: len(list(home.glob("out/cells/*.json"))) >= 2)
-        process.kill()
     status, err, local = benchmark(home, *MANY)
     assert status == 0
     assert 0 < int(err.split()[0]) <= 16
 
-    def dask(*args):  # in another folder, so the workers cannot see the agent's files
-        command = [
-            sys.executable,
-            "-m",
-            "dask",
-            *args,
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        return subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
-
     contact = tmp_path / "scheduler.json"
-    cluster = [dask("scheduler", "--port", "0", "--scheduler-file", contact)]
-    try:
+    with running(dask("scheduler", "--port", "0", "--scheduler-file", contact), cwd=tmp_path):
         wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
-        cluster += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        with subprocess.Popen([*COMMAND, *MANY, "--out", "far", "--scheduler", address], cwd=home) as process:
+        worker = dask("worker", address, "--nthreads", "1", "--no-nanny")
+        with (
+            running(worker, cwd=tmp_path) as doomed,  # in another folder, so that it cannot see the agent's files
+            running(worker, cwd=tmp_path),
+            running([*COMMAND, *MANY, "--out", "far", "--scheduler", address], cwd=home) as process,
+        ):
             wait_for(lambda: len(list(home.glob("far/cells/*.json"))) >= 3)
-            os.kill(cluster[1].pid, signal.SIGKILL)
+            doomed.kill()
             assert len(list(home.glob("far/cells/*.json"))) < 18
-            assert process.wait(300) == 0
-    finally:
-        for member in cluster:
-            member.kill()
-            member.wait()
+            assert process.wait(200) == 0
     assert json.loads((home / "far/results.json").read_text())["results"] == local
 
 
-def test_the_loss_of_the_only_worker_is_reported(monkeypatch, capsys):
+@pytest.fixture
+def lonely(monkeypatch):
+    """A cluster, and the process of its only worker."""
     from distributed import LocalCluster
 
-    monkeypatch.setattr("baselines.benchmark.cluster.PATIENCE_SECONDS", 0.5)
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **options) as cluster:
-        command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--host", "127.0.0.1"]
-        with subprocess.Popen([*command, "--no-nanny", "--no-dashboard", "--nthreads", "1"]) as worker:
-            try:
-                with pytest.warns(UserWarning, match="fatal failed on .* no worker is left"):
-                    board = leaderboard(
-                        "CRW-Tandem-v0", ["cmu", {"fatal": lambda obs: os._exit(1)}], slots=9, scheduler=cluster
-                    )
-            finally:
-                worker.kill()
+    for limit in ("PATIENCE_SECONDS", "FETCH_SECONDS"):
+        monkeypatch.setattr(f"baselines.benchmark.cluster.{limit}", 0.5)
+    local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=0, processes=False, **local, **quiet) as cluster,
+        running(dask("worker", cluster.scheduler_address, "--nthreads", "1", "--no-nanny")) as worker,
+    ):
+        wait_for(lambda: cluster.scheduler.workers)
+        yield cluster, worker
+
+
+def test_an_agent_that_kills_the_only_worker_is_reported(lonely, capsys):
+    with pytest.warns(UserWarning, match="fatal failed on .* no worker is left"):
+        board = leaderboard("CRW-Tandem-v0", ["cmu", {"fatal": lambda obs: os._exit(1)}], slots=9, scheduler=lonely[0])
     assert "No worker is left" in capsys.readouterr().err
     assert board.records[1]["status"] == "failed"
+
+
+@pytest.mark.parametrize(("owner", "moment"), [("Client", "submit"), ("Future", "result")])
+def test_the_only_worker_may_be_lost_before_it_starts_or_with_a_finished_cell(lonely, monkeypatch, owner, moment):
+    import distributed
+
+    (cluster, worker), original = lonely, getattr(getattr(distributed, owner), moment)
+
+    def too_late(*args, **keywords):
+        worker.kill()
+        wait_for(lambda: not cluster.scheduler.workers)
+        return original(*args, **keywords)
+
+    monkeypatch.setattr(getattr(distributed, owner), moment, too_late)
+    with pytest.warns(UserWarning, match="no worker is left"):
+        assert leaderboard("CRW-Tandem-v0", ["cmu"], slots=9, scheduler=cluster).records[0]["status"] == "failed"
 
 
 def test_training_seeds_form_one_entry(cli, tmp_path):
