@@ -1,7 +1,7 @@
 """How far `steady_state`'s control variates cut the variance, and how often its intervals hold the exact cost.
 
 python scripts/benchmark_variance.py             # the table of variances
-python scripts/benchmark_variance.py --coverage  # 200 seeds on each of five systems with known costs
+python scripts/benchmark_variance.py --coverage  # 200 seeds on each of six systems with known costs
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from baselines import Priority, Random, RulePolicy, load_agent, steady_state
+from baselines import MaxWeight, Priority, Random, RulePolicy, load_agent, steady_state
 from baselines.evaluation.estimate import CHOICE
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.steady import Aim
@@ -58,15 +58,18 @@ class Case(NamedTuple):
     precision: float = 0.002
 
 
-def chain_mean(states: Array, moves: Callable[[Array], list[tuple[float, Array]]]) -> float:
-    """The stationary mean backlog of a chain on a grid of `states`. `moves` gives chances and next states."""
+def chain_mean(states: Array, moves: Callable[[Array], list[tuple[Any, Array]]], usual: int = 0) -> float:
+    """The stationary mean backlog of a chain on a grid of `states`. `moves` gives rates and next states.
+
+    All are weighed against the state with the number `usual`, which must not be rare.
+    """
     shape, n = states.max(axis=0) + 1, len(states)
-    chances = sum(
-        sparse.csc_array((np.full(n, chance), (np.ravel_multi_index(to.T, shape, "clip"), np.arange(n))), (n, n))
-        for chance, to in moves(states)
+    rates = sum(
+        sparse.csc_array((np.full(n, rate), (np.ravel_multi_index(to.T, shape, "clip"), np.arange(n))), (n, n))
+        for rate, to in moves(states)
     )
-    balance = (chances - sparse.eye_array(n)).tocsc()
-    weights = np.append(1, linalg.spsolve(balance[1:, 1:], -balance[1:, [0]].toarray()))
+    balance = (rates - sparse.diags_array(rates.sum(axis=0))).tocsr()[rest := np.arange(n) != usual].tocsc()
+    weights = np.insert(linalg.spsolve(balance[:, rest], -balance[:, [usual]].toarray()), usual, 1)
     return float(weights @ states.sum(axis=1) / weights.sum())
 
 
@@ -121,12 +124,29 @@ def memory() -> Case:
     return Case(_queue(0.6), Hysteresis(), 0.6 / 0.4 + (4 - 1) / 2, 0.01)
 
 
+def pools() -> Case:
+    """The bottleneck of `Hospital`: two classes, each with a ward of its own, share a third under MaxWeight."""
+    arrivals, rates, beds = [16.93, 5.61], [2 / 9, 2 / 9, 8 / 37, 10 / 37], [44, 46, 14]
+    B, C = [[-1, -1, 0, 0], [0, 0, -1, -1]], [[1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]]
+    env = gym.make("CRW-v0", network=Network(B, C, arrivals, service_rates=rates, servers=beds, events="exclusive"))
+
+    def moves(x: Array) -> list[tuple[Any, Array]]:
+        own = np.minimum(x, [44, 14])
+        wanted, first = np.minimum(x - own, 46), x * rates[1:3] > (x * rates[1:3])[:, ::-1] - [1e-9, 0]
+        served = own * rates[::3] + np.where(first, wanted, np.minimum(wanted, 46 - wanted[:, ::-1])) * rates[1:3]
+        steps = np.eye(2, dtype=int)
+        return [move for i in (0, 1) for move in [(arrivals[i], x + steps[i]), (served[:, i], x - steps[i])]]
+
+    return Case(env, MaxWeight(env), chain_mean(np.indices((260, 260)).reshape(2, -1).T, moves, 76 * 260 + 22))
+
+
 CASES = {
     "M/M/1 at load 0.95": heavy_traffic,
     "A tandem under a threshold rule": threshold,
     "A randomised policy": randomised,
     "Batches": batches,
     "An agent with memory": memory,
+    "Large pools": pools,
 }
 
 

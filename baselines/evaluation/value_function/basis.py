@@ -9,7 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.value_function.features import LINEAR, RAMP, SATURATING, TENT, TENTS, Feature, choose_features
+from baselines.evaluation.value_function.features import (
+    HINGE,
+    LINEAR,
+    RAMP,
+    SATURATING,
+    TENT,
+    TENTS,
+    Feature,
+    choose_features,
+)
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch
@@ -38,6 +47,8 @@ def _feature(features: _Table, k: int, y: float) -> float:
         return y / (y + low)
     if shape == RAMP:
         return min(max((y - low) / (features.knots[k, 1] - low), 0.0), 1.0)
+    if shape == HINGE:
+        return max(y - low, 0.0)
     if shape == TENT:
         distance = abs(y - low) / features.knots[k, 1]
         return max(1 - TENTS * min(distance, 1 - distance), 0.0)

@@ -1,7 +1,8 @@
 """Which features of the state a value function is built on.
 
 Far from the boundary a value function is close to quadratic in the queue lengths. It bends where a queue, a resource's
-backlog or its workload runs out. So each of those is a signal, and its features saturate at several scales.
+backlog or its workload runs out. So each of those is a signal, and its features saturate at several scales. A large
+pool is never empty, and the bend is where it fills up: its signals have hinges among their usual values instead.
 """
 
 from collections.abc import Iterator
@@ -16,17 +17,25 @@ from crw_gym.checks import Array, Matrix
 from crw_gym.env.model import Model
 from crw_gym.law.state import CYCLE
 
-# y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`; a peak at `low` on a circle of length `high`.
-LINEAR, SQUARE, SATURATING, RAMP, TENT = range(5)
+# y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`; a peak at `low` on a circle of length `high`; (y - low)⁺.
+LINEAR, SQUARE, SATURATING, RAMP, TENT, HINGE = range(6)
 TENTS = 12  # around a cycle
 
 _MANY_QUEUES = 32  # beyond this, products of two queues are too many, and those of two resources come first
 _MODE_RAMPS, _QUEUE_RAMPS = 12, 6
-# For each rank, the length at which a feature is half saturated, as a multiple of the signal's mean. 0 means 1 packet.
-_Scales = dict[int, list[float]]
-_QUEUE: _Scales = {3: [1], 4: [0], 5: [1 / 4, 4]}
-_BACKLOG: _Scales = {2: [1], 4: [0], 6: [1 / 4]}
-_WORKLOAD: _Scales = {2: [1 / 2], 4: [2], 6: [1 / 8]}
+_NEAR_EMPTY = 5  # packets
+
+
+class _Bends(NamedTuple):
+    """By rank."""
+
+    scales: dict[int, list[float]]  # where a feature is half saturated, as a multiple of the mean; 0 means 1 packet
+    hinges: dict[int, list[float]]  # as quantiles
+
+
+_QUEUE = _Bends({3: [1], 4: [0], 5: [1 / 4, 4]}, {2: [0.5], 3: [0.85], 4: [0.15]})
+_BACKLOG = _Bends({2: [1], 4: [0], 6: [1 / 4]}, {2: [0.15, 0.5, 0.85]})
+_WORKLOAD = _Bends({2: [1 / 2], 4: [2], 6: [1 / 8]}, {4: [0.5]})
 
 
 class Feature(NamedTuple):
@@ -60,24 +69,27 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
     network, size = model.network, states.shape[1]
     m, many = network.num_queues, network.num_queues > _MANY_QUEUES
 
-    def saturating(row: Array, scales: _Scales) -> list[tuple]:
-        mean = float((states @ row).mean()) + 1
-        return [(SATURATING, rank, scale * mean or 1.0) for rank in scales for scale in scales[rank]]
+    def bent(row: Array, bends: _Bends) -> list[tuple]:
+        values = states @ row
+        if model.coding.pooled and np.quantile(values, 0.02) >= _NEAR_EMPTY:
+            return [(HINGE, rank, low) for rank, own in bends.hinges.items() for low in np.quantile(values, own)]
+        mean = float(values.mean()) + 1
+        return [(SATURATING, rank, scale * mean or 1.0) for rank, own in bends.scales.items() for scale in own]
 
     clocks, redundant = _clocks(model)
     for i, row in enumerate(np.eye(size)):
         if i < m:
             curved = [(SQUARE, 2)] if model.cost_function != "linear" else []
             ramps = _ramps(states[:, i], _QUEUE_RAMPS, 7)
-            yield row, [(LINEAR, 3 if many else 1), *curved, *saturating(row, _QUEUE), *ramps]
+            yield row, [(LINEAR, 3 if many else 1), *curved, *bent(row, _QUEUE), *ramps]
         elif i in clocks:
             yield row, [(TENT, 2, clocks[i] * k / TENTS, clocks[i]) for k in range(1, TENTS)]
         elif i not in redundant:
             yield row, _ramps(states[:, i], _MODE_RAMPS, 3 if size - m > _MANY_QUEUES else 2)
     backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
-    for sums, scales in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
+    for sums, bends in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
         for row in np.pad(sums * 1.0, [(0, 0), (0, size - m)]):
-            yield row, [(LINEAR, 1)] * many + saturating(row, scales)
+            yield row, [(LINEAR, 1)] * many + bent(row, bends)
 
 
 def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
