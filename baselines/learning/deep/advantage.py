@@ -41,7 +41,7 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         return model_of(self.env)  # type: ignore[arg-type]
 
     @cached_property
-    def _critic(self) -> Critic:
+    def critic(self) -> Critic:
         return Critic(self._model)
 
     @cached_property
@@ -61,7 +61,7 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         return engine
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_model", "_critic", "_see", "_engine"]
+        return [*super()._excluded_save_params(), "_model", "critic", "_see", "_engine"]
 
     def _distribution(self, inputs: Array, masks: Array) -> Any:
         policy: Any = self.policy
@@ -90,7 +90,7 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         callback.on_rollout_start()
         runs, played = self.simulate()
         with one_blas_thread():
-            self._critic.update(runs, played)
+            self.critic.update(runs, played)
             self._fill_buffer(np.concatenate(runs))
         self.num_timesteps += self.n_envs * self.n_steps
         callback.update_locals(locals())
@@ -116,8 +116,8 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         logs = np.array(
             [distribution.log_prob(torch.as_tensor(own, device=self.device)).cpu().numpy() for own in actions]
         )
-        ahead = np.array([self._critic.ahead(states[rows], own) for own in controls[pair]])
-        gains = -ahead / self._critic.scale - self.temperature * logs
+        ahead = np.array([self.critic.ahead(states[rows], own) for own in controls[pair]])
+        gains = -ahead / self.critic.scale - self.temperature * logs
         lead = (gains[0] - gains[1]) * differs.mean(axis=0)[rows]  # the pair stands for all draws that differ
         lead /= np.sqrt(np.mean(lead**2)) + 1e-12
         buffer = type(self.rollout_buffer)(gains.size, self.observation_space, self.action_space, self.device)

@@ -12,7 +12,7 @@ from crw_gym.env.model import Model
 _CELL = 16  # consecutive samples, whose drifts are averaged
 _WINDOWS = (1, 4, 16)  # in cells
 _MEMORY = 0.9  # the weight that older samples keep in each update
-_MANY_QUEUES = 15
+MANY_QUEUES = 15
 _RIDGE = 1e-6
 _ENTRIES = 2**18  # of the terms of the states that are handled at once
 
@@ -25,15 +25,16 @@ class Critic:
 
     In three kinds of network the drifts are projected on the terms instead, which is least-squares temporal
     differences. Modes that are drawn in each slot add noise that no window averages out. A large network under
-    exclusive events remembers for longer than any window. Both would shrink h. And where no service is left to chance,
-    a policy can hold a packet for ever, whose value only a discount keeps finite.
+    exclusive events remembers for longer than any window. Both would shrink h, which in the second case misleads only a
+    policy that `idles`. And where no service is left to chance, a policy can hold a packet for ever, whose value only
+    a discount keeps finite.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, idles: bool = True) -> None:
         self._model, self._updates = model, 0
         network, m = model.network, model.network.num_queues
         certain = network.events == "independent" and not network.modes and (network.service_rates == 1).all()
-        slow = network.events == "exclusive" and m >= _MANY_QUEUES
+        slow = idles and network.events == "exclusive" and m >= MANY_QUEUES
         self._projects = certain or slow or any(mode.kind == "draw" for mode in network.modes)
         self._discount = 5e-3 if certain else 2e-6 if slow else 0.0  # per slot
         self._terms = int(np.clip(120 * model.observation_size, 300, 1_000))

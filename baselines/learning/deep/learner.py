@@ -15,6 +15,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.deep.advantage import ExpectedAdvantage
+from baselines.learning.deep.critic import MANY_QUEUES, Critic
+from baselines.learning.deep.idling import needless_idling
 from baselines.learning.deep.parts import Choices, Standardise
 from baselines.learning.inputs import Inputs
 from baselines.learning.neural import WIDTH, NeuralPolicy
@@ -31,8 +33,10 @@ _RUNS = 16
 _SAMPLES = {"exclusive": 1_024, "independent": 512}  # per run and round; a slot of independent events tells more
 _NOISE = 0.1  # the deviation of each score at the start
 _RATE = 4e-3  # at the start; it falls as the budget is spent
+_LARGE_RATE = 1e-3  # on many queues that never idle, or the policy outruns its critic
 _SCORE_RATE = 4e-4  # a score that moves by more than its noise in one round may never be tried again
 _HOT, _COLD = 0.1, 0.004  # the temperature at the start and at the end
+_NEVER = -1e4  # the bias of an output that is played only where the mask leaves no other
 
 
 class Recipe(VecEnvWrapper):
@@ -72,6 +76,7 @@ class DeepLearner:
         self._usual, self._widest = self._reach(leg.states)
         self._narrowest = 1.25 * self._usual  # or the teacher would never hand back
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
+        self._barred = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
         with _one_thread():
             self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
             self.sb3.set_logger(Logger(None, []))
@@ -81,12 +86,15 @@ class DeepLearner:
                 self.sb3.policy.load_state_dict(own | {name: torch.tensor(state[name]) for name in fitting})
             elif algo != "dqn":
                 self._clone(np.concatenate(leg.states))
+            if self._barred.size:
+                self.sb3.policy.action_net.bias.data[self._barred] = _NEVER
 
     def _seeds(self) -> list[int]:
         return self._random.integers(2**53, size=_RUNS).tolist()
 
     def _settings(self, layers: object) -> dict[str, Any]:
-        rate = _SCORE_RATE if self.model.encoding == "scores" else _RATE
+        large = self._barred.size and self.model.network.num_queues >= MANY_QUEUES
+        rate = _SCORE_RATE if self.model.encoding == "scores" else _LARGE_RATE if large else _RATE
         parts = {"net_arch": layers, "activation_fn": torch.nn.ReLU, "features_extractor_class": Standardise}
         return {
             "policy": "MlpPolicy",
@@ -109,6 +117,7 @@ class DeepLearner:
         settings |= {"n_steps": self._samples, "batch_size": 512, "normalize_advantage": False}
         ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=Recipe(self.model, _RUNS), **settings)
         ppo.simulate, space = self._simulate, ppo.action_space
+        ppo.critic = Critic(self.model, idles=not self._barred.size)
         if self.model.encoding == "scores":
             ppo.policy.log_std.data[:] = math.log(_NOISE)
         else:

@@ -67,6 +67,19 @@ def test_a_checkpoint_of_plain_maskable_ppo_goes_on_with_its_policy(deep):
     assert learner.learn(0.5) > 0
 
 
+@pytest.mark.parametrize(
+    ("change", "barred"),
+    [({}, True), ({"costs": [1, 2, 1]}, False), ({"capacity": {1: 3}}, False), ({"activity_costs": [0, 1, 0]}, False)],
+)
+def test_a_station_is_kept_from_idling_only_where_that_cannot_pay(deep, change, barred):
+    C = np.array([[1, 0, 1], [0, 1, 0]])
+    line = Network(np.eye(3, k=-1) - np.eye(3), C, [0.3, 0, 0], events="exclusive", **change)
+    learner = deep.DeepLearner(model_for(line, actions="resource"), "maskable-ppo", 0, None)
+    learner.learn(0)
+    x = np.array(list(np.ndindex(4, 3, 6)))
+    assert np.array_equal(learner.policy().control(x) @ C.T, x @ C.T > 0) == barred
+
+
 def test_the_critic_knows_what_a_service_is_worth_in_a_single_queue(deep):
     from baselines import MaxWeight
     from baselines.learning.deep.critic import Critic
