@@ -64,7 +64,7 @@ def chain_mean(states: Array, moves: Callable[[Array], list[tuple[Any, Array]]],
     All are weighed against the state with the number `usual`, which must not be rare.
     """
     shape, n = states.max(axis=0) + 1, len(states)
-    rates = sum(
+    rates: Any = sum(
         sparse.csc_array((np.full(n, rate), (np.ravel_multi_index(to.T, shape, "clip"), np.arange(n))), (n, n))
         for rate, to in moves(states)
     )

@@ -31,4 +31,11 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
     assert "| 1 | trained-field | 3.3% " in pages[0]
     assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu) |  | 15.500 ± 0.010 |" in pages[0]
     assert "| CrissCrossBH | 15.35 |  |  |  | 15.500 ± 0.010 |" in pages[0]
+
+    finer = [records[-1] | {"mean_cost": 15.25}]
+    Leaderboard(finer, {"protocol": str(plan), "keywords": {}}).save(tmp_path / "fine")
+    sys.argv += ["--fine", str(tmp_path / "fine/results.json")]
+    runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
+    before, after = "| 15.35 |  |  |  | 15.500", "| 15.35 |  |  |  | 15.250"
+    assert (tmp_path / "results.md").read_text("utf-8") == pages[0].replace(before, after)
     assert (tmp_path / "leaderboard.csv").read_bytes() == (tmp_path / "run/results.csv").read_bytes()

@@ -11,7 +11,7 @@ from scipy import linalg
 from baselines import check_field, evaluate, load_agent
 from baselines.agents.names import PAPER
 from baselines.evaluation.replications import RunPlan
-from baselines.learning.backlogs import slots_to_drain
+from baselines.learning.field.backlogs import slots_to_drain
 from crw_gym.env.steps import ARRIVALS, LOST
 
 

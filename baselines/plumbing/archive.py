@@ -27,10 +27,8 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
         for name, array in arrays.items():
             np.save(buffer := io.BytesIO(), array, allow_pickle=False)
             members[f"{name}.npy"] = buffer.getvalue()
-        for name, data in members.items():
-            archive.writestr(
-                zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED
-            )  # undated, so equal policies are equal files
+        for name, data in members.items():  # undated, so that equal policies are equal files
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
     write_atomically(path, content.getvalue())
 
 

@@ -77,13 +77,7 @@ class Layout:
             )
         gaps = defaultdict(list)
         for j, (sources, targets) in enumerate(zip(self._sources, self._targets, strict=True)):
-            x, row = (
-                max(cells[sources].tolist())
-                if sources
-                else min(cells[targets].tolist())
-                if targets
-                else (0, height - 1)
-            )
+            x, row = max(cells[sources].tolist()) if sources else min(cells[targets].tolist(), default=(0, height - 1))
             back = not sources or (bool(targets) and all(cells[i, 0] == x - 1 for i in targets))
             gap = x - 0.5 if back else x + 0.5
             near = [

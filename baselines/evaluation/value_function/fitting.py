@@ -36,7 +36,7 @@ class ValueFunction:
     `cost` is the average of c + Dh over the samples of the fit.
     """
 
-    def __init__(self, model: Model, basis: Basis, weights: Array, cost: float) -> None:
+    def __init__(self, model: Model, basis: Basis, weights: Array, cost: float = np.nan) -> None:
         self.model, self.cost, self._basis, self._weights = model, cost, basis, weights
 
     @classmethod

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 from scipy import linalg
 
+from baselines.evaluation.value_function import ValueFunction
 from baselines.evaluation.value_function.basis import Basis
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -14,7 +15,6 @@ _WINDOWS = (1, 4, 16)  # in cells
 _MEMORY = 0.9  # the weight that older samples keep in each update
 MANY_QUEUES = 15
 _RIDGE = 1e-6
-_ENTRIES = 2**18  # of the terms of the states that are handled at once
 
 
 class Critic:
@@ -88,12 +88,7 @@ class Critic:
 
     def ahead(self, states: Array, controls: Array) -> Array:
         """(N,): E[charge + h(next state) | x, u] - h(x). Where it must sample, a row has the same luck in each call."""
-        out, step = np.empty(len(states)), _ENTRIES // (self._basis.size + 1)
-        for start in range(0, len(states), step):
-            rows = slice(start, start + step)
-            drifts, charges = self._basis.drifts(states[rows], controls[rows], len(out[rows]), start - self._updates)
-            out[rows] = self._weights @ drifts + charges
-        return out
+        return ValueFunction(self._model, self._basis, self._weights).ahead(states, controls, self._updates)
 
 
 def _solve(gram: Array, targets: Array) -> Array:

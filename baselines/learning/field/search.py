@@ -11,7 +11,7 @@ from baselines.evaluation.rollout import Leg, Rollout
 from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.value_function import ValueFunction
-from baselines.learning.backlogs import large_state, slots_to_drain
+from baselines.learning.field.backlogs import large_state, stuck_runs
 from baselines.learning.field.improvement import fit_around, improvable, proposals
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.space import Arrays, FieldSpace
@@ -198,29 +198,16 @@ class FieldSearch:
         return self._traps_at(self.state["average"])
 
     def _traps_at(self, point: Array) -> int:
-        return self._traps(self._policy_at(point), self.space.radius, 8, self.slots / 300)
+        return stuck_runs(self._policy_at(point), self.space.radius, 8, self.slots / 300, self.seed)
 
     def finish(self, best: LearnedField) -> LearnedField:
         """A field that is stuck on its way down from a large backlog may drain if MaxWeight hands over later."""
         for share in (1, 0.6, 0.4):
             field = LearnedField(self.model, best.arrays | {"radius": np.array(share * self.space.radius)})
-            if not self._traps(field, 2.5 * self.space.radius, 4, self.slots / 100):
+            if not stuck_runs(field, 2.5 * self.space.radius, 4, self.slots / 100, self.seed):
                 field.origin = best.origin
                 return field
         return best
-
-    def _traps(self, field: LearnedField, backlog: float, runs: int, most_slots: float) -> int:
-        """In how many runs it fails to drain that backlog; 0 if they would have to be longer than allowed."""
-        network = self.model.network
-        if network.bounded.all() or not network.inflow or math.isnan(self.model.load):
-            return 0
-        if (slots := slots_to_drain(network, backlog)) > most_slots:
-            return 0
-        random, seeds = np.random.default_rng(self.seed), spread(self.seed, runs, Purpose.VALIDATION)
-        rollout = Rollout(field, self.model, seeds, [large_state(network, backlog, random) for _ in seeds])
-        rollout.run(slots)
-        left = rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1)
-        return int((left > field.arrays["radius"] / 2).sum())
 
     def _policy_at(self, point: Array) -> LearnedField:
         return LearnedField(self.model, self.space.arrays(self.start, point))

@@ -195,10 +195,7 @@ class _Builder:
         else:
             value = self._mapping(depth)
         if self.count > MAX_VALUES:
-            raise _at(
-                _line(event),
-                f"with its aliases expanded, the file passes the limit of {MAX_VALUES:,} values.",
-            )
+            raise _at(_line(event), f"with its aliases expanded, the file passes the limit of {MAX_VALUES:,} values.")
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self.anchors[event.anchor] = value, self.count - before
         return value

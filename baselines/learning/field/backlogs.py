@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.seeds import Purpose, spread
+from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
 from crw_gym.checks import Array
 
@@ -24,3 +27,17 @@ def large_state(network: Network, backlog: float, random: np.random.Generator) -
     else:
         x = np.round(random.dirichlet(np.full(network.num_queues, 0.5)) * backlog).astype(np.int64)
     return np.where(network.bounded, network.initial, x)
+
+
+def stuck_runs(field: LearnedField, backlog: float, runs: int, most_slots: float, seed: int) -> int:
+    """In how many runs a field fails to drain that backlog; 0 if they would have to be longer than allowed."""
+    network = (model := field.env_model).network
+    if network.bounded.all() or not network.inflow or math.isnan(model.load):
+        return 0
+    if (slots := slots_to_drain(network, backlog)) > most_slots:
+        return 0
+    random, seeds = np.random.default_rng(seed), spread(seed, runs, Purpose.VALIDATION)
+    rollout = Rollout(field, model, seeds, [large_state(network, backlog, random) for _ in seeds])
+    rollout.run(slots)
+    left = rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1)
+    return int((left > field.arrays["radius"] / 2).sum())
