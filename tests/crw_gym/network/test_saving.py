@@ -32,6 +32,10 @@ def generated(seed, names):
     laws += [{"cycle": {s: int(random.integers(50, 99)) for s in names}}] + [{"draw": shares(names)}] * (not exclusive)
     modes = {name: law | {"observed": random.random() < 0.5} for name, law in zip(names, laws, strict=False)}
     C = random.random((4, 4)) < 0.25
+    routing, servers = some(lambda: shares([None, 0, 3][: random.integers(1, 4)])), some(lambda: 17)
+    batches = some(lambda: modulated(lambda: shares([0, 1, 3][: random.integers(1, 4)])))
+    if not exclusive:  # there a pool may not both carry batches and route them at random
+        batches = {j: batch for j, batch in batches.items() if j not in routing or not C[list(servers), j].any()}
     return Network(
         random.integers(-2, 3, (4, 4)) * (random.random((4, 4)) < 0.4),
         C,
@@ -39,15 +43,15 @@ def generated(seed, names):
         service_rates=[modulated(lambda: random.random() / 50) for _ in range(4)],
         costs=some(random.random),
         events="exclusive" if exclusive else "independent",
-        routing=some(lambda: shares([None, 0, 3][: random.integers(1, 4)])),
-        batches=some(lambda: modulated(lambda: shares([0, 1, 3][: random.integers(1, 4)]))),
+        routing=routing,
+        batches=batches,
         modes=modes,
         stages=some(lambda: 3),
         mix=some(lambda: shares([1 + random.random(), 0.3])),
         arrival_stages=some(lambda: 2),
         arrival_mix=some(lambda: shares([2, 1 / 3])),
         arrival_batch=some(lambda: shares([0, 2][: random.integers(1, 3)])),
-        servers=some(lambda: 17),
+        servers=servers,
         idle=~C.any(axis=1) | (C @ (C.sum(axis=0) > 1)) | (random.random(4) < 0.5),
         activity_costs=some(random.normal),
         capacity=(capacity := some(lambda: 20)),
