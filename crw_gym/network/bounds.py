@@ -9,14 +9,28 @@ from crw_gym.network.anatomy import Anatomy
 
 def bounded(network: Anatomy) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
-    able = network.mean_completions > 0
-    endless = network.mean_arrivals > 0
-    while (fed := (network.feeds @ (able & (network.takes.T @ ~endless == 0)) > 0) & ~endless).any():
-        endless |= fed
+    able, endless = network.mean_completions > 0, _endless(network)
     result = np.isfinite(network.capacity) | (network.abandonment > 0)
     if not (result | endless).all():
-        result[~endless] |= _conserved(_outcomes(network, able)[~endless])
+        result[~endless] |= _never_raised(_outcomes(network, able)[~endless])
     return result
+
+
+def conserved(network: Anatomy) -> Array:
+    """(m,) bool: the queues with a part in some weighted sum of lengths that no arrival or completion changes."""
+    result = ~_endless(network) & ((network.takes + network.feeds).sum(axis=1) > 0)
+    if result.any():
+        outcomes = _outcomes(network, np.ones(network.num_activities, bool))[result]
+        result[result] = _never_raised(sparse.hstack([outcomes, -outcomes]))
+    return result
+
+
+def _endless(network: Anatomy) -> Array:
+    """(m,) bool: the queues that arrivals and supplies can fill with no help from any other queue."""
+    able, endless = network.mean_completions > 0, network.mean_arrivals > 0
+    while (fed := (network.feeds @ (able & (network.takes.T @ ~endless == 0)) > 0) & ~endless).any():
+        endless |= fed
+    return endless
 
 
 def _outcomes(network: Anatomy, able: Array) -> Matrix:
@@ -29,7 +43,7 @@ def _outcomes(network: Anatomy, able: Array) -> Matrix:
     return (network.sparse_B[:, [j for j, _ in ways]] + routed).tocsr()
 
 
-def _conserved(outcomes: Matrix) -> Array:
+def _never_raised(outcomes: Matrix) -> Array:
     """The queues with a part in some weighted sum of lengths that no outcome raises."""
     from scipy import optimize
 

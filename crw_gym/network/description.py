@@ -237,6 +237,17 @@ class Network(Anatomy):
 
         return frozen(bounds.bounded(self))
 
+    @cached_property
+    def holds_jobs(self) -> Array:
+        """(m,) bool: queues of jobs, as opposed to stock and to tokens that stand for machines, cards or set-ups.
+
+        Jobs are what arrives or is offered for admission, and what becomes of it, a token that a job occupies included.
+        In a closed network they are the circulating packets.
+        """
+        from crw_gym.network import jobs
+
+        return frozen(jobs.holds_jobs(self))
+
     def deadlocked(self, lengths: ArrayLike) -> bool:
         """Whether, from these (m,) lengths on, full queues block each other for ever."""
         from crw_gym.network import bounds
