@@ -43,6 +43,43 @@ def test_worker_processes_after_a_threaded_evaluation(kind, context, tmp_path, r
     assert done.stdout == "True\n", done.stderr
 
 
+AROUND_A_FORK = """
+import multiprocessing, threading, warnings
+import numpy as np
+from scipy import optimize
+from baselines.plumbing import parallel
+from crw_gym import Network
+
+def ours():
+    ring = Network(-np.eye(5), np.eye(5) + np.roll(np.eye(5), 1, axis=0), 0.1)
+    loop = Network([[-1, 1], [1, -1]], np.eye(2), 0, initial=1)
+    with parallel.one_blas_thread():
+        assert ring.load == 0.25 and loop.bounded.all()
+
+def theirs():
+    assert optimize.linprog([1, 1], [[-1, -2], [-3, -1]], [-1, -1], options={"threads": 4}).success
+
+def forked(work):
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start(), child.join(60), child.kill()
+    print(child.exitcode)
+
+warnings.simplefilter("ignore")
+ours()
+forked(theirs)
+theirs()  # HiGHS refuses this if the thread already has a pool of another size
+holder = threading.Thread(target=parallel._blas_lock.__enter__)
+holder.start(), holder.join()
+forked(ours)
+theirs()
+"""
+
+
+def test_a_fork_inherits_no_solver_threads_or_locks_that_it_would_wait_for():
+    done = python("-c", AROUND_A_FORK)
+    assert (done.stdout, done.returncode) == ("0\n0\n", 0), done.stderr
+
+
 ENDLESS = """
 import signal
 from baselines.cli import main

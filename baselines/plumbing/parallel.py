@@ -16,8 +16,31 @@ import threadpoolctl
 from crw_gym import checks
 
 T = TypeVar("T")
+
+
+class ForkSafeLock:
+    """A re-entrant lock for a module's globals, which a forked process finds free if another thread held it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._renew_if_held_elsewhere)
+
+    def _renew_if_held_elsewhere(self) -> None:
+        if self._lock.acquire(blocking=False):
+            self._lock.release()
+        else:
+            self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+
 _inside = threading.local()
-_blas_lock = threading.Lock()
+_blas_lock = ForkSafeLock()
 _blas_limits: list[threadpoolctl.threadpool_limits] = []
 
 

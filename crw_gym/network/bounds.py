@@ -45,12 +45,12 @@ def _outcomes(network: Anatomy, able: Array) -> Matrix:
 
 def _never_raised(outcomes: Matrix) -> Array:
     """The queues with a part in some weighted sum of lengths that no outcome raises."""
-    from scipy import optimize
+    from crw_gym.controls import highs  # keeps scipy.optimize out of start-up
 
     size, ways = outcomes.shape
     # Each weight is a part up to 1, which is maximised, plus a free rest.
     objective, limits = np.repeat([-1, 0], size), [(0, 1)] * size + [(0, None)] * size
-    weights = optimize.linprog(objective, sparse.hstack([outcomes.T] * 2), np.zeros(ways), bounds=limits).x
+    weights = highs.linprog(objective, sparse.hstack([outcomes.T] * 2), np.zeros(ways), bounds=limits).x
     return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
 
 

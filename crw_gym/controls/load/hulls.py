@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from crw_gym.checks import Array, Matrix
+from crw_gym.controls import highs
 from crw_gym.controls.load.flows import Flows, Speeds, Table
 from crw_gym.controls.table import as_matrix, list_controls, split, two_sides
 
@@ -188,7 +189,7 @@ def _by_search(table: Table, C: Matrix, servers: Array, deadline: float, weights
     corner = np.zeros(len(weights))
     for chance, rates in zip(table.chances, table.rates, strict=True):
         value = weights * rates
-        control = optimize.milp(
+        control = highs.milp(
             -(value / (value.max() or 1) * 1e4 + 1e-5),
             constraints=optimize.LinearConstraint(C, ub=servers),
             integrality=np.ones(len(weights)),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from crw_gym.checks import Array, Matrix
+from crw_gym.controls import highs
 from crw_gym.controls.load.flows import Flows
 from crw_gym.controls.load.hulls import Hull, find_hulls, time_left
 
@@ -101,7 +102,7 @@ class Master:
 
     def _linprog(self, *program: "Array | Matrix") -> optimize.OptimizeResult:
         for tolerances in (_TOLERANCES, {}):
-            result = optimize.linprog(*program, options=tolerances | time_left(self.deadline))
+            result = highs.linprog(*program, options=tolerances | time_left(self.deadline))
             time_left(self.deadline)
             if result.success:
                 return result
