@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -255,7 +255,7 @@ def _find_network(network: object) -> Network:
         return CATALOGUE[network].network
     if isinstance(network, str | os.PathLike):
         return crw_gym.load_network(network)
-    if isinstance(network, dict):
+    if isinstance(network, Mapping):
         from crw_gym.network.files.reading import from_document  # keeps pydantic out of start-up
 
         return from_document(network)

@@ -1,6 +1,5 @@
 """Networks from YAML or JSON files."""
 
-import json
 import os
 import re
 from collections import Counter
@@ -16,7 +15,7 @@ from crw_gym.checks import Matrix
 from crw_gym.network.arguments import EXIT, FILE_KEYS, Invalid
 from crw_gym.network.description import Network
 from crw_gym.network.files.schema import NetworkFile, PlainList
-from crw_gym.network.files.text import parse_json, place, read_document
+from crw_gym.network.files.text import from_python, place, read_document
 from crw_gym.network.files.values import folded
 
 _MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords that list only some entries
@@ -34,12 +33,12 @@ def load_network(path: str | os.PathLike[str]) -> Network:
 
 
 def from_document(data: Mapping[str, Any]) -> Network:
-    """The network whose file would hold this plain data."""
+    """The network whose file would hold this plain data, in which NumPy's numbers and arrays may stand."""
     try:
-        text = json.dumps(data, indent=0)
-    except TypeError as error:
-        raise ValueError(f"A network given as a mapping must hold plain data, as its file would: {error}.") from None
-    return _validated(parse_json(text), "network")
+        document = from_python(data)
+    except Invalid as error:
+        raise ValueError(f"network: {place(None, error.place)}: {error}") from None
+    return _validated(document, "network")
 
 
 def _validated(document: Any, source: object) -> Network:

@@ -1,4 +1,4 @@
-"""A YAML or JSON file as plain dicts, lists and strings.
+"""A YAML or JSON file, or a mapping in its place, as plain dicts, lists and strings.
 
 Every scalar stays the text that was typed. YAML's own guesses would read the queue `no` as false and the
 rate `1e-3` as a string, so types are left to the schema.
@@ -7,16 +7,18 @@ rate `1e-3` as a string, so types are left to the schema.
 import codecs
 import contextlib
 import json
+import numbers
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from crw_gym.checks import show
-from crw_gym.network.arguments import MAX_BYTES, MAX_VALUES
+from crw_gym.network.arguments import MAX_BYTES, MAX_VALUES, Invalid
 
 MAX_DEPTH = 12
 
@@ -55,6 +57,38 @@ def read_document(path: Path) -> Any:
     if text.lstrip().startswith("```"):
         raise ValueError("the file begins with a Markdown fence. Remove the lines with ``` at both ends.")
     return parse_json(text) if as_json else _parse_yaml(text)
+
+
+def from_python(value: object, *keys: str) -> Any:
+    """Python data as its file would be read, with no lines. `keys` lead to it, and `Invalid` has those of a mistake."""
+    if len(keys) > MAX_DEPTH:
+        raise Invalid("this is nested too deeply. A network needs seven levels at most.", *keys)
+    if isinstance(value, np.ndarray):
+        value = list(value) if value.ndim else value[()]
+    if isinstance(value, Mapping):
+        mapping = Entries()
+        for key, entry in value.items():
+            if (name := _as_text(key, keys)) in mapping:
+                raise Invalid(f"{show(name)} appears twice. Rename or remove one.", *keys)
+            mapping[name] = from_python(entry, *keys, name)
+        return mapping
+    if isinstance(value, list | tuple):
+        return [from_python(item, *keys, str(k)) for k, item in enumerate(value)]
+    return None if value is None else _as_text(value, keys) or None
+
+
+def _as_text(value: object, keys: Sequence[str]) -> str:
+    if isinstance(value, np.floating):
+        return str(value)  # the shortest decimal, so that the float32 shares 0.1 and 0.9 still sum to 1
+    if isinstance(value, np.bool_ | np.integer):
+        value = value.item()
+    if isinstance(value, str):
+        return _clean(value)
+    if value is None or isinstance(value, int | float):
+        return json.dumps(value)
+    if isinstance(value, numbers.Rational):
+        return str(value)
+    raise Invalid(f"{show(value)} is not plain data. Give a number, a name, a list or a mapping.", *keys)
 
 
 def place(document: Any, keys: Sequence[Any]) -> str:
