@@ -6,13 +6,18 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from baselines.cli import inputs
 from baselines.optimum.store import known_optimum
 from baselines.plumbing.table import Table, print_table
+from crw_gym.checks import Array
 from crw_gym.controls.table import MAX_CONTROLS
 from crw_gym.env.model import Model
 from crw_gym.network import Network
 from crw_gym.network.anatomy import UNUSED, column
+from crw_gym.network.bounds import conserved
+from crw_gym.network.description import load_report
 from crw_gym.network.modes import Mode, Modulated
 from crw_gym.network.timing import SINGLY, Timing
 from crw_gym.render.text import routes
@@ -120,24 +125,45 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
 
 
+def _queue_names(network: Network, queues: Array) -> str:
+    return _some([network.queue_names[i] for i in np.flatnonzero(queues)])
+
+
 def _facts(model: Model) -> Iterator[list[str]]:
     network, optimum = model.network, known_optimum(model)
-    load, bottleneck, estimated = network.loading
-    bounded = [name for name, is_bounded in zip(network.queue_names, network.bounded, strict=True) if is_bounded]
     if network.events == "independent":
         yield ["events", f"independent, with {network.arrivals} arrivals"]
     else:
         yield ["events", f"exclusive, with {network.event_rate:.6g} slots per unit of time"]
     yield ["controls", f"{len(table.parent):,}" if (table := model.coding.listed) else f"more than {MAX_CONTROLS:,}"]
     yield ["actions", model.encoding]
+    if network.starved and model.load == math.inf:
+        yield ["load", "infinite, as some arrivals can never leave"]
+    else:
+        yield from _load(network)
+    if network.bounded.any():
+        yield ["bounded", "every queue" if network.bounded.all() else _queue_names(network, network.bounded)]
+    tokens = conserved(network)
+    for title, queues in (("tokens", tokens & ~network.holds_jobs), ("stock", ~tokens & ~network.holds_jobs)):
+        if queues.any():
+            yield [title, _queue_names(network, queues)]
+    if network.starved:
+        yield ["can never run", _some([network.activity_names[j] for j in network.starved])]
+    yield ["optimum", "not known; try crw-gym solve" if optimum is None else f"{optimum:.5g}"]
+
+
+def _load(network: Network) -> Iterator[list[str]]:
+    (load, resources, estimated), tokens, exact_for_tokens = load_report(network)
     yield ["load", f"{load:.3g} (estimated)" if estimated else f"{load:.6g}"]
     if estimated and network.blocks:
         yield ["", "Time spent blocked by a full queue is not counted, so the true load may be higher."]
+    elif not exact_for_tokens:
+        yield ["", "Time spent waiting for tokens is not counted in full, so the true load may be higher."]
     elif estimated:
         yield ["", "The modes have too many joint states to go through."]
     if load >= 1 and not network.overloaded:
         yield ["", "This is no overload, as packets can be lost or nothing is left to chance."]
-    yield ["bottleneck", _some([network.resource_names[r] for r in bottleneck]) or "no resource"]
-    if bounded:
-        yield ["bounded", "every queue" if network.bounded.all() else _some(bounded)]
-    yield ["optimum", "not known; try crw-gym solve" if optimum is None else f"{optimum:.5g}"]
+    names = [network.resource_names[r] for r in resources]
+    if tokens:
+        names.append(f"the tokens in {_some([network.queue_names[i] for i in tokens])}")
+    yield ["bottleneck", _some(names) or "no resource"]

@@ -21,8 +21,9 @@ from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
 from crw_gym.law.modes import begin, recall
 from crw_gym.law.state import CONTROL, LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
-from crw_gym.network.description import Network
+from crw_gym.network.description import Network, under_law
 from crw_gym.network.flat import flatten
+from crw_gym.network.starvation import explain
 
 KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_function", "law", "actions")
 
@@ -53,21 +54,26 @@ class Model:
         given = {"arrival_rates": arrival_rates, "arrivals": arrivals, "costs": costs}
         if changes := {name: value for name, value in given.items() if value is not None}:
             self.network = self.network.replace(**changes)
+        self.law_name = checks.one_of("law", law, LAWS)
+        self.network = under_law(self.network, self.law_name)
         if load is not None:
             self.network = self.network.at_load(load)
         if not callable(cost_function):
             checks.one_of("cost_function", cost_function, ["linear", "quadratic"])
         self.cost_function = cost_function
-        self.law_name = checks.one_of("law", law, LAWS)
         self.coding = Encoding(self.network, actions)
         self.encoding = self.coding.name
 
     def warn_if_overloaded(self) -> None:
-        if self.network.overloaded:
+        """Warn if no policy is stable, or if an activity can never run."""
+        network, overload = self.network, ""
+        if network.overloaded:
             try:
-                message = f"The load is {self.network.quick_load:g}. At 1 or more, no policy keeps the queues stable."
+                overload = f"The load is {network.quick_load:g}. At 1 or more, no policy keeps the queues stable."
             except ValueError as error:
-                message = str(error)
+                overload = str(error)
+        untold = {j: reason for j, reason in network.starved.items() if reason not in overload}
+        if message := f"{overload} {explain(network, untold)}".strip():
             warnings.warn(message, stacklevel=3)
 
     @property
@@ -221,7 +227,8 @@ class Model:
         return {name: vars(self)[name] for name in ("network", "cost_function", "law_name", "encoding")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, coding=Encoding(state["network"], state["encoding"]))
+        network = under_law(state["network"], state["law_name"])
+        vars(self).update(state, network=network, coding=Encoding(network, state["encoding"]))
 
     def __deepcopy__(self, memo: Any) -> "Model":
         return self

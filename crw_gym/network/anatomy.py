@@ -91,6 +91,11 @@ class Anatomy:
         """(l,) bool: the activities of the doors."""
         return frozen(self.sparse_C[list(self.doors)].sum(axis=0) > 0)
 
+    @cached_property
+    def must_run(self) -> Array:
+        """(l,) bool: the activities of resources that cannot idle, less those that a full queue can hold up."""
+        return frozen((self.sparse_C.T @ ~self.idle > 0) & (self.room.T @ np.isfinite(self.capacity) == 0))
+
     @property
     def blocks(self) -> bool:
         """Whether a full queue can hold up an activity, and not only turn arrivals away."""

@@ -9,19 +9,19 @@ from crw_gym.network.anatomy import Anatomy
 
 def bounded(network: Anatomy) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
-    able, endless = network.mean_completions > 0, _endless(network)
+    endless = _endless(network)
     result = np.isfinite(network.capacity) | (network.abandonment > 0)
     if not (result | endless).all():
-        result[~endless] |= _never_raised(_outcomes(network, able)[~endless])
+        result[~endless] |= _never_raised(outcomes(network)[~endless])
     return result
 
 
 def conserved(network: Anatomy) -> Array:
     """(m,) bool: the queues with a part in some weighted sum of lengths that no arrival or completion changes."""
-    result = ~_endless(network) & ((network.takes + network.feeds).sum(axis=1) > 0)
+    result = ~_endless(network) & ((network.takes + network.feeds) @ network.mean_completions > 0)
     if result.any():
-        outcomes = _outcomes(network, np.ones(network.num_activities, bool))[result]
-        result[result] = _never_raised(sparse.hstack([outcomes, -outcomes]))
+        changes = outcomes(network)[result]
+        result[result] = _never_raised(sparse.hstack([changes, -changes]))
     return result
 
 
@@ -33,9 +33,9 @@ def _endless(network: Anatomy) -> Array:
     return endless
 
 
-def _outcomes(network: Anatomy, able: Array) -> Matrix:
+def outcomes(network: Anatomy) -> Matrix:
     """A column for each way in which an activity can complete."""
-    ways = [(j, i) for j in np.flatnonzero(able).tolist() for i in network.routing.get(j, [None])]
+    ways = [(j, i) for j in np.flatnonzero(network.mean_completions).tolist() for i in network.routing.get(j, [None])]
     routed = sparse.dok_array((network.num_queues, len(ways)))
     for k, (_, i) in enumerate(ways):
         if i is not None:
@@ -43,35 +43,44 @@ def _outcomes(network: Anatomy, able: Array) -> Matrix:
     return (network.sparse_B[:, [j for j, _ in ways]] + routed).tocsr()
 
 
-def _never_raised(outcomes: Matrix) -> Array:
+def _never_raised(changes: Matrix) -> Array:
     """The queues with a part in some weighted sum of lengths that no outcome raises."""
     from crw_gym.controls import highs  # keeps scipy.optimize out of start-up
 
-    size, ways = outcomes.shape
+    size, ways = changes.shape
     # Each weight is a part up to 1, which is maximised, plus a free rest.
     objective, limits = np.repeat([-1, 0], size), [(0, 1)] * size + [(0, None)] * size
-    weights = highs.linprog(objective, sparse.hstack([outcomes.T] * 2), np.zeros(ways), bounds=limits).x
+    weights = highs.linprog(objective, sparse.hstack([changes.T] * 2), np.zeros(ways), bounds=limits).x
     return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
 
 
 def deadlocked(network: Anatomy, lengths: Array) -> bool:
     """Whether some activity will never run again, and would if there were no capacities."""
-    room = network.room
-    cramped = _where(room, room.data > (network.capacity - lengths)[room.indices])
+    able, cramped = network.mean_completions > 0, _cramped(network, lengths)
     if not cramped.nnz:
         return False
-    return bool((_may_run(network, lengths, cramped) != _may_run(network, lengths, 0 * cramped)).any())
+    return bool((_may_run(network, lengths, able, cramped) != _may_run(network, lengths, able, 0 * cramped)).any())
 
 
-def _may_run(network: Anatomy, lengths: Array, cramped: Matrix) -> Array:
-    """(l,) bool. It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
+def may_run(network: Anatomy, lengths: Array, able: Array) -> Array:
+    """(l,) bool: those of the `able` activities that may yet get their packets and their room, from these lengths."""
+    return _may_run(network, lengths, able, _cramped(network, lengths))
+
+
+def _cramped(network: Anatomy, lengths: Array) -> Matrix:
+    room = network.room
+    return _where(room, room.data > (network.capacity - lengths)[room.indices])
+
+
+def _may_run(network: Anatomy, lengths: Array, able: Array, cramped: Matrix) -> Array:
+    """It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
     takes, feeds = network.takes, network.feeds
     starved = _where(takes, takes.data > lengths[takes.indices])
     runs = np.zeros(network.num_activities, bool)
     while True:
         rises = (network.mean_arrivals > 0) | (feeds @ runs > 0)
         falls = (network.abandonment > 0) | (takes @ runs > 0)
-        more = (network.mean_completions > 0) & (starved.T @ ~rises == 0) & (cramped.T @ ~falls == 0)
+        more = able & (starved.T @ ~rises == 0) & (cramped.T @ ~falls == 0)
         if (more == runs).all():
             return runs
         runs = more

@@ -23,7 +23,8 @@ from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
 from crw_gym.network.timing import SINGLY, Timing, read_batch, read_mix, read_rates, read_stages, timings
 
 if TYPE_CHECKING:
-    from crw_gym.network.loading import Loading
+    from crw_gym.network.loading import Loading, LoadReport
+    from crw_gym.network.tokens import Tokens
 
 ARRIVALS = ("bernoulli", "poisson")
 EVENTS = ("independent", "exclusive")
@@ -66,6 +67,8 @@ class Network(Anatomy):
     Each argument is an attribute. The attributes `arrival_rates` and `service_rates` are means over the modes, and
     `arrival_timings` and `service_timings` have the detail.
     """
+
+    _law = "buffered"  # which decides whether running activities hold their tokens; see `under_law`
 
     def __init__(
         self,
@@ -178,18 +181,28 @@ class Network(Anatomy):
     @cached_property
     def loading(self) -> "Loading":
         """The load, its bottleneck, and whether it is only an estimate."""
+        return self._load_report.loading
+
+    @cached_property
+    def _load_report(self) -> "LoadReport":
         return self._find_load(math.inf)
 
-    def _find_load(self, seconds: float) -> "Loading":
+    def _find_load(self, seconds: float) -> "LoadReport":
         from crw_gym.network.loading import find_loading  # keeps SciPy out of start-up
 
-        return find_loading(self, seconds)
+        return find_loading(self._tokens, seconds)
+
+    @cached_property
+    def _tokens(self) -> "Tokens":
+        from crw_gym.network.tokens import Tokens
+
+        return Tokens(self, self._law)
 
     @cached_property
     def quick_load(self) -> float:
         """The load, or NaN if it is one of the hard ones, which must not hold up a mere warning or label."""
         with contextlib.suppress(TimeoutError):
-            vars(self)["loading"] = vars(self).get("loading") or self._find_load(_QUICK)
+            vars(self)["_load_report"] = vars(self).get("_load_report") or self._find_load(_QUICK)
             return self.load
         return np.nan
 
@@ -214,7 +227,8 @@ class Network(Anatomy):
             )
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
-        vars(scaled)["loading"] = self.loading._replace(load=float(load))
+        report = self._load_report._replace(loading=self.loading._replace(load=float(load)))
+        vars(scaled).update(_law=self._law, _load_report=report)
         return scaled
 
     @cached_property
@@ -222,11 +236,11 @@ class Network(Anatomy):
         """Whether no policy is stable, even with losses. False where that is too hard to find in a few seconds."""
         from crw_gym.network.loading import is_overloaded
 
-        known = vars(self).get("loading")
-        if (known and known.load < 0.99) or self.bounded.all():
+        known = vars(self).get("_load_report")
+        if (known and known.loading.load < 0.99) or self.bounded.all():
             return False
         try:
-            return is_overloaded(self, _QUICK)
+            return is_overloaded(self._tokens, _QUICK)
         except (TimeoutError, ValueError):
             return False
 
@@ -247,6 +261,13 @@ class Network(Anatomy):
         from crw_gym.network import jobs
 
         return frozen(jobs.holds_jobs(self))
+
+    @cached_property
+    def starved(self) -> Mapping[int, str]:
+        """The activities that no policy can ever run from the `initial` lengths, by number, each with the reason."""
+        from crw_gym.network.starvation import never_running
+
+        return MappingProxyType(never_running(self._tokens))
 
     def deadlocked(self, lengths: ArrayLike) -> bool:
         """Whether, from these (m,) lengths on, full queues block each other for ever."""
@@ -280,6 +301,22 @@ class Network(Anatomy):
 
     def __repr__(self) -> str:
         return f"<Network of {self.num_queues} queues and {self.num_activities} activities, {self.events} events>"
+
+
+def under_law(network: Network, law: str) -> Network:
+    """An equal network whose load and starved activities are those under this law. Most have the same under all."""
+    if law == network._law:
+        return network
+    if network._law == Network._law and not (network._tokens.queues.any() or network.starved):
+        return network
+    copy = network.replace()
+    vars(copy)["_law"] = law
+    return copy
+
+
+def load_report(network: Network) -> "LoadReport":
+    """`network.loading`, with the part that tokens have in it."""
+    return network._load_report
 
 
 def digest(data: Any) -> str:

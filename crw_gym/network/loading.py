@@ -1,5 +1,6 @@
 """A network's load, and whether it is too much."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -14,52 +15,90 @@ from crw_gym.controls.load.program import Program
 from crw_gym.controls.table import incidence_graph
 from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import ROUNDING
+from crw_gym.network.starvation import explain, short_of_packets
 from crw_gym.network.timing import Timing
+from crw_gym.network.token_states import Part, list_parts
+from crw_gym.network.tokens import Tokens
 
 _SAMPLING_ERROR = 0.03  # by which a sampled load must pass 1 to count
+_SOLVER_ERROR = 1e-8  # by which the loads of two programs may differ and still be the same
+_TOKENS_TRAP = (
+    "Packets pile up and can never leave, so no policy is stable: the tokens never reach a state in which an activity "
+    "that they need can run. Check the `initial` lengths and the routes of the tokens."
+)
 
 
 class Loading(NamedTuple):
     load: float
     bottleneck: tuple[int, ...]  # the resources that set the load
-    estimated: bool = False  # as the modes were sampled, or as full queues block and take time that is not counted
+    estimated: bool = False  # as the modes were sampled, or as time spent blocked or waiting for tokens is not counted
 
 
-def find_loading(network: Anatomy, seconds: float) -> Loading:
-    """The offered load. Packets count as lost only as far as no service could carry them.
+class LoadReport(NamedTuple):
+    """A `Loading`, and the part that tokens have in it."""
+
+    loading: Loading
+    bottleneck_tokens: tuple[int, ...] = ()  # the queues of the tokens that set the load
+    exact_for_tokens: bool = True
+
+
+def find_loading(tokens: Tokens, seconds: float) -> LoadReport:
+    """The offered load of the tokens' network. Packets count as lost only as far as no service could carry them.
 
     Raises ValueError, naming the queue, if some can never leave, and TimeoutError after `seconds`.
     """
-    deadline = time.monotonic() + seconds
+    network, deadline = tokens.network, time.monotonic() + seconds
     if not _offered(network):
-        return Loading(0.0, ())
+        return LoadReport(Loading(0.0, ()))
     try:
-        load = (program := Program(_flows(network), deadline)).least_load()
+        program, load = _least_offered(tokens, [], deadline, math.inf)
     except Unbalanced:
+        raise ValueError(_trapped(tokens, deadline)) from None
+    parts, exact = list_parts(tokens)
+    if parts and load > 0:
         try:
-            program = Program(flows := _flows(network, _losable(network)), deadline)
-            program.least_loss(_losses(flows))
-            load = program.least_load()
+            by_states, higher = _least_offered(tokens, parts, deadline, load)
         except Unbalanced:
-            raise ValueError(_trapped(network, deadline)) from None
-    bottleneck = tuple(r for r in program.bottleneck() if r < len(network.servers))
-    return Loading(float(f"{load:.12g}"), bottleneck, program.estimated or network.blocks)
+            raise ValueError(_TOKENS_TRAP) from None
+        if higher > load * (1 + _SOLVER_ERROR):
+            program, load = by_states, higher
+    rows, token_rows = program.bottleneck(), _token_rows(tokens, parts)
+    resources = tuple(r for r in rows if r < len(network.servers))
+    queues = {i for r in rows if r in token_rows for i in token_rows[r].tolist()}
+    estimated = program.estimated or network.blocks or not exact
+    return LoadReport(Loading(float(f"{load:.12g}"), resources, estimated), tuple(sorted(queues)), exact)
 
 
-def is_overloaded(network: Anatomy, seconds: float) -> bool:
+def _least_offered(tokens: Tokens, parts: list[Part], deadline: float, guess: float) -> tuple[Program, float]:
+    """The solved program and its load, with no more losses than are unavoidable."""
+    try:
+        program = Program(_flows(tokens, parts), deadline, guess)
+        return program, program.least_load()
+    except Unbalanced:
+        program = Program(flows := _flows(tokens, parts, _losable(tokens.network)), deadline, guess)
+        program.least_loss(_losses(flows))
+        return program, program.least_load()
+
+
+def is_overloaded(tokens: Tokens, seconds: float) -> bool:
     """Whether even with all possible losses the load is above 1, or is 1 where chance makes up any time lost."""
+    network, deadline = tokens.network, time.monotonic() + seconds
     if not _offered(network):
         return False
+    parts = list[Part]()
     try:
-        program = Program(_flows(network, _losable(network)), time.monotonic() + seconds)
+        program = Program(_flows(tokens, parts, _losable(network)), deadline)
         load = program.least_load(against=1)
+        if 0 < load <= 1 + ROUNDING and (parts := list_parts(tokens)[0]):
+            program = Program(_flows(tokens, parts, _losable(network)), deadline, load)
+            load = program.least_load(against=1)
     except Unbalanced:
         return True
     if program.estimated:
         return bool(program.floor > 1 + _SAMPLING_ERROR)
     if abs(load - 1) > ROUNDING:
         return bool(load > 1)
-    return not _like_clockwork(network, program.bottleneck())
+    return not _like_clockwork(network, program.bottleneck(), _token_rows(tokens, parts))
 
 
 def _offered(network: Anatomy) -> bool:
@@ -71,10 +110,18 @@ def _losable(network: Anatomy) -> Array:
     return np.where(network.abandonment > 0, np.inf, network.mean_arrivals * np.isfinite(network.capacity))
 
 
-def _flows(network: Anatomy, losable: Array | None = None) -> Flows:
-    """The activities that move packets. With `losable`, also one for each door and queue that may lose some."""
+def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> Flows:
+    """The activities that move packets. With `losable`, also one for each door and queue that may lose some.
+
+    The rows of C are the resources, one for each activity that has none, the pools of tokens, and then the parts.
+    """
+    network = tokens.network
     doors, at_doors = np.array(network.doors, int), network.at_doors
     useful = (network.mean_completions > 0) & ~(at_doors & (network.feeds.sum(axis=0) == 0))
+    useful[list(short_of_packets(tokens, tokens.pools))] = False
+    for part in parts:
+        useful[part.activities] = False
+    pools, pool_servers, _ = tokens.as_resources
     real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
     refusals, leaks = [], np.zeros(0, int) if losable is None else np.flatnonzero(losable)
     blockable = network.room.T @ np.isfinite(network.capacity) > 0
@@ -83,26 +130,53 @@ def _flows(network: Anatomy, losable: Array | None = None) -> Flows:
             refusals.append(members[useful[members]][0])
     timed = np.concatenate([real, refusals]).astype(int)
     own = sparse.eye_array(network.num_activities, format="csr")[np.diff(network.sparse_C.indptr) == 0]
-    C, m = sparse.vstack([rows, own], format="csc")[:, timed], network.num_queues
+    C, m = sparse.vstack([rows, own, pools], format="csc")[:, timed], network.num_queues
     effects = [(network.feeds - network.takes)[:, real], sparse.csc_array((m, len(refusals)))]
     flows = Flows(
         effects=sparse.hstack([*effects, -sparse.eye_array(m, format="csc")[:, leaks]], format="csc"),
         arrivals=network.mean_arrivals,
         C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(leaks)))], format="csc"),
-        servers=np.append(network.servers, np.ones(own.shape[0], int)),
+        servers=np.concatenate([network.servers, np.ones(own.shape[0], int), pool_servers]),
         doors=np.isin(np.arange(C.shape[0]), doors),
         speeds=Speeds(
-            mean=np.append(network.mean_completions[timed], np.ones(len(leaks))),
-            factors=[_factors(network, network.service_timings[j]) for j in timed] + [{}] * len(leaks),
+            mean=np.append(tokens.mean_completions[timed], np.ones(len(leaks))),
+            factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(leaks),
             chances=[mode.chances for mode in network.modes],
             cycles={k: mode.lengths for k, mode in enumerate(network.modes) if mode.kind == "cycle"},
         ),
         most=np.append(np.full(len(timed), np.inf), [] if losable is None else losable[leaks]),
     )
+    for part in parts:
+        flows = _with_part(flows, network, part)
     flows.effects.eliminate_zeros()
     if not flows.effects.shape[1]:
         raise Unbalanced
     return flows
+
+
+def _with_part(flows: Flows, network: Anatomy, part: Part) -> Flows:
+    """Add each state of the tokens as a queue, and each of its controls as an activity of one new resource."""
+    (states, size), others = part.moves.shape, ~np.isin(np.arange(network.num_queues), part.queues)
+    effects = ((network.feeds - network.takes).multiply(others[:, None]).tocsc()[:, part.activities]) @ part.completions
+    effects.resize(flows.effects.shape[0], size)
+    return Flows(
+        effects=sparse.block_array([[flows.effects, effects], [None, part.moves]], format="csc"),
+        arrivals=np.append(flows.arrivals, np.zeros(states)),
+        C=sparse.block_array([[flows.C, None], [None, sparse.csc_array(np.ones((1, size)))]], format="csc"),
+        servers=np.append(flows.servers, 1),
+        doors=np.append(flows.doors, False),
+        speeds=flows.speeds._replace(
+            mean=np.append(flows.speeds.mean, np.ones(size)), factors=[*flows.speeds.factors, *[{}] * size]
+        ),
+        most=np.append(flows.most, np.full(size, np.inf)),
+    )
+
+
+def _token_rows(tokens: Tokens, parts: list[Part]) -> dict[int, Array]:
+    """The queues of each row of the flows' C that stands for tokens."""
+    C = tokens.network.sparse_C
+    queues = [tokens.pools.queues(pool) for pool in tokens.as_resources[2]] + [part.queues for part in parts]
+    return dict(enumerate(queues, C.shape[0] + np.count_nonzero(np.diff(C.indptr) == 0)))
 
 
 def _factors(network: Anatomy, timing: Timing) -> dict[int, Array]:
@@ -121,31 +195,33 @@ def _losses(flows: Flows) -> Array:
     return (flows.C.sum(axis=0) == 0) | ((flows.C.T @ flows.doors > 0) & (np.diff(flows.effects.indptr) == 0))
 
 
-def _trapped(network: Anatomy, deadline: float) -> str:
+def _trapped(tokens: Tokens, deadline: float) -> str:
     """Name the queues where packets pile up however much service there is."""
+    network = tokens.network
     m, names = network.num_queues, network.queue_names
-    flows = _flows(network, np.full(m, np.inf))
+    flows = _flows(tokens, [], np.full(m, np.inf))
     entered = network.mean_arrivals + network.feeds @ network.at_doors > 0
     # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
     prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)
     stuck, fed = [names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]], np.flatnonzero(entered)
     origin = f" that arrive at {names[fed[0]]!r}" if len(fed) == 1 and names[fed[0]] not in stuck else ""
+    remedy = explain(network, short_of_packets(tokens, tokens.pools))
     return (
-        f"Packets{origin} pile up in queue {', '.join(map(repr, stuck))} and can never leave, so no policy is "
-        "stable. Add an activity that leads from there to the exit, or balance the inputs of its join."
-    )
+        f"Packets{origin} pile up in queue {', '.join(map(repr, stuck))} and can never leave, so no policy is stable. "
+    ) + (remedy or "Add an activity that leads from there to the exit, or balance the inputs of its join.")
 
 
-def _like_clockwork(network: Anatomy, bottleneck: list[int]) -> bool:
-    """Whether nothing is left to chance in the parts of the network that these resources belong to."""
+def _like_clockwork(network: Anatomy, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:
+    """Whether nothing is left to chance in the parts of the network that these rows of C belong to."""
     if network.events == "exclusive":
         return False
     size, own = network.num_activities, np.flatnonzero(np.diff(network.sparse_C.indptr) == 0)
     links = sparse.vstack([network.takes + network.feeds, network.sparse_C], format="csc")
     labels = csgraph.connected_components(incidence_graph(links), directed=False)[1]
     activities, queues, resources = np.split(labels, [size, size + network.num_queues])
-    parts = np.append(resources, activities[own])[bottleneck]
+    of_tokens = queues[[row[0] for row in token_rows.values()]]
+    parts = np.concatenate([resources, activities[own], of_tokens])[bottleneck]
     arrivals = [
         network.arrival_timings[i] for i in np.flatnonzero(np.isin(queues, parts) & (network.arrival_rates > 0))
     ]

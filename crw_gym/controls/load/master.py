@@ -1,6 +1,5 @@
 """The linear program over the corners that the hulls have so far, in units that suit the solver."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +34,12 @@ class Master:
 
     best: Solution  # of the least load, once that is known
 
-    def __init__(self, flows: Flows, deadline: float) -> None:
+    def __init__(self, flows: Flows, deadline: float, guess: float) -> None:
         self.flows, self.deadline = flows, deadline
         self.hulls, plain = find_hulls(flows, deadline)
         self.plain = np.flatnonzero(plain)
         self.loss: tuple[Array, float] | None = None  # prices on the flows, and the most that they may sum to
-        self.set_units(math.inf)
+        self.set_units(guess)
 
     def set_units(self, load: float) -> None:
         """Make the unknowns about 1, if the load is about this."""

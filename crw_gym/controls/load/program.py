@@ -17,10 +17,13 @@ _PATIENCE = 4  # rounds for which an idle corner is kept
 
 
 class Program(Master):
-    """The questions that are put to the linear program. Each raises TimeoutError after `deadline`."""
+    """The questions that are put to the linear program. Each raises TimeoutError after `deadline`.
 
-    def __init__(self, flows: Flows, deadline: float) -> None:
-        super().__init__(flows, deadline)
+    A rough `guess` of the load helps to choose the units.
+    """
+
+    def __init__(self, flows: Flows, deadline: float, guess: float = math.inf) -> None:
+        super().__init__(flows, deadline, guess)
         self.estimated = any(hull.sampled for hull in self.hulls)
         self.gap = _SAMPLED_GAP if self.estimated else _GAP
         self.floor = 0.0  # after `least_load`, what the load is known to be at least
