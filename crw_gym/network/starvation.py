@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, Matrix
 from crw_gym.network import bounds
 from crw_gym.network.anatomy import Anatomy, column
 from crw_gym.network.arguments import ROUNDING
@@ -37,8 +37,10 @@ def short_of_packets(tokens: Tokens, pools: Pools) -> dict[int, str]:
     """The activities that need more than a pool has, or has left once the resources that cannot idle have claimed."""
     network, reasons = tokens.network, dict[int, str]()
     needs = (pools.weights @ network.takes).tocsc()
+    claimants = network.takes.multiply(network.must_run & tokens.held).T.tocsc()
+    claimants.eliminate_zeros()
     for j in np.flatnonzero(np.diff(needs.indptr) * (network.mean_completions > 0)).tolist():
-        claims = {r: _least_claim(network, needs, r) for r in (_busy_before(network, j) if tokens.held else ())}
+        claims = {r: _least_claim(network, needs, r) for r in _busy_before(network, claimants, j)}
         for pool, need in column(needs, j).items():
             total, rivals = pools.totals[pool], [r for r, claim in claims.items() if claim[pool]]
             if need + sum(claims[r][pool] for r in rivals) > total + ROUNDING:
@@ -53,22 +55,25 @@ def short_of_packets(tokens: Tokens, pools: Pools) -> dict[int, str]:
     return reasons
 
 
-def _busy_before(network: Anatomy, j: int) -> list[int]:
-    """The resources that cannot idle, and have all their servers busy whenever enough is left for activity j."""
-    if network.idle.all() or not network.idle[list(column(network.sparse_C, j))].all():
+def _busy_before(network: Anatomy, claimants: Matrix, j: int) -> list[int]:
+    """The resources that cannot idle, and have all their servers busy whenever enough is left for activity j.
+
+    Column i of `claimants` has the activities that claim from queue i before the others.
+    """
+    if not claimants.nnz or not network.idle[list(column(network.sparse_C, j))].all():
         return []
     left = column(network.takes, j)
     return sorted(
         {
             r
-            for rival in np.flatnonzero(network.must_run).tolist()
+            for rival in {rival for queue in left for rival in column(claimants, queue)}
             if all(count <= left.get(i, 0) for i, count in column(network.takes, rival).items())
             for r in column(network.sparse_C, rival)
         }
     )
 
 
-def _least_claim(network: Anatomy, needs: sparse.csc_array, r: int) -> Array:
+def _least_claim(network: Anatomy, needs: Matrix, r: int) -> Array:
     """(pools,): what resource r holds at least, when all its servers are busy."""
     return network.servers[r] * needs[:, network.sparse_C[[r]].nonzero()[1]].toarray().min(axis=1)
 

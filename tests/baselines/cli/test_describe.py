@@ -42,12 +42,14 @@ def test_loads_and_bottlenecks_fit_a_terminal(describe):
     assert "load 0.95 bottleneck ward 2, ward 7, ward 11" in describe("CRW-Hospital-v0")
 
 
-def test_tokens_stock_and_activities_that_can_never_run_are_named(describe):
-    with pytest.warns(UserWarning, match=r"The load is 1\.08"):
-        text = describe("faults/overloaded_machine.yaml")
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_tokens_stock_and_activities_that_can_never_run_are_named(describe, cli):
+    text = describe("faults/overloaded_machine.yaml")
     assert "load 1.08 bottleneck the tokens in up, stuck bounded up, stuck tokens up optimum" in text
     assert "bottleneck machine stock stock a, stock b optimum" in describe("CRW-MakeToStock-v0")
-    with pytest.warns(UserWarning, match="Activity 'work' can never run"):
-        text = describe("faults/starved.yaml")
+    text = describe("faults/starved.yaml")
     assert "load infinite" in text
     assert "tokens up, down can never run work" in text
+    assert "Activity 'work' can never run: resource 'fate'" in " ".join(
+        cli("describe", "faults/starved.yaml")[2].split()
+    )
