@@ -16,9 +16,9 @@ LAWS = ["buffered", "reflected", "constrained"]
 
 
 def make(network, **keywords):
-    """A generated network may well be overloaded."""
+    """A generated network may well be overloaded, or have an activity that can never run."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The load is|Packets")
+        warnings.filterwarnings("ignore", "The load is|Packets|Activity .* can never run")
         return gym.make("CRW-v0", network=network, **keywords)
 
 

@@ -1,6 +1,5 @@
 """A safety net for agents that make no promise of stability."""
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,11 @@ import numpy as np
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent, actor
 from baselines.evaluation.normalised import check_plays_plainly
+from baselines.plumbing.parallel import ForkSafeLock
 from crw_gym import checks
 from crw_gym.env.model import Model
 
-_COUNTING = threading.Lock()
+_COUNTING = ForkSafeLock()
 
 
 class Guarded:

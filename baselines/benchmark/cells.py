@@ -5,7 +5,6 @@ import functools
 import inspect
 import random
 import sys
-import threading
 import traceback
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -22,13 +21,14 @@ from baselines.benchmark.provenance import file_hash, is_users, release, user_so
 from baselines.environments import EnvLike, env_of, model_of, problem_key
 from baselines.evaluation.agent import Agent
 from baselines.plumbing.files import read_json, to_json
+from baselines.plumbing.parallel import ForkSafeLock
 from baselines.policy.base import NotApplicable
 from baselines.reports.results import FORMAT, Record
 from crw_gym.env.model import Model
 from crw_gym.files import write_atomically
 from crw_gym.network.description import digest
 
-_globals_in_use = threading.RLock()  # a Dask worker may run several cells at once
+_globals_in_use = ForkSafeLock()  # a Dask worker may run several cells at once
 
 
 class Outcome(NamedTuple):

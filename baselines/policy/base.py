@@ -14,6 +14,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, model_of
+from baselines.plumbing.parallel import ForkSafeLock
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.actions import Encoder, encode
@@ -24,7 +25,7 @@ from crw_gym.law.modes import recall
 from crw_gym.law.state import CONTROL, Law
 
 _DONE = -1
-_counting = threading.Lock()
+_counting = ForkSafeLock()
 
 
 class Rule(Protocol):
