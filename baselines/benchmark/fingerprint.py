@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numba.extending import is_jitted
 
 from baselines.benchmark.provenance import imported_hash, is_users, source_of
+from crw_gym.jit import is_jitted
 from crw_gym.network.description import Network, digest
 
 _LONGEST_PATH = 1024

@@ -3,11 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from baselines.environments import EnvLike
 from baselines.learning.inputs import Inputs
@@ -17,12 +13,12 @@ from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
-from crw_gym.jit import Index, Scratch, data_of, few, inline, method, scratch, signed
+from crw_gym.jit import BLOCK_WIDTH, Index, Scratch, affine_block, few, inline, method, scratch, signed
 from crw_gym.law.dice import uniform
 from crw_gym.law.modes import reading
 from crw_gym.law.state import CYCLE, Extensions, Law
 
-WIDTH = 64
+WIDTH = BLOCK_WIDTH
 _LINE = 64  # bytes
 _NEGLIGIBLE = -16.0  # an output this far below the best is never drawn
 
@@ -34,29 +30,9 @@ class Layer(NamedTuple):
     out: Scratch
 
 
-@intrinsic
-def _combine(context: Any, weights: Any, inputs: Any, out: Any) -> Any:
-    """out[:WIDTH] = weights[0] + inputs @ weights[1:]. A Numba loop would keep the sums in memory, not in registers."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        matrix, values, target = (data_of(context, builder, signature, args, k) for k in range(3))
-        row = ir.VectorType(context.get_data_type(out.dtype), WIDTH)
-        matrix, lanes = builder.bitcast(matrix, row.as_pointer()), ir.VectorType(ir.IntType(32), WIDTH)(None)
-        total = cgutils.alloca_once_value(builder, builder.load(matrix, align=4))
-        with cgutils.for_range(builder, context.make_array(inputs)(context, builder, args[1]).nitems) as loop:
-            value = builder.load(builder.gep(values, [loop.index]))
-            value = builder.insert_element(row(None), value, ir.IntType(32)(0))
-            own = builder.load(builder.gep(matrix, [builder.add(loop.index, loop.index.type(1))]), align=4)
-            product = builder.fmul(builder.shuffle_vector(value, value, lanes), own)
-            builder.store(builder.fadd(builder.load(total), product), total)
-        builder.store(builder.load(total), builder.bitcast(target, row.as_pointer()), align=4)
-
-    return numba.void(weights, inputs, out), generate
-
-
 @inline
 def _hidden(layer: Layer, inputs: Array) -> None:
-    _combine(layer.weights[0], inputs, layer.out)  # type: ignore[call-arg]
+    affine_block(layer.weights[0], inputs, layer.out)
     for k in range(WIDTH):
         layer.out[k] = layer.out[k] if layer.out[k] > 0 else 0
 
@@ -157,7 +133,7 @@ def _think(rule: NeuralRule, law: Law, x: Array) -> None:
     _hidden(rule.first, rule.inputs)
     _hidden(rule.second, rule.first.out)
     for block in few(0, len(rule.last.weights)):
-        _combine(rule.last.weights[block], rule.second.out, out[block * WIDTH :])  # type: ignore[call-arg]
+        affine_block(rule.last.weights[block], rule.second.out, out[block * WIDTH :])
     if rule.masked:
         rule.encoding.mask(law, x, rule.allowed)
     for k in range(0 if rule.masked else len(rule.allowed)):

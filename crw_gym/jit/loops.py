@@ -8,8 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.imputils import RefType, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from crw_gym.jit.compiling import inline
 
 _COUNTER = ir.IntType(32)
 
@@ -46,17 +47,12 @@ def _few(context: Any, first: Any, last: Any) -> Any:
     return _SPAN(types.uint32, types.uint32), generate
 
 
-few: Any = _few  # in a kernel's `for`, few(first, last) is range(first, last), for ends from 0 to 2**32
-
-
 @lower_builtin("getiter", _SPAN)
 def _begin(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     first, last = cgutils.unpack_tuple(builder, args[0], 2)
     return cgutils.pack_struct(builder, [cgutils.alloca_once_value(builder, first), last])
 
 
-@lower_builtin("iternext", _CURSOR)
-@iternext_impl(RefType.UNTRACKED)
 def _step(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
     place, last = cgutils.unpack_tuple(builder, args[0], 2)
     value = builder.load(place)
@@ -66,3 +62,13 @@ def _step(context: Any, builder: Any, signature: Any, args: Any, result: Any) ->
     hidden = builder.asm(ir.FunctionType(_COUNTER, [_COUNTER]), "", "=r,0", [builder.add(value, _COUNTER(1))], False)
     hidden.attributes.add("readnone")
     builder.store(hidden, place)
+
+
+few: Any  # in a kernel's `for`, few(first, last) is range(first, last), for ends from 0 to 2**32
+try:
+    from numba.core.imputils import RefType, iternext_impl
+
+    lower_builtin("iternext", _CURSOR)(iternext_impl(RefType.UNTRACKED)(_step))
+    few = _few
+except (ImportError, AttributeError, TypeError):  # these internals of Numba have changed
+    few = inline(lambda first, last: range(first, last))

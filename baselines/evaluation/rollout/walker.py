@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policy.user_function import call_user
+from baselines.policy.call_log import CallLog, call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import queue_cost
 from crw_gym.jit import Scratch, few, inline
@@ -22,7 +22,7 @@ class Walker(NamedTuple):
     sums: Array  # (n, 4) to which COST, AREA, ARRIVALS and LOST are added
     areas: Array  # (n, m) to which the queue lengths are added
     weights: Array  # of `queue_cost`
-    hook: int  # the address of the user's cost function, or 0
+    hook: CallLog  # of the user's cost function, if there is one
     x: Scratch  # on failure, the state at fault
     u: Scratch
     area: Scratch  # (m,)
@@ -38,7 +38,7 @@ def measure(walker: Walker, x: Array) -> tuple[float, int]:
     for i in few(0, len(walker.area)):
         total += queue_cost(walker.weights, i, x[i])
         backlog += x[i]
-    if walker.hook:
+    if walker.hook.callback:
         for i in few(0, len(walker.area)):
             walker.point[i] = x[i]
         total = walker.value[0] if call_user(walker.hook, walker.point, walker.value) else np.nan

@@ -15,13 +15,20 @@ def test_kernels_follow_edits_and_no_state_of_the_cache_is_fatal(tmp_path):
         f"{header}from crw_gym.inner import inner\n@kernel\ndef outer():\n    return inner()"
     )
 
+    (package / "inner.py").write_text(
+        f"{header}from crw_gym.constants import VALUE\n@inline\ndef inner():\n    return VALUE"
+    )
+
     def answer(value, cache, before=""):
-        (package / "inner.py").write_text(f"{header}@inline\ndef inner():\n    return {value}")
-        code = f"{before}from crw_gym.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        (package / "constants.py").write_text(f"VALUE = {value}")  # a file without any compiled code
+        code = f"{before}from crw_gym.outer import outer; print(outer(), len(outer.dispatcher.stats.cache_hits))"
         environment = os.environ | {"CRW_GYM_CACHE": str(cache)}
         return subprocess.check_output([sys.executable, "-Bc", code], cwd=tmp_path, env=environment, text=True).split()
 
-    assert [answer(value, cache) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+    assert answer(1, cache) == ["1", "0"]
+    for path in package.rglob("*.py"):
+        path.write_text("# A comment.\n" + path.read_text().replace('"""The ', '"""A new docstring. The '))
+    assert [answer(value, cache) for value in (1, 2)] == [["1", "1"], ["2", "0"]]
     for path in cache.glob("kernels/*/*"):
         content = bytearray(path.read_bytes())
         content[len(content) // 2] ^= 1

@@ -1,12 +1,15 @@
-"""All queues of one row at once, in vector instructions. LLVM would not find these, as a row is too short a loop."""
+"""Short loops in vector instructions, which LLVM would not find by itself."""
 
 from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from crw_gym.jit import data_of
+from crw_gym.jit.arrays import data_of
+
+BLOCK_WIDTH = 64
 
 
 @intrinsic
@@ -45,3 +48,26 @@ def _shift_row(context: Any, queues: Any, x: Any, obs: Any, row: Any, changes: A
 # shift_row(queues, x, obs, row, changes, first, terms) adds the m changes from `first` on to a row of x, and writes its
 # observation. It returns the row's cost and pattern. `terms` is `StepMemo.terms`, and `queues` any tuple of length m.
 shift_row: Any = _shift_row
+
+
+@intrinsic
+def _affine_block(context: Any, weights: Any, inputs: Any, out: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        matrix, values, target = (data_of(context, builder, signature, args, k) for k in range(3))
+        row = ir.VectorType(context.get_data_type(out.dtype), BLOCK_WIDTH)
+        matrix, lanes = builder.bitcast(matrix, row.as_pointer()), ir.VectorType(ir.IntType(32), BLOCK_WIDTH)(None)
+        total = cgutils.alloca_once_value(builder, builder.load(matrix, align=4))
+        with cgutils.for_range(builder, context.make_array(inputs)(context, builder, args[1]).nitems) as loop:
+            value = builder.load(builder.gep(values, [loop.index]))
+            value = builder.insert_element(row(None), value, ir.IntType(32)(0))
+            own = builder.load(builder.gep(matrix, [builder.add(loop.index, loop.index.type(1))]), align=4)
+            product = builder.fmul(builder.shuffle_vector(value, value, lanes), own)
+            builder.store(builder.fadd(builder.load(total), product), total)
+        builder.store(builder.load(total), builder.bitcast(target, row.as_pointer()), align=4)
+
+    return numba.void(weights, inputs, out), generate
+
+
+# affine_block(weights, inputs, out) sets out[:BLOCK_WIDTH] = weights[0] + inputs @ weights[1:]. A Numba loop would keep
+# the sums in memory, not in registers.
+affine_block: Any = _affine_block
