@@ -180,7 +180,7 @@ class FieldPolicy(Policy):
 
     def _bound_field(self, fused: bool) -> Field:
         field = with_own_scratch(self._field)
-        return field._replace(hook=self._hook.address(fused)) if self._hook and isinstance(field, PaperField) else field
+        return field._replace(hook=self._hook.log(fused)) if self._hook and isinstance(field, PaperField) else field
 
     def _rule(self, fused: bool = False) -> FieldRule:
         network = (model := self.env_model).network

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from baselines.policy.base import NotApplicable
-from baselines.policy.user_function import UserFunction, call_user
+from baselines.policy.call_log import NO_FUNCTION, CallLog, call_user
+from baselines.policy.user_function import UserFunction
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, method, scratch, subroutine
@@ -28,21 +29,22 @@ class PaperField(NamedTuple):
     steepness: float  # the largest row sum of |hessian|
     largest_offset: float
     reach: int
-    hook: int  # the address of the user's function, or 0
+    hook: CallLog  # of the user's function, if there is one
     tilde: Scratch  # x̃
     known: Scratch  # the entries of P for short queues, once computed
 
     @method
     def weigh(self, x: Array, mu: Array) -> bool:
-        curved, total = self.hook != 0 or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
+        custom = self.hook.callback != 0
+        curved, total = custom or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
         for i in few(0, len(mu)):
             total += x[i]
             if curved:
                 self.tilde[i] = _tilde(self, x[i])
-        if self.hook and not call_user(self.hook, self.tilde, mu):
+        if custom and not call_user(self.hook, self.tilde, mu):
             return False
         for i in few(0, len(mu)):
-            slope = mu[i] if self.hook else self.offset[i]
+            slope = mu[i] if custom else self.offset[i]
             for k in column(self.hessian, i):
                 slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
             mu[i] = _recall_factor(self, x[i], total) * slope
@@ -104,7 +106,7 @@ def _recall_factor(field: PaperField, length: float, total: float) -> float:
 
 
 def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> tuple[PaperField, UserFunction | None]:
-    """The field, and the hook whose address it needs if `h0` is a function."""
+    """The field, and the hook whose log it needs if `h0` is a function."""
     m = network.num_queues
     hook = h0 if isinstance(h0, UserFunction) else UserFunction("h0", h0, m, m) if callable(h0) else None
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
@@ -113,7 +115,8 @@ def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> t
     coupled = hessian.count_nonzero() > np.count_nonzero(hessian.diagonal())
     reach = EVERYTHING if coupled else BACKLOG if perturbation == MU else NOTHING
     bounds = float(abs(hessian).sum(axis=1).max()), float(abs(offset).max())
-    return PaperField(perturbation, theta, offset, Sparse.of(hessian, np.float64), *bounds, reach, 0, *work), hook
+    columns = Sparse.of(hessian, np.float64)
+    return PaperField(perturbation, theta, offset, columns, *bounds, reach, NO_FUNCTION, *work), hook
 
 
 def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:

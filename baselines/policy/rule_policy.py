@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike
 from baselines.policy.base import Policy
-from baselines.policy.user_function import UserFunction, call_user
+from baselines.policy.call_log import CallLog, call_user
+from baselines.policy.user_function import UserFunction
 from crw_gym.checks import Array, show
 from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch
 from crw_gym.law.admissibility import admit
@@ -17,7 +18,7 @@ from crw_gym.law.state import Law
 
 
 class UserRule(NamedTuple):
-    address: int
+    log: CallLog
     members: Sparse  # per resource: its activities
     servers: Array  # per resource
     most: Array  # per activity
@@ -27,7 +28,7 @@ class UserRule(NamedTuple):
     @method
     def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
         self.observe(law, x)
-        valid = call_user(self.address, self.observation, self.answer)
+        valid = call_user(self.log, self.observation, self.answer)
         for j in range(len(u)):
             valid &= 0 <= self.answer[j] <= self.most[j]
             u[j] = self.answer[j] if valid else 0
@@ -67,7 +68,7 @@ class RulePolicy(Policy):
         network = (model := self.env_model).network
         limits = network.servers.astype(np.int64), network.most_servers.astype(np.int64)
         work = scratch(model.observation_size, np.float64), scratch(network.num_activities, np.float64)
-        return UserRule(self._function.address(fused), Sparse.of(network.sparse_C.T), *limits, *work)
+        return UserRule(self._function.log(fused), Sparse.of(network.sparse_C.T), *limits, *work)
 
     def explain_failure(self, x: Array) -> NoReturn:
         network, rule = self.env_model.network, self._rule()

@@ -15,7 +15,9 @@ from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.rollout.walker import AREA, ARRIVALS, COST, DONE, LOST, STOP, Walker
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy, Rule, stream_key
+from baselines.policy.call_log import NO_FUNCTION
 from baselines.policy.user_function import UserFunction
+from baselines.policy.verification import Verifier
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import bind, pack, scratch, with_own_scratch
@@ -80,6 +82,7 @@ class Rollout:
         self.total = self._sums[:, COST]
         rule, shares = policy.fused_rule(), np.array_split(np.arange(n), min(parallel.cores(), n))
         self._threads = [_Thread(self, with_own_scratch(rule), slice(share[0], share[-1] + 1)) for share in shares]
+        self._verifier = Verifier(*[(thread.unpacked_rule, thread.walker) for thread in self._threads])
 
     def walker(self, rows: slice) -> Walker:
         model, hook, m = self.model, _cost_hook(self.model), self.model.network.num_queues
@@ -89,7 +92,7 @@ class Rollout:
             sums=self._sums[rows],
             areas=self._areas[rows],
             weights=model.cost_weights(),
-            hook=hook.address(fast=True) if hook else 0,
+            hook=hook.log(fused=True) if hook else NO_FUNCTION,
             x=scratch(model.state_size),
             u=scratch(model.network.num_activities, CONTROL),
             area=scratch(m, np.float64),
@@ -109,6 +112,7 @@ class Rollout:
         samples = [np.empty((*shape, model.state_size), np.int64) for shape in shapes]
         controls = [np.empty((*shape, model.network.num_activities), CONTROL) for shape in shapes]
         live, totals = (self._sums, self._areas, self.states), [self.total.copy()]
+        initial = [array.copy() for array in live] if self._verifier else []
         kept = [[np.empty_like(array) for array in live] for _ in lengths]
 
         def work(rows: slice, jobs: list[Callable[[], bool]]) -> bool:
@@ -126,6 +130,12 @@ class Rollout:
         legs = list(zip((ends - lengths).tolist(), ends.tolist(), samples, controls, strict=True))
         jobs = [partial(work, thread.rows, [thread.job(*leg) for leg in legs]) for thread in threads]
         finished = parallel.run_all(jobs, lambda: advance_bar(sum(int(t.walker.signals[DONE]) for t in threads)), stop)
+        if not self._verifier.accepts(n * sum(lengths), all(finished)):
+            for array, copy in zip(live, initial, strict=True):
+                array[:] = copy
+            for thread in threads:
+                thread.forget(self)
+            return self.run_legs(lengths, every, advance_bar)
         for thread in (thread for thread, fine in zip(threads, finished, strict=True) if not fine):
             if hook := _cost_hook(model):
                 hook.explain(thread.walker.x[: model.network.num_queues])
@@ -144,7 +154,13 @@ class _Thread:
     def __init__(self, rollout: Rollout, rule: Rule, rows: slice) -> None:
         self.rows, self.walker, law = rows, rollout.walker(rows), rollout.model.law()
         self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.walker)
-        own = rollout.policy.env_model
+        self.unpacked_rule = rule
+        self.forget(rollout)
+
+    def forget(self, rollout: Rollout) -> None:
+        """Start without any remembered transitions or partial sums."""
+        own, law = rollout.policy.env_model, rollout.model.law()
+        self.walker.area[:] = 0
         self.loop: Callable[..., bool]
         self.notes: tuple
         if rollout.policy.decides_locally and make_stations(own) and (stations := make_stations(rollout.model)):
