@@ -26,6 +26,8 @@ if __name__ == "__main__":
         model, began = model_for(f"CRW-{name}-v0", **keywords), time.process_time()
         solution = solve(model)
         print(f"{name} at load {model.load:g}: {solution} in {time.process_time() - began:.1f} CPU-seconds", flush=True)
+        if not solution.verified:
+            raise SystemExit(f"The optimum of {name} could not be verified, so nothing was written.")
         figures = {field: getattr(solution, field) for field in FIGURES}
         optima.append({"env": f"CRW-{name}-v0", "load": model.load, "problem": problem_key(model), **figures})
     write_atomically(SHIPPED, to_json({"format": 1, "optima": optima}))

@@ -13,6 +13,7 @@ _STEPS = 6  # at most, of the multigrid method between two improvements
 _PATIENCE = 30  # improvements within which the width of the bounds must halve
 # The longest horizon, in times that the longest backlog takes to drain. When patience runs out, the next is tried.
 _DRAINS = (3, 1e9, 0.3, 3)
+_ROUNDING = 1e-14  # the error of Th - h in floating point, relative to h
 
 
 class Iterate(NamedTuple):
@@ -34,17 +35,17 @@ def iterate(
     gain, choice = np.zeros(size), np.zeros((size, len(chain.draws)), np.uint32)
     horizon, low = _Horizon(chain, len(levels)), -np.inf
     aim = tolerance if size > 10 * DIRECT else 1e-8 * (size > DIRECT)  # small chains can afford digits
-    noise, safe_values, safe_top = 1e-11 * horizon.scale, values.copy(), np.inf
-    for drains in _DRAINS[size <= DIRECT :]:
+    noise, safe_values, safe_top = negligible_cost(chain), values.copy(), np.inf
+    for drains in _DRAINS[len(levels) == 1 :]:
         narrowest, idle = np.inf, 0
         while idle < _PATIENCE:
-            improve(chain, values, choice, gain)
+            _improve(chain, values, choice, gain, noise)
             if gain.max() < safe_top:
                 safe_values[:], safe_top = values, gain.max()
             elif not gain.max() < safe_top + max(3 * (safe_top - low), horizon.holding / 2):
                 values[:] = safe_values  # an exact correction would never raise the upper bound
                 horizon.shorten()
-                improve(chain, values, choice, gain)
+                _improve(chain, values, choice, gain, noise)
             low, high = max(low, gain.min()), gain.max()
             if idle > 5:  # states that can never be left may keep the bounds apart, and the policy may shun them
                 high = gain[_visited(chain, choice)].max()
@@ -59,6 +60,24 @@ def iterate(
             values -= values[chain.first]
             horizon.solved = gain.std() <= 0.7 * before
     return found
+
+
+def _improve(chain: Chain, values: Array, choice: Array, gain: Array, noise: float) -> None:
+    """`improve`, without the rounding error that Th - h has where a huge penalty makes h huge.
+
+    This moves the bounds by at most `_ROUNDING` times the stationary mean of |h|, to which such states add little.
+    """
+    improve(chain, values, choice, gain)
+    if _ROUNDING * np.ptp(values) > noise:
+        rounding = _ROUNDING * np.abs(values)
+        gain[:] = np.clip(gain[chain.first], gain - rounding, gain + rounding)
+
+
+def negligible_cost(chain: Chain) -> float:
+    """A difference of costs that is put down to rounding. One huge penalty must not make ordinary costs negligible."""
+    costs = np.abs(np.concatenate([chain.cost, chain.charge]))
+    largest = costs.max(initial=1e-100)
+    return float(np.clip(1e-6 * costs.min(initial=largest, where=costs > 0), 1e-13 * min(largest, 1), 1e-11 * largest))
 
 
 class _Horizon:
@@ -94,15 +113,22 @@ def _visited(chain: Chain, choice: Array) -> Array:
     return seen
 
 
-def stationary(chain: Chain, levels: list[Blocks], choice: Array, report: Callable[[], None]) -> Array:
-    """The share of time that the policy spends in each state."""
-    mass = np.zeros(len(choice))
+def stationary(chain: Chain, levels: list[Blocks], policy: Iterate, report: Callable[[], None]) -> tuple[Array, float]:
+    """The share of time that the policy spends in each state, and the average cost that follows from it.
+
+    The cost is NaN if the distribution did not converge. It must lie near the bounds, which were found without it.
+    """
+    costs = chain.cost + chain.charge[policy.choice] @ chain.draws
+    # Mass moves only a few cells in a sweep, so from a distant first state it starts out spread over all that follow.
+    mass = _visited(chain, policy.choice).astype(float) if chain.first else np.zeros(len(costs))
     tolerance = min(max(1e-7 * len(mass), 1e-3), 0.01)  # small chains can afford digits
     for _ in range(100):
         before = mass.copy()
-        balance(chain.walk(choice), levels, chain.first, mass)
+        balance(chain.walk(policy.choice), levels, chain.first, mass)
         report()
+        cost, margin = float(mass @ costs), 0.05 * (mass @ np.abs(costs)) + 1e-9 * np.abs(costs).mean()
+        consistent = policy.low - margin <= cost <= policy.high + margin
         seen = mass > 1e-11  # the tail is what matters, so the change is taken relative to each state's mass
-        if np.abs(before[seen] / mass[seen] - 1).mean() < tolerance:
+        if consistent and np.abs(before[seen] / mass[seen] - 1).mean() < tolerance:
             break
-    return mass
+    return mass, cost if consistent else np.nan

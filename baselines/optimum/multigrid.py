@@ -36,14 +36,19 @@ class _Step(NamedTuple):
     g: Array  # (1,)
 
 
+def single_states(size: int) -> Blocks:
+    """The partition with one state in each block, which is the last level and is factorised."""
+    singles = np.arange(size + 1, dtype=Index)
+    return Blocks(singles[:-1], singles[:-1], singles)
+
+
 def partitions(grid: Grid, shape: tuple[int, ...], modes: int) -> list[Blocks]:
     """Ever coarser partitions, each of the blocks of the last. The first `modes` axes are halved last, because
     neighbouring states of a mode need not be alike."""
     cells, found = grid.cells, list[Blocks]()
     while True:
         if len(cells) <= DIRECT:
-            singles = np.arange(len(cells) + 1, dtype=Index)
-            return [*found, Blocks(singles[:-1], singles[:-1], singles)]
+            return [*found, single_states(len(cells))]
         whole = modes if max(shape[modes:]) > 1 else 0
         halved = (*shape[:whole], *((size + 1) // 2 for size in shape[whole:]))
         coarse, rest, stride = np.zeros_like(cells), cells.copy(), 1
@@ -77,15 +82,19 @@ def _sum_blocks(blocks: Blocks, amounts: Array, weights: Array = _EQUAL) -> Arra
     return totals
 
 
-def _factorise(walk: Walk, leak: float) -> Callable[..., Array]:
-    """What solves (leak + I - P) y = b, for a chain that `_lump` made."""
-    from scipy.sparse.linalg import splu
-
+def _matrix(walk: Walk, leak: float) -> sparse.csr_array:
+    """leak + I - P, for a chain that `_lump` made."""
     start, size = walk.moves.start.astype(np.int32), len(walk.choice)
     columns = np.repeat(walk.grid.cells, np.diff(start)) + walk.moves.offset[: start[-1]]
     flows = sparse.csr_array((walk.moves.chance[: start[-1]], columns, start), shape=(size, size))
-    matrix = sparse.diags_array(flows.sum(axis=1) + leak) - flows
-    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+    return sparse.diags_array(flows.sum(axis=1) + leak) - flows
+
+
+def _factorise(walk: Walk, leak: float) -> Callable[..., Array]:
+    """What solves (leak + I - P) y = b."""
+    from scipy.sparse.linalg import splu
+
+    return splu(_matrix(walk, leak).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
 
 
 class Poisson:

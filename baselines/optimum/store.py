@@ -14,7 +14,7 @@ from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
 
 SHIPPED = DATA / "optima.json"
-_METHOD = 2  # raise this when the solver's answers change, to retire what is cached
+_METHOD = 3  # raise this when the solver's answers change, to retire what is cached
 
 
 def _path(model: Model, caps: Array | None) -> Path | None:
@@ -45,7 +45,7 @@ def _shipped() -> dict[str, Any]:
 
 
 def known_optimum(model: Model) -> float | None:
-    """The optimal cost, if it is shipped or was solved before with caps that settled."""
+    """The optimal cost, if it is shipped or was solved and verified before."""
     if callable(model.cost_function):
         return None
     if entry := _shipped().get(problem_key(model)):

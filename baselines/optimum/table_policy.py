@@ -8,6 +8,7 @@ import numpy as np
 from baselines.environments import EnvLike
 from baselines.optimum.chain import Grid, has_bit, state_at
 from baselines.optimum.phases import Axes, mode_axes, number_of
+from baselines.optimum.transitions import conserved
 from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
@@ -20,6 +21,11 @@ from crw_gym.network import Network
 def makes_stock(network: Network) -> bool:
     """Whether the agent may choose to draw on a supply, which MaxWeight never does."""
     return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~network.at_doors).any())
+
+
+def maxweight_may_fail(network: Network) -> bool:
+    """Whether MaxWeight may be unstable, because it neither makes stock nor moves a token that costs nothing."""
+    return makes_stock(network) or bool((conserved(network) & (network.initial > 0)).any())
 
 
 class TableRule(NamedTuple):
@@ -53,7 +59,7 @@ class TableRule(NamedTuple):
 class TablePolicy(Policy):
     """Plays `table` in these cells of the solver's grid, and MaxWeight elsewhere.
 
-    On a network that makes stock, it reads a queue beyond its `trusted` length as that long instead.
+    On a network that makes stock or has tokens, it reads a queue beyond its `trusted` length as that long instead.
     """
 
     def __init__(self, env: EnvLike, caps: Array, trusted: Array, cells: Array, table: Array) -> None:
@@ -62,7 +68,7 @@ class TablePolicy(Policy):
 
     def _rule(self, fused: bool = False) -> TableRule:
         model = self.env_model
-        clamps = self._trusted if makes_stock(model.network) else np.full_like(self._caps, 2**62)
+        clamps = self._trusted if maxweight_may_fail(model.network) else np.full_like(self._caps, 2**62)
         phases, draws = mode_axes(model)
         grid = Grid.of(self._cells, math.prod([*phases.shape, *(self._caps + 1).tolist()]))
         controls, fallback = model.controls.astype(CONTROL), MaxWeight(model).fused_rule()

@@ -60,7 +60,10 @@ class Transitions:
         draws: the chance of each joint state of the drawn modes.
         depths, rises: (m,) a queue's length matters only this near to zero and to its cap.
         rise: the most that can enter the network in one slot.
-        behind_doors: (m,) the queues that a door sends to.
+        behind_doors: (m,) the queues that a door sends whole jobs to.
+        routes_to: (controls, m) the queues to which each control sends the arrivals at a door.
+        loss_units: (m,) a cap turns packets away in multiples of this.
+        loses_overflow: (m,) the queues that fill up whatever the policy does, and are served together with another.
     """
 
     def __init__(self, model: Model) -> None:
@@ -81,7 +84,10 @@ class Transitions:
             _most_arrivals(network),
         )
         let_in = gives * network.at_doors
-        self.behind_doors, together = let_in.any(axis=1), (gives @ self.controls.T).max(axis=1)
+        together = (gives @ self.controls.T).max(axis=1)
+        self.behind_doors, self.loses_overflow = _queues_that_lose(network)
+        self.routes_to = self.controls @ let_in.T > 0
+        self.loss_units = _loss_units(network)
         if network.events == "exclusive":  # a capacity must have room for all that is under way, not for one event
             self.rises = np.maximum(np.where(np.isinf(network.capacity), gives.max(axis=1), together), arrivals)
             self.rise = int(max(arrivals.max(), let_in.sum(axis=0).max()))
@@ -172,6 +178,32 @@ def _most_arrivals(network: Network) -> Array:
         laws = [poisson(timing.peak) for timing in network.arrival_timings]
         groups = [max(count for count, chance in law.items() if chance > _NEGLIGIBLE / 2) for law in laws]
     return np.array(groups) * [timing.largest_batch for timing in network.arrival_timings]
+
+
+def conserved(network: Network) -> Array:
+    """(m,) bool: the queues whose packets, such as tokens, are only ever passed around."""
+    return network.bounded & np.isinf(network.capacity) & (network.abandonment == 0)
+
+
+def _queues_that_lose(network: Network) -> tuple[Array, Array]:
+    """`behind_doors` and `loses_overflow`. No token is ever lost, and no part of a job that is split and joined."""
+    jobs, joins = ~conserved(network), (network.takes > 0).sum(axis=0) > 1
+    routes_job = [any(i is not None and jobs[i] for i in network.routing.get(j, ())) for j in range(len(joins))]
+    splits = ((network.sparse_B > 0).T @ jobs.astype(np.int64) + routes_job > 1) & joins.any()
+    behind_doors = (network.feeds @ network.at_doors > 0) & (network.feeds @ (network.at_doors & splits) == 0)
+    non_idling = network.sparse_C.T @ ~network.idle > 0
+    pushed = (network.feeds @ non_idling > 0) & jobs & ~splits.any()
+    return behind_doors, ((network.arrival_rates > 0) | behind_doors | pushed) & (network.takes @ joins > 0)
+
+
+def _loss_units(network: Network) -> Array:
+    """(m,). Where packets come in groups and are served in groups, losing part of one would change a remainder that
+    the real network conserves, such as the parity of a queue."""
+    if (network.takes.sum(axis=0) <= 1).all():
+        return np.ones(network.num_queues, np.int64)
+    routed = np.ceil(network.feeds.toarray()).astype(np.int64) * network.at_doors
+    sizes = [network.arrival_batch.get(i, [1]) if rate > 0 else [] for i, rate in enumerate(network.arrival_rates)]
+    return np.array([math.gcd(*own, *row) or 1 for own, row in zip(sizes, routed.tolist(), strict=True)])
 
 
 def _too_many(network: Network, what: str) -> TooLarge:

@@ -2,6 +2,9 @@
 
 Arrivals that would pass a wall are lost. Service that would overfill a queue does not happen, as losing its packet
 would be a way to get rid of it. For that reason too, a door sends nothing to a wall while it has another way.
+
+One case of overfilling loses the packet instead: where the queue fills up by itself and is served together with
+another one. A repair that gives back both a job and the machine would otherwise wait for ever at a full queue.
 """
 
 import math
@@ -18,6 +21,7 @@ from crw_gym.jit import Index, kernel
 
 MAX_STATES = 10_000_000
 MAX_WORK = 2_000_000_000  # the moves of all choices in all states, each of which an improvement looks at
+_MAX_COST = 1e100  # of one state, so that sums of squared values do not overflow
 
 
 def _too_large(walls: Walls, states: str, limit: int = MAX_STATES) -> TooLarge:
@@ -73,6 +77,10 @@ def truncate(transitions: Transitions, walls: Walls, report: Callable[[], None] 
     for some in (slice(k, k + 20_000) for k in range(0, count, 20_000)):
         cost[some] = model.costs_of(np.column_stack(np.unravel_index(cells[some], shape)[modes:]))
         report()
+    if (largest := np.abs(cost).max()) > _MAX_COST:
+        raise TooLarge(
+            f"Within caps of {walls} a cost reaches {largest:.3g}, past the limit of {_MAX_COST:g}. Lower it."
+        )
     grid, first = Grid.of(cells, math.prod(shape)), int(np.searchsorted(cells, first))
     return Chain(grid, transitions.draws, moves, kind, choices, control, charge, cost, first)
 
@@ -111,11 +119,13 @@ def _choices(transitions: Transitions, walls: Walls, slots: Slots, points: Array
     point = slots.case[slots.choice] // len(transitions.draws)
     room, slack = walls.caps - points[point, modes:], slacks[point]
 
-    blocked = ((slots.served > room) & ~transitions.behind_doors).any(axis=1)
+    blocked = ((slots.served > room) & ~transitions.behind_doors & ~transitions.loses_overflow).any(axis=1)
     served = np.where(blocked[:, None], 0, slots.served)
-    spills = np.bincount(slots.choice, (served > room).any(axis=1) | (served.sum(axis=1) > slack)) > 0
+    avoidable = (transitions.routes_to | ~transitions.loses_overflow)[slots.control[slots.choice]]
+    spills = np.bincount(slots.choice, ((served > room) & avoidable).any(axis=1) | (served.sum(axis=1) > slack)) > 0
     kept = ~spills | (np.bincount(slots.case, ~spills)[slots.case] == 0)
-    change = np.minimum(served + slots.arrived, room)
+    unit = transitions.loss_units
+    change = served + slots.arrived - _round_up(np.maximum(served + slots.arrived - room, 0), unit)
     toll = tolls(transitions.model, walls)
     charge = slots.charge * ~blocked + ((served + slots.arrived - change) * toll[:-1]).sum(axis=1)
     charge += np.maximum(change.sum(axis=1) - slack, 0) * toll[-1]
@@ -123,7 +133,7 @@ def _choices(transitions: Transitions, walls: Walls, slots: Slots, points: Array
         if not (excess := np.maximum(change.sum(axis=1) - slack, 0)).any():
             break
         entered = np.maximum(change[:, i] - np.where(transitions.behind_doors[i], 0, served[:, i]), 0)
-        change[:, i] -= np.minimum(excess, entered)
+        change[:, i] -= np.minimum(_round_up(excess, unit[i]), entered)
 
     strides = np.cumprod([1, *(walls.caps + 1)[::-1], *transitions.phases[::-1]])[-2::-1]
     offset = np.hstack([slots.phase - points[point, :modes], change]) @ strides
@@ -137,6 +147,10 @@ def _choices(transitions: Transitions, walls: Walls, slots: Slots, points: Array
         (keys & 2**32 - 1) - 2**31,
         np.bincount(move, slots.chance[listed]).astype(np.float64),
     )
+
+
+def _round_up(counts: Array, unit: Array) -> Array:
+    return -(-counts // unit) * unit
 
 
 @kernel

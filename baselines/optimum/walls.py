@@ -61,6 +61,14 @@ def prices(model: Model, lengths: Array) -> Array:
     return (model.costs_of(np.diag(lengths)) - model.costs_of(0 * lengths[None])) / np.maximum(lengths, 1)
 
 
+def largest_charge(model: Model) -> float:
+    """The most that one activity's completions, or one queue's losses, can cost per slot."""
+    network = model.network
+    routed = network.feeds @ (network.at_doors * network.mean_completions * network.most_servers)
+    losses = (network.mean_arrivals + routed) * network.event_rate + network.abandonment
+    return float(max(np.abs(network.activity_costs * network.service_rates).max(), (network.loss_cost * losses).max()))
+
+
 def congestion(model: Model) -> float:
     """1 / (1 - ρ). Where queues are bounded, or the load is hard to find, ρ is taken as 0.9."""
     return 1 / (1 - model.load) if model.load < 1 else 10
@@ -75,7 +83,16 @@ def tolls(model: Model, walls: Walls) -> Array:
     if not walls.tolled or not (inflow := model.network.inflow):
         return np.zeros(len(walls.limits))
     each = np.maximum(prices(model, walls.caps), 0)
-    return np.append(each, each.min()) * walls.limits * (congestion(model) - 1) / inflow
+    # Under a user's cost one queue may be so dear that it would pay to fill another, and reach the cap on the sum.
+    in_all = each.max() if callable(model.cost_function) else each.min()
+    return np.append(each, in_all) * walls.limits * (congestion(model) - 1) / inflow
+
+
+def decay_rate(law: Array) -> float:
+    """The rate at which the tail of a length's distribution falls, between a half and three quarters of its cap."""
+    cap = len(law) - 1
+    near, far = cap // 2, max(3 * cap // 4, cap // 2 + 1)
+    return max(math.log((law[near:].sum() + 1e-300) / (law[far:].sum() + 1e-300)) / (far - near), 1e-9)
 
 
 def distance(law: Array, excess: float) -> int:
@@ -84,6 +101,4 @@ def distance(law: Array, excess: float) -> int:
     `law` is the distribution of the length that it limits. Its tail is taken to go on as it does short of the wall.
     """
     cap = len(law) - 1
-    near, far = cap // 2, max(3 * cap // 4, cap // 2 + 1)
-    decay = math.log((law[near:].sum() + 1e-300) / (law[far:].sum() + 1e-300)) / (far - near)
-    return math.ceil(min(max(math.log(excess) / max(decay, 1e-9), 0.1 * cap), 1.2 * cap))
+    return math.ceil(min(max(math.log(excess) / decay_rate(law), 0.1 * cap), 1.2 * cap))
