@@ -71,7 +71,7 @@ class PyAMGPoisson:
 
 def seconds(transitions: Transitions, walls: Walls, poisson: Callable, limit: float) -> float:
     """The CPU time of policy iteration alone, or infinity if its bounds do not meet within the limit."""
-    times = []
+    times: list[float] = []
 
     def check_time(*_: object) -> None:
         if time.process_time() - times[0] > limit:

@@ -13,7 +13,7 @@ _STEPS = 6  # at most, of the multigrid method between two improvements
 _PATIENCE = 30  # improvements within which the width of the bounds must halve
 # The longest horizon, in times that the longest backlog takes to drain. When patience runs out, the next is tried.
 _DRAINS = (3, 1e9, 0.3, 3)
-_ROUNDING = 1e-14  # the error of Th - h in floating point, relative to h
+ROUNDING = 1e-14  # the error of Th - h in floating point, relative to h
 
 
 class Iterate(NamedTuple):
@@ -65,11 +65,12 @@ def iterate(
 def _improve(chain: Chain, values: Array, choice: Array, gain: Array, noise: float) -> None:
     """`improve`, without the rounding error that Th - h has where a huge penalty makes h huge.
 
-    This moves the bounds by at most `_ROUNDING` times the stationary mean of |h|, to which such states add little.
+    This moves the bounds by at most `ROUNDING` times the stationary mean of |h|, to which such states add little.
+    The caller of `iterate` widens them by that much.
     """
     improve(chain, values, choice, gain)
-    if _ROUNDING * np.ptp(values) > noise:
-        rounding = _ROUNDING * np.abs(values)
+    if ROUNDING * np.ptp(values) > noise:
+        rounding = ROUNDING * np.abs(values)
         gain[:] = np.clip(gain[chain.first], gain - rounding, gain + rounding)
 
 

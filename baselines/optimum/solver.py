@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.environments import EnvLike, bare_model
+from baselines.environments import EnvLike, bare_model, model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
 from baselines.optimum import store
@@ -106,7 +106,8 @@ def _from_reduced_initial_state(model: Model) -> Model:
         initial := reduced_initial_state(Transitions(model)), network.initial
     ):
         return model
-    return Model(**model.keywords() | {"network": network.replace(initial=initial)})
+    keywords = {name: value for name, value in model.keywords().items() if name != "network"}
+    return model_for(network.replace(initial=initial), **keywords)
 
 
 def _solve_within(model: Model, caps: Array) -> tuple[Stage, str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.optimum.chain import Chain
 from baselines.optimum.cost_probes import cost_beyond
-from baselines.optimum.iteration import iterate, negligible_cost, stationary
+from baselines.optimum.iteration import ROUNDING, iterate, negligible_cost, stationary
 from baselines.optimum.multigrid import Blocks, partitions, single_states
 from baselines.optimum.transitions import Transitions
 from baselines.optimum.truncation import truncate
@@ -38,10 +38,14 @@ class Stage:
         self._cells = chain.grid.cells
         self.size, self._negligible = len(self._cells), negligible_cost(chain)
         for levels in self._hierarchies(chain, len(transitions.phases)):
-            policy = iterate(chain, levels, self._guess(chain), TOLERANCE, report)
+            values = self._guess(chain)
+            policy = iterate(chain, levels, values, TOLERANCE, report)
             choice, self.low, self.high, self.closed = policy
             mass, policy_cost = stationary(chain, levels, policy, lambda: report(self.low, self.high))
             self._mass_converged = not math.isnan(policy_cost)
+            rounding = ROUNDING * float(mass @ np.abs(values))
+            self.low, self.high = self.low - rounding, self.high + rounding
+            self.closed &= rounding <= TOLERANCE / 100 * abs(self.high) + self._negligible
             if self.closed and self._mass_converged:
                 break
         self.cost = 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2

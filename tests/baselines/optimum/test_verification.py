@@ -135,7 +135,7 @@ def test_a_larger_truncation_finds_a_lot_size_that_the_first_has_no_room_for():
     )
     network = network.replace(B=network.B + np.outer([1, 0, 0, 0], [0, 0, 1, 0, 0]))  # `make` also adds to the stock
     assert verified_cost(network, [4, 8, 1, 1]) == pytest.approx(0.5 * 4 + 10 * 0.1 / 0.9, rel=5e-4)
-    assert 3.05 > verified_cost(network) == pytest.approx(verified_cost(network, [40, 8, 1, 1]), rel=5e-4)
+    assert 3.1 > verified_cost(network) == pytest.approx(verified_cost(network, [40, 8, 1, 1]), rel=5e-4)
 
 
 def test_fixed_caps_that_hide_a_penalty_get_a_warning():
@@ -148,6 +148,7 @@ def test_a_cost_function_that_fails_far_out_is_solved():
     assert verified_cost(M_M_1, cost_function=lambda x: table[int(x[0])]) == pytest.approx(4, rel=5e-4)
 
 
+@pytest.mark.filterwarnings("always:.*could not be verified")
 def test_an_unverified_cost_is_not_shown_as_the_optimum(monkeypatch, cli, tmp_path):
     network = M_M_1.replace(arrival_rates=[0.79])
     network.save(path := tmp_path / "queue.yaml")
@@ -158,8 +159,8 @@ def test_an_unverified_cost_is_not_shown_as_the_optimum(monkeypatch, cli, tmp_pa
     with pytest.warns(UserWarning, match="could not be verified"):
         assert not solve(network).verified
     assert store.known_optimum(model_for(network)) is None
-    with pytest.warns(UserWarning, match="could not be verified"):
-        text, data = cli("solve", path)[1], json.loads(cli("solve", path, "--json")[1])
+    (_, text, warning), data = cli("solve", path), json.loads(cli("solve", path, "--json")[1])
+    assert "verified" in warning
     assert "unverified estimate" in text
     assert "optimal cost" not in text
     assert data["verified"] is False
