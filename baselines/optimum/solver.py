@@ -102,9 +102,8 @@ def _check_that_queues_are_short(model: Model) -> None:
 def _from_reduced_initial_state(model: Model) -> Model:
     """A model with the same optimum, whose initial queues take up no more of the truncation than they must."""
     network = model.network
-    if not network.initial.any() or np.array_equal(
-        initial := reduced_initial_state(Transitions(model)), network.initial
-    ):
+    initial = reduced_initial_state(Transitions(model)) if network.initial.any() else network.initial
+    if np.array_equal(initial, network.initial):
         return model
     keywords = {name: value for name, value in model.keywords().items() if name != "network"}
     return model_for(network.replace(initial=initial), **keywords)

@@ -86,7 +86,7 @@ class Transitions:
         let_in = gives * network.at_doors
         together = (gives @ self.controls.T).max(axis=1)
         self.behind_doors, self.loses_overflow = _queues_that_lose(network)
-        self.routes_to: Array = self.controls @ let_in.T > 0
+        self.routes_to = self.controls @ let_in.T > 0
         self.loss_units = _loss_units(network)
         if network.events == "exclusive":  # a capacity must have room for all that is under way, not for one event
             self.rises = np.maximum(np.where(np.isinf(network.capacity), gives.max(axis=1), together), arrivals)

@@ -119,7 +119,8 @@ def _choices(transitions: Transitions, walls: Walls, slots: Slots, points: Array
     point = slots.case[slots.choice] // len(transitions.draws)
     room, slack = walls.caps - points[point, modes:], slacks[point]
 
-    blocked = ((slots.served > room) & ~transitions.behind_doors & ~transitions.loses_overflow).any(axis=1)
+    overfills: Array = (slots.served > room) & ~transitions.behind_doors & ~transitions.loses_overflow
+    blocked = np.count_nonzero(overfills, axis=1) > 0
     served = np.where(blocked[:, None], 0, slots.served)
     avoidable = (transitions.routes_to | ~transitions.loses_overflow)[slots.control[slots.choice]]
     spills = np.bincount(slots.choice, ((served > room) & avoidable).any(axis=1) | (served.sum(axis=1) > slack)) > 0
