@@ -13,7 +13,7 @@ from baselines.evaluation.wrapped import Setting
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
-from crw_gym.env.steps import ARRIVALS, LOST, SLOT
+from crw_gym.env.steps import COUNTS, SLOT
 from crw_gym.law.dice import key_of
 
 
@@ -21,7 +21,7 @@ class Runs:
     """One replication per seed, run in the fastest way that the setting allows, which `kind` names.
 
     A wrapped environment can hold only one at a time. If `resumable`, it therefore runs a single one, whose consecutive
-    batches stand for the replications. Only resumable runs can be sampled. Only fused ones can `start` elsewhere.
+    batches stand for the replications. Only resumable runs can be sampled. Wrapped ones cannot `start` elsewhere.
     """
 
     def __init__(self, setting: Setting, seeds: Sequence[int], resumable: bool, start: ArrayLike | None = None) -> None:
@@ -33,7 +33,7 @@ class Runs:
         elif fuses(agent, model):
             self.kind, self._simulation = "fused", Rollout(agent, model, seeds, start)
         else:
-            self.kind, self._simulation = "batched", _Batched(agent, model, seeds, keep_controls=resumable)
+            self.kind, self._simulation = "batched", _Batched(agent, model, seeds, resumable, start)
 
     def record(self, slots: int, bar: Bar, every: int = 0, warmup: int = 0) -> Trace:
         """Run each replication for `warmup + slots` more slots, with a sample each `every`."""
@@ -61,10 +61,14 @@ class Runs:
 class _Batched:
     """All replications side by side, on the vector engine."""
 
-    def __init__(self, agent: Agent, model: Model, seeds: Sequence[int], keep_controls: bool) -> None:
+    def __init__(
+        self, agent: Agent, model: Model, seeds: Sequence[int], keep_controls: bool, start: ArrayLike | None
+    ) -> None:
         _check_spaces(agent, model)
         self._engine, self._act = Engine(model, len(seeds), keep_controls), actor(agent, len(seeds))
-        self._engine.restart(slice(None), [key_of(seed) for seed in seeds])
+        self._engine.restart(
+            slice(None), [key_of(seed) for seed in seeds], None if start is None else np.asarray(start)
+        )
         self._seen = self._engine.observe()
         self.states, self.total = self._engine.rows.x, np.zeros(len(seeds))
 
@@ -124,7 +128,7 @@ class _Tally:
         self._lengths, count = x[:, : engine.model.network.num_queues], slots // every if every else 0
         self._total, self._earlier, self._areas = total, total.copy(), np.zeros(self._lengths.shape)
         self._states, self._controls = (np.zeros((len(x), count, a.shape[1]), a.dtype) for a in (x, u))
-        self._counts = -clock[:, [ARRIVALS, LOST]]
+        self._counts = -clock[:, COUNTS]
 
     def before(self, t: int) -> None:
         if self._every and t % self._every == 0:
@@ -138,12 +142,12 @@ class _Tally:
 
     def bank(self) -> None:
         """Take the clock's counts, before a reset clears them."""
-        self._counts += self._engine.rows.clock[:, [ARRIVALS, LOST]]
+        self._counts += self._engine.rows.clock[:, COUNTS]
 
     def leg(self) -> Leg:
         self.bank()
-        cost, (arrivals, lost) = self._total - self._earlier, self._counts.T
-        return Leg(cost, self._areas.sum(axis=1), arrivals, lost, self._areas, self._states, self._controls)
+        cost = self._total - self._earlier
+        return Leg(cost, self._areas.sum(axis=1), self._counts, self._areas, self._states, self._controls)
 
 
 def _check_spaces(agent: Agent, model: Model) -> None:

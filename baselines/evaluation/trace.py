@@ -10,8 +10,10 @@ import numpy as np
 from baselines.evaluation.rollout import Leg, Rollout
 from crw_gym import Network
 from crw_gym.checks import Array
+from crw_gym.law.state import ARRIVED, LOST
 
 BLOCKS = 32
+_MAX_SNAPSHOTS = 2**21  # queue lengths
 Bar = Callable[[int], None]  # is told the slots done so far
 
 
@@ -37,13 +39,19 @@ class Trace(NamedTuple):
     unbounded: Array  # (n, BLOCKS + 1) the same for the queues that can grow without bound
     lengths: Array  # (n, 2, m) each queue at the ends of the blocks, averaged over each half
     queue_areas: Array  # (n, m)
-    served: Array  # (n,) arrivals, less losses and the growth of the backlog
-    lost: Array  # (n,)
+    counts: Array  # (n, K) as in `Leg`
+    first: Array  # (n, m) the queue lengths at the start
     last: Array  # (n, m) the queue lengths at the end
+    snapshots: Array  # (n or fewer, up to BLOCKS + 1, m) and at the end of each block, in a small type
     states: Array  # (n, samples, state size), in a small type
     controls: Array  # (n, samples, l)
     chained: bool = False  # the rows are consecutive batches of one run
     interrupted: bool = False  # a wrapper ended episodes or took several slots at once
+
+    @property
+    def served(self) -> Array:
+        """(n,): the arrivals, less the losses and the growth of the backlog, whatever the packets stand for."""
+        return self.counts[:, ARRIVED] - self.counts[:, LOST] - (self.last - self.first).sum(axis=1)
 
     def ends(self, rows: Array) -> Array:
         """Those of the rows with which a run ends."""
@@ -74,6 +82,7 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     backlogs, unbounded, lengths = np.zeros((n, BLOCKS + 2)), np.zeros((n, BLOCKS + 2)), np.zeros((n, 3, m))
     costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
     blocks, x = list(pairwise([0, *edges.tolist(), slots])), simulation.states[:, :m].copy()
+    first, rows = x, max(_MAX_SNAPSHOTS // (BLOCKS * m), 1)
     walked = _walk(simulation, [(begin, end) for begin, end in blocks if end > begin], every, bar)
     for block, (begin, end) in enumerate(blocks, -1):
         if end > begin:
@@ -81,10 +90,10 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
             x = ends[:, :m]
             costs[:, block], areas[:, block] = leg.cost, leg.area
             queue_areas += leg.areas
-            legs.append((leg.arrivals, leg.lost, _small(leg.states), _small(leg.controls)))
+            legs.append((leg.counts, x[:rows].copy(), _small(leg.states), _small(leg.controls)))
         backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
         lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
-    arrivals, lost, states, controls = zip(*legs, strict=True)
+    counts, snapshots, states, controls = zip(*legs, strict=True)
     return Trace(
         start,
         slots,
@@ -96,9 +105,10 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
         unbounded=unbounded[:, :-1],
         lengths=lengths[:, :2],
         queue_areas=queue_areas,
-        served=sum(arrivals) - sum(lost) - (backlogs[:, -1] - backlogs[:, 0]),
-        lost=np.sum(lost, axis=0),
+        counts=np.sum(counts, axis=0),
+        first=first,
         last=x.copy(),
+        snapshots=_small(np.stack(snapshots, axis=1)),
         states=np.concatenate(states, axis=1),
         controls=np.concatenate(controls, axis=1),
     )

@@ -11,7 +11,7 @@ from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env import steps
 from crw_gym.env.model import Model
-from crw_gym.env.steps import CLOCK, KEY, SLOT, Batch, Rows, make_memo
+from crw_gym.env.steps import KEY, SLOT, Batch, Rows, clock_size, make_memo
 from crw_gym.jit import bind, pack
 from crw_gym.law.state import CONTROL
 
@@ -27,7 +27,7 @@ class Engine:
         self.rows = Rows(
             x=np.zeros((size, model.state_size), np.int64),
             u=np.zeros((size, network.num_activities), CONTROL),
-            clock=np.zeros((size, len(CLOCK)), np.int64),
+            clock=np.zeros((size, clock_size(model)), np.int64),
             resting=np.zeros(size, np.bool_),
         )
         self._prepare()

@@ -16,11 +16,12 @@ from crw_gym.env.model import Model, queue_cost
 from crw_gym.jit import Index, copy_bytes, few, inline, kernel, shift_row, signed
 from crw_gym.law.dice import Dice, count_outcomes, many_outcomes, outcome, slot_luck
 from crw_gym.law.modes import observe_modes
-from crw_gym.law.slot import advance
-from crw_gym.law.state import Law
+from crw_gym.law.slot import advance, collect_counts
+from crw_gym.law.state import Law, num_counts
 
-KEY, SLOT, ARRIVALS, LOST, _PATTERN = CLOCK = range(5)
-_DIALS = len(CLOCK)
+KEY, SLOT, _PATTERN, ARRIVALS, LOST = CLOCK = range(5)
+COUNTS = slice(ARRIVALS, None)  # the vector of counts: ARRIVALS, LOST, and then those of the law's `Counters`
+_DIALS = len(CLOCK)  # a network with a memo has no further counts
 _MEMO_BYTES = 2**22
 _UNSEEN = -1
 
@@ -28,7 +29,7 @@ _UNSEEN = -1
 class Rows(NamedTuple):
     x: Array  # (n, state size) int64: the queue lengths, and then the rest of the state
     u: Array  # (n, l): the controls that ran last, kept only without a memo
-    clock: Array  # (n, 5) int64: KEY, SLOT, the ARRIVALS and packets LOST so far, and the pattern of x
+    clock: Array  # (n, `clock_size`) int64: KEY, SLOT, the pattern of x, and the COUNTS so far
     resting: Array  # (n,) bool: rows that `step` only observes
 
 
@@ -50,6 +51,10 @@ class Batch(NamedTuple):
     rows: Rows
     actions: Array  # (n, entries)
     rewards: Array  # (n,)
+
+
+def clock_size(model: Model) -> int:
+    return ARRIVALS + num_counts(model.law())
 
 
 def make_memo(model: Model, law: Law, rows: int, enabled: bool) -> StepMemo:
@@ -149,6 +154,7 @@ def _advance_row(law: Law, encoding: Actions, memo: StepMemo, x: Array, u: Array
     clock[SLOT] += 1
     clock[ARRIVALS] += arrivals
     clock[LOST] += lost
+    collect_counts(law.more, clock, ARRIVALS)
     if remembers:
         for i in range(m):
             change[i] += x[i]

@@ -12,7 +12,7 @@ from crw_gym.law.admissibility import add, allowance
 from crw_gym.law.dice import branch_off, roll, roll_ahead
 from crw_gym.law.draws import binomial, happens
 from crw_gym.law.modes import measure_room, move
-from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, Extensions, Law
+from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, TOTALS, Extensions, Law
 from crw_gym.law.timers import fire
 
 
@@ -62,6 +62,16 @@ def play(law: Law, more: Extensions | None, x: Array, u: Array, event: int, luck
 
 
 @inline
+def collect_counts(more: Extensions | None, out: Array, first: int) -> None:
+    """Add the events since the last call to the vector of counts that begins at `out[first]`, apart from its totals."""
+    if more is not None:
+        counts = more.counters.counts
+        for k in few(TOTALS, len(counts)):
+            out[first + k] += counts[k]
+            counts[k] = 0
+
+
+@inline
 def _arrive(law: Law, more: Extensions | None, x: Array, i: int, luck: np.uint64) -> int:
     if more is None:
         count = 1 if law.exclusive else roll(law.dice, law.dice.script, 1 + i, luck, 1 + i)
@@ -70,7 +80,7 @@ def _arrive(law: Law, more: Extensions | None, x: Array, i: int, luck: np.uint64
         count = fire(law, more.timers, x, i, 1, luck)[1]
         x[i] += count
         if x[i] > more.capacity[i]:
-            _lose(more, x, i, x[i] - more.capacity[i])
+            _lose(more, x, i, x[i] - more.capacity[i], more.counters.blocked[i])
     return count
 
 
@@ -121,6 +131,7 @@ def _route(law: Law, more: Extensions | None, x: Array, j: int, die: int, luck: 
                 x[dice.value[face]] += share
                 routed += share
         more.books[CHARGE] += more.price[j] * count
+        more.counters.counts[more.counters.completed[j]] += count
         if more.brings[j]:  # what comes in and reaches no queue was turned away
             for k in column(law.gives, j):
                 routed += count * law.gives.value[k]
@@ -141,6 +152,7 @@ def _complete(law: Law, more: Extensions, x: Array, u: Array, j: int, luck: np.u
     more.books[ARRIVED] += more.brings[j] * count
     more.books[LOST] += more.brings[j] * count
     more.books[CHARGE] += more.shut_price[j] * count
+    more.counters.counts[more.counters.refused[j]] += count
     return 0, 0
 
 
@@ -175,11 +187,12 @@ def _abandon(law: Law, more: Extensions, x: Array, u: Array, event: int, luck: n
                 count = happens(law.dice.script, more.abandonment[i] * waiting, luck, more.stream + n)
             else:
                 count = binomial(law.dice.script, waiting, more.abandonment[i], luck, more.stream + n)
-            _lose(more, x, i, count)
+            _lose(more, x, i, count, more.counters.abandoned[i])
 
 
 @inline
-def _lose(more: Extensions, x: Array, i: int, count: int) -> None:
+def _lose(more: Extensions, x: Array, i: int, count: int, counter: int) -> None:
     x[i] -= count
+    more.counters.counts[counter] += count
     more.books[LOST] += count
     more.books[CHARGE] += more.loss_price[i] * count

@@ -18,6 +18,7 @@ EXIT = -1
 CONTROL = np.int32
 DRAW, MOVES, CYCLE = range(3)
 ARRIVED, LOST, CHARGE = range(3)
+TOTALS = 2  # a vector of counts begins with all packets that have ARRIVED and all that were LOST
 
 
 class Modes(NamedTuple):
@@ -52,6 +53,16 @@ class Timers(NamedTuple):
     progress: Array  # the place in x of its first server's progress, or -1
 
 
+class Counters(NamedTuple):
+    """The place of each kind of event in a vector of counts, after the `TOTALS`, or 0 if it is not counted."""
+
+    blocked: Array  # (m,) arrivals that found the queue full
+    abandoned: Array  # (m,)
+    refused: Array  # (l,) routed arrivals that found no room anywhere, under the first activity of their resource
+    completed: Array  # (l,)
+    counts: Scratch  # since the last `collect_counts`. Entry 0 takes what is not counted, and is never read
+
+
 class Extensions(NamedTuple):
     """Modes, durations, pools, buffers and prices. A network with none of them compiles none of their code."""
 
@@ -69,6 +80,7 @@ class Extensions(NamedTuple):
     price: Array  # (l,) the charge per completion, scaled to a slot
     loss_price: Array  # (m,) and per packet lost
     shut_price: Array  # (l,) and per arrival at a door that has no room behind it
+    counters: Counters
     books: Scratch  # of this slot: packets ARRIVED and LOST, and the CHARGE
 
 
@@ -89,3 +101,8 @@ class Law(NamedTuple):
     left: Scratch  # per row of `claims`
     started: Scratch  # (l,) the servers that completed
     carried: Scratch  # (l,) and the completions that their batches add up to
+
+
+def num_counts(law: Law) -> int:
+    """The length of a vector of counts."""
+    return TOTALS if law.more is None else len(law.more.counters.counts)

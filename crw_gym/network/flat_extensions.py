@@ -9,6 +9,7 @@ from crw_gym.checks import Array
 from crw_gym.jit import Index, Sparse, scratch
 from crw_gym.law.dice import poisson
 from crw_gym.law.state import Extensions, Modes, Timers
+from crw_gym.network.counters import make_counters
 from crw_gym.network.description import Network
 from crw_gym.network.modes import KINDS, Mode
 from crw_gym.network.timing import SINGLY, Timing
@@ -53,6 +54,7 @@ def make_extensions(network: Network, dice: list[Die]) -> tuple[Extensions, int]
         price=network.activity_costs * network.event_rate,
         loss_price=network.loss_cost * network.event_rate,
         shut_price=network.loss_cost @ network.feeds * network.event_rate,
+        counters=make_counters(network),
         books=scratch(3, np.float64),
     )
     return extensions, state_size

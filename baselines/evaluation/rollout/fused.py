@@ -12,7 +12,7 @@ from baselines.evaluation.rollout import walks
 from baselines.evaluation.rollout.chain_memo import make_memo
 from baselines.evaluation.rollout.hops import hop, make_ledger
 from baselines.evaluation.rollout.stations import make_stations
-from baselines.evaluation.rollout.walker import AREA, ARRIVALS, COST, DONE, LOST, STOP, Walker
+from baselines.evaluation.rollout.walker import AREA, ARRIVALS, COST, DONE, STOP, Walker
 from baselines.plumbing import parallel
 from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.call_log import NO_FUNCTION
@@ -22,7 +22,7 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import bind, pack, scratch, with_own_scratch
 from crw_gym.law.dice import key_of
-from crw_gym.law.state import CONTROL
+from crw_gym.law.state import ARRIVED, CONTROL, num_counts
 
 
 class Leg(NamedTuple):
@@ -30,11 +30,14 @@ class Leg(NamedTuple):
 
     cost: Array  # (n,)
     area: Array  # (n,) of the backlog
-    arrivals: Array  # (n,)
-    lost: Array  # (n,)
+    counts: Array  # (n, K) the arrivals, the losses, and then the events of the law's `Counters`
     areas: Array  # (n, m) of each queue
     states: Array  # (n, samples, state size) at the start of the sampled slots
     controls: Array  # (n, samples, l) and the controls in them
+
+    @property
+    def arrivals(self) -> Array:
+        return self.counts[:, ARRIVED]
 
 
 def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
@@ -78,7 +81,8 @@ class Rollout:
         streams = [stream_key(seed ^ policy.stream_seed) if policy.randomised else 0 for seed in seeds]
         self._keys = np.column_stack([[key_of(seed) for seed in seeds], streams])
         self.states = model.first_states(self._keys[:, 0], start)
-        self._sums, self._areas = np.zeros((n, 4)), np.zeros((n, model.network.num_queues))
+        self._sums = np.zeros((n, ARRIVALS + num_counts(model.law())))
+        self._areas = np.zeros((n, model.network.num_queues))
         self.total = self._sums[:, COST]
         rule, shares = policy.fused_rule(), np.array_split(np.arange(n), min(parallel.cores(), n))
         self._threads = [_Thread(self, with_own_scratch(rule), slice(share[0], share[-1] + 1)) for share in shares]
@@ -143,7 +147,7 @@ class Rollout:
         self.slot, results = int(ends[-1]), []
         for (sums, areas, states), sampled, played in zip(kept, samples, controls, strict=True):
             cost = sums[:, COST] - totals[-1]
-            results.append((Leg(cost, sums[:, AREA], sums[:, ARRIVALS], sums[:, LOST], areas, sampled, played), states))
+            results.append((Leg(cost, sums[:, AREA], sums[:, ARRIVALS:], areas, sampled, played), states))
             totals.append(sums[:, COST])
         return results
 
@@ -155,6 +159,7 @@ class _Thread:
         self.rows, self.walker, law = rows, rollout.walker(rows), rollout.model.law()
         self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.walker)
         self.unpacked_rule = rule
+        self._counts = law.more.counters.counts if law.more else np.zeros(0)
         self.forget(rollout)
 
     def forget(self, rollout: Rollout) -> None:
@@ -178,5 +183,5 @@ class _Thread:
                 (walks.decide_samples, self.law, self.rule, streams, first, every, samples, controls[self.rows])
             )
         calls = [partial(bind(*step), *step[1:]) for step in steps]
-        self.walker.signals[:] = 0
+        self.walker.signals[:] = self._counts[:] = 0  # a leg that failed may have left some
         return lambda: all(call() for call in calls)

@@ -131,5 +131,5 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
             walker.signals[DONE] += count
         for i in few(0, m):
             walker.area[i] += ledger.seen[i] * (last - ledger.since[i])
-        hand_in(walker, row, total, area, arrivals, lost)
+        hand_in(law, walker, row, total, area, arrivals, lost)
     return True

@@ -8,6 +8,8 @@ from baselines.policy.call_log import CallLog, call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import queue_cost
 from crw_gym.jit import Scratch, few, inline
+from crw_gym.law.slot import collect_counts
+from crw_gym.law.state import Law
 
 COST, AREA, ARRIVALS, LOST = range(4)
 DONE, STOP = range(2)
@@ -19,7 +21,7 @@ class Walker(NamedTuple):
 
     keys: Array  # (n, 2) of the luck, and of a randomised policy's stream or 0
     states: Array  # (n, state size)
-    sums: Array  # (n, 4) to which COST, AREA, ARRIVALS and LOST are added
+    sums: Array  # (n, 2 + counts) the COST, the AREA, and from ARRIVALS on the vector of counts
     areas: Array  # (n, m) to which the queue lengths are added
     weights: Array  # of `queue_cost`
     hook: CallLog  # of the user's cost function, if there is one
@@ -52,9 +54,12 @@ def copy(source: Array, target: Array) -> None:
 
 
 @inline
-def hand_in(walker: Walker, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
+def hand_in(law: Law, walker: Walker, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
     copy(walker.x, walker.states[row])
     sums = walker.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost
+    for k in few(LOST + 1, len(sums)):
+        sums[k] = 0.0
+    collect_counts(law.more, sums, ARRIVALS)
     for i in few(0, len(walker.area)):
         walker.areas[row, i], walker.area[i] = walker.area[i], 0.0

@@ -89,7 +89,7 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
             age(memo, t - before)
             signals[DONE] += t - before
         flush(memo, areas)
-        hand_in(walker, row, total, area, arrivals, lost)
+        hand_in(law, walker, row, total, area, arrivals, lost)
     return True
 
 

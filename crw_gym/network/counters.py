@@ -1,0 +1,30 @@
+"""Which events of a network are counted one by one, and where each stands in the vector of counts."""
+
+import numpy as np
+
+from crw_gym.checks import Array
+from crw_gym.jit import Index, scratch
+from crw_gym.law.state import TOTALS, Counters
+from crw_gym.network.anatomy import Anatomy
+
+
+def make_counters(network: Anatomy) -> Counters:
+    """Losses and priced completions are counted. Without arrivals all completions are, as they give the throughput."""
+    arrivals = network.mean_arrivals > 0
+    counted = [
+        np.isfinite(network.capacity) & arrivals,
+        network.abandonment > 0,
+        network.at_doors & (network.loss_cost @ network.feeds > 0),
+        (network.activity_costs != 0) | (not arrivals.any() and not network.doors),
+    ]
+    size, places = TOTALS, []
+    for chosen in counted:
+        places.append(np.where(chosen, size + np.cumsum(chosen) - 1, 0).astype(Index))
+        size += int(chosen.sum())
+    blocked, abandoned, refused, completed = places
+    return Counters(blocked, abandoned, refused, completed, scratch(size))
+
+
+def counts_at(counts: Array, places: Array) -> Array:
+    """From (n, K) counts, the columns that one array of `Counters` names, with zeros for what is not counted."""
+    return counts[:, places] * (places > 0)
