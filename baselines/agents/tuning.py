@@ -8,11 +8,14 @@ import numpy as np
 
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.replications import RunPlan
-from baselines.evaluation.seeds import Purpose
+from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.stepping import Runs
+from baselines.evaluation.wrapped import setting_for
 from baselines.plumbing import parallel
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.maxweight import PerturbedMaxWeight, stock_targets
 from crw_gym.controls.best import TIES
+from crw_gym.env.model import Model
 
 THETAS = (1, 10, 0.1, 0.3, 3, 30, 100, 1000)  # the defaults first, as the earlier of two equals wins
 PENALTIES = (1, 0.1, 0.3, 3, 10, 30)
@@ -28,9 +31,8 @@ def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]],
     model = model_of(env)
     grid = {"ties": TIES, **grid, **({"penalty": PENALTIES} if model.network.activity_costs.any() else {})}
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    delay = RunPlan(20_000, 2, 0, 0, Purpose.PILOT).run(PerturbedMaxWeight(model), model).mean_delay
     longest = 20_000 if model.coding.pooled else 500_000  # a slot of pools is dear, and their delays are short in time
-    slots = int(np.clip(2_000 * np.nan_to_num(delay), 5_000, longest)) * (8 if len(candidates) <= 3 else 1)
+    slots = int(np.clip(2_000 * _turnover_time(model), 5_000, longest)) * (8 if len(candidates) <= 3 else 1)
     for seed in itertools.count():
         protocol = RunPlan(slots, 1, slots // 5, seed, Purpose.TUNING)
         runs = parallel.run_all([partial(protocol.run, family(model, **settings), model) for settings in candidates])
@@ -43,6 +45,14 @@ def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]],
     policy = family(model, **candidates[ranking[0]])
     vars(policy)["tuning"] = candidates[ranking[0]]
     return policy
+
+
+def _turnover_time(model: Model) -> float:
+    """The backlog of a pilot run over its throughput, or 0 without any. Stock counts, as it too must be built up."""
+    with setting_for(PerturbedMaxWeight(model), model) as setting:
+        trace = Runs(setting, spread(0, 2, Purpose.PILOT), resumable=False).record(20_000, lambda done: None)
+    served = float(trace.served.sum())
+    return float(trace.queue_areas.sum()) / served if served > 0 else 0.0
 
 
 def tuned_perturbed(env: EnvLike) -> FieldPolicy:

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from baselines.evaluation.rare_costs import Risk, allowances
 from baselines.evaluation.replications import half_width
+from baselines.evaluation.throughput import Rates
 from baselines.evaluation.trace import BLOCKS, Trace
 from baselines.evaluation.value_function import controlled_averages
+from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
@@ -17,36 +20,45 @@ CHOICE = 1.15  # to stop at a narrow interval, and to keep the narrowest of seve
 
 
 class Estimate(NamedTuple):
-    """The arrays are (n, 1 + m): per replication, the average cost and then the average queue lengths."""
+    """`plain` and `best` are (n, 1 + m): per replication, the average cost and then the average queue lengths."""
 
     length: int  # slots per replication
     plain: Array
     best: Array  # controlled, where that varies less
-    throughput: float
-    loss_rate: float
+    rates: Rates
     memory: float  # as in `Verdict`
+    counts: Array  # (n, K) as in `Trace`
+    stride: float = 0  # the slots between the samples from which `best` has its cost, or 0 if it is the plain one
+    risks: Sequence[Risk] = ()
 
     @classmethod
-    def of(cls, trace: Trace, memory: float) -> "Estimate":
+    def of(cls, trace: Trace, network: Network, memory: float) -> "Estimate":
         """Without control variates."""
         plain = np.column_stack([trace.total, trace.queue_areas]) / trace.slots
-        throughput, loss_rate = (float(count.mean()) / trace.slots for count in (trace.served, trace.lost))
-        return cls(trace.slots, plain, plain, throughput, loss_rate, memory)
+        return cls(trace.slots, plain, plain, Rates.of(trace, network), memory, trace.counts)
 
-    def controlled(self, trace: Trace, model: Model, terms: int, seed: int) -> "Estimate":
-        """With control variates from the trace's samples, if they are valid and help."""
+    def controlled(self, trace: Trace, model: Model, terms: int, seed: int, deadline: float) -> "Estimate":
+        """With control variates from the trace's samples, if they are valid, help, and are ready by the deadline."""
         if trace.interrupted or trace.states.shape[1] < BLOCKS:
             return self
-        sampled, controlled = controlled_averages(model, trace.states, trace.controls, terms, seed)
+        try:
+            sampled, controlled = controlled_averages(model, trace.states, trace.controls, terms, seed, deadline)
+        except TimeoutError:
+            return self
         missed = sampled[:, 0] - self.plain[:, 0]
         if abs(missed.mean()) > half_width(missed, 0.9999):  # the samples fell in step with some period
             return self
         better = controlled.var(axis=0) < self.plain.var(axis=0)
-        return self._replace(best=np.where(better, controlled, self.plain))
+        stride = trace.slots / trace.states.shape[1] if better[0] else 0
+        return self._replace(best=np.where(better, controlled, self.plain), stride=stride)
+
+    def allowances(self, stride: float) -> dict[str, float]:
+        """For each rare cost, what the interval needs beyond that of the replications."""
+        return allowances(self.risks, len(self.plain) * self.length, stride)
 
     @property
     def plain_ci95(self) -> float:
-        return CHOICE * half_width(self.plain[:, 0])
+        return math.hypot(CHOICE * half_width(self.plain[:, 0]), *self.allowances(0).values())
 
     @property
     def ci95(self) -> float:
@@ -67,16 +79,16 @@ class Estimate(NamedTuple):
         # independent observations, which goes as the square of a plain interval.
         backlogs = self.plain[:, 1:].sum(axis=1)
         unseen = 0.1 * plain * half_width(backlogs) / (backlogs.mean() or 1)
-        return math.hypot(seen * (CHOICE**2 + (4 * self.memory) ** 2), unseen)
+        return math.hypot(seen * (CHOICE**2 + (4 * self.memory) ** 2), unseen, *self.allowances(self.stride).values())
 
 
-def combine(rounds: Sequence[Estimate]) -> Estimate:
+def combine(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
     """The narrowest estimate that the last few rounds give together, with their controls or without."""
-    pools = [_pool(rounds[first:]) for first in range(len(rounds))]
-    return min([*pools, pools[0]._replace(best=pools[0].plain)], key=lambda estimate: estimate.ci95)
+    pools = [_pool(rounds[first:], risks) for first in range(len(rounds))]
+    return min([*pools, pools[0]._replace(best=pools[0].plain, stride=0)], key=lambda estimate: estimate.ci95)
 
 
-def _pool(rounds: Sequence[Estimate]) -> Estimate:
-    lengths, *others = zip(*rounds, strict=True)
-    plain, best, throughput, loss_rate, memory = (np.average(values, axis=0, weights=lengths) for values in others)
-    return Estimate(sum(lengths), plain, best, float(throughput), float(loss_rate), float(memory))
+def _pool(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
+    lengths, *averaged, counts, strides, _ = zip(*rounds, strict=True)
+    plain, best, rates, memory, stride = (np.average(v, axis=0, weights=lengths) for v in (*averaged, strides))
+    return Estimate(sum(lengths), plain, best, Rates(*rates.tolist()), float(memory), sum(counts), float(stride), risks)

@@ -1,6 +1,7 @@
 """`evaluate`: the average cost of any agent, with its interval."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
@@ -8,10 +9,12 @@ from scipy import special
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
+from baselines.evaluation.rare_costs import allowances, find_risks
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import Runs
+from baselines.evaluation.throughput import Rates, littles_law, reference_queue
 from baselines.evaluation.trace import Bar
-from baselines.evaluation.verdict import judge
+from baselines.evaluation.verdict import NEGLIGIBLE, judge
 from baselines.evaluation.wrapped import setting_for
 from baselines.plumbing.console import fit
 from crw_gym import checks
@@ -26,28 +29,37 @@ class Evaluation:
     """The outcome of `evaluate`. Averages are over the slots after the warm-up."""
 
     mean_cost: float
-    ci95: float  # the half-width of Student's 95% interval over replications; NaN for a single one
+    ci95: float  # the half-width of Student's 95% interval, with an allowance for rare costs; NaN for one replication
     costs: Array = field(repr=False)  # per replication
     seeds: list[int] = field(repr=False)  # per replication, for `env.reset`
     mean_queues: Array = field(repr=False)
-    throughput: float  # arrivals per slot, less the losses and the growth of the backlog
-    mean_delay: float  # in slots, by Little's law
+    throughput: float  # jobs served per slot; in a closed network, cycles completed per slot
+    mean_delay: float  # the slots that a job stays, served or not, or that its cycle takes; NaN if none left
     diverging: bool  # no policy is stable, or the backlog grew steadily: the cost only reflects the length of the run
     settled: bool  # the run was long enough to show a steady state, and its start no longer matters
     loss_rate: float = 0.0  # packets lost per slot, to full queues and to impatience
     deadlocked: bool = False  # a replication ended with full queues that block each other for good
+    closed: bool = False  # no job enters or leaves the network, so throughput and delay are those of a cycle
+    rare_costs: tuple[str, ...] = ()  # costs that were met too seldom, and make up much of the interval
 
     def __str__(self) -> str:
         if self.diverging:
             cause = "the network is deadlocked and " * self.deadlocked
             return f"diverging: {cause}the backlog keeps growing, so there is no average cost"
         figures = [f"cost {with_interval(self.mean_cost, self.ci95)}"]
-        figures += [f"mean delay {self.mean_delay:.4g} slots"] * (not self.deadlocked)
+        figures += [self._delay()] * (not self.deadlocked)
         figures += [f"{self.loss_rate:.4g} lost per slot"] * (self.loss_rate > 0)
         notes = "; ".join(filter(None, ["deadlocked by full queues" * self.deadlocked, self._advice()]))
         return fit(", ".join(figures) + f" ({notes})" * bool(notes))
 
+    def _delay(self) -> str:
+        if math.isnan(self.mean_delay):
+            return "no delay, as no job " + ("completed a cycle" if self.closed else "left the network")
+        return f"mean {'cycle time' if self.closed else 'delay'} {self.mean_delay:.4g} slots"
+
     def _advice(self) -> str:
+        if self.rare_costs:
+            return f"not settled: {too_rare(self.rare_costs)}; use more slots"
         return "" if self.settled else "not settled: use steady_state, or --precision"
 
 
@@ -88,7 +100,7 @@ class RunPlan:
         return (self.warmup + self.slots) * self.replications
 
     def __str__(self) -> str:
-        warmup = f"after a warm-up of {self.warmup:,}" if self.warmup else "from empty"
+        warmup = f"after a warm-up of {self.warmup:,}" if self.warmup else "without a warm-up"
         return f"{self.replications:,} replications of {self.slots:,} slots {warmup}, seed {self.seed}."
 
     def seeds(self) -> list[int]:
@@ -97,26 +109,35 @@ class RunPlan:
     def run(
         self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None, start: ArrayLike | None = None
     ) -> Evaluation:
-        """`advance_bar` is told the slots done so far. Only fused runs can `start` at other queue lengths."""
+        """`advance_bar` is told the slots done so far. Wrapped runs cannot `start` at other queue lengths."""
         seeds = self.seeds()
         with setting_for(agent, env) as setting:
-            trace = Runs(setting, seeds, False, start).record(self.slots, advance_bar, warmup=self.warmup)
+            runs = Runs(setting, seeds, False, start)
+            trace = runs.record(self.slots, advance_bar, warmup=self.warmup)
+            reported = self.purpose == Purpose.EVALUATION  # a search compares mean costs, and needs no interval
+            risks = find_risks(setting, runs, trace, trace.counts, self.slots) if reported else []
         network, costs = setting.model.network, trace.total / self.slots
         mean_queues = trace.queue_areas.sum(axis=0) / (self.slots * self.replications)
         diverging, settled, *_ = judge(trace, network)
+        cost, student, rates = float(costs.mean()), half_width(costs), Rates.of(trace, network)
+        unseen = allowances(risks, self.slots * self.replications)
+        tolerated = max(NEGLIGIBLE * abs(cost), student)  # `max` passes over a NaN that comes second
+        rare_costs = tuple(name for name, allowance in unseen.items() if allowance > tolerated and not diverging)
         return Evaluation(
-            *(float(costs.mean()), half_width(costs), costs, seeds, mean_queues),
-            *littles_law(mean_queues, float(trace.served.mean()) / self.slots),
+            *(cost, math.hypot(student, *unseen.values()), costs, seeds, mean_queues),
+            *littles_law(network, mean_queues, rates),
             diverging=diverging,
-            settled=settled,
-            loss_rate=float(trace.lost.mean()) / self.slots,
+            settled=settled and not rare_costs,
+            loss_rate=rates.loss,
             deadlocked=network.deadlocked(trace.last),
+            closed=reference_queue(network) is not None,
+            rare_costs=rare_costs,
         )
 
 
-def littles_law(mean_queues: Array, throughput: float) -> tuple[float, float]:
-    """The throughput, which cannot be negative, and the mean delay."""
-    return max(throughput, 0.0), float(mean_queues.sum()) / throughput if throughput > 0 else math.nan
+def too_rare(rare_costs: Sequence[str], most: int = 3) -> str:
+    others = f" and {len(rare_costs) - most} more costs" * (len(rare_costs) > most)
+    return f"the run saw too little of {', '.join(rare_costs[:most])}{others}"
 
 
 def half_width(samples: Array, level: float = 0.95) -> float:
@@ -126,8 +147,11 @@ def half_width(samples: Array, level: float = 0.95) -> float:
 
 
 def with_interval(mean: float, ci95: float, sign: str = "") -> str:
-    """ "mean ± ci95", rounded to two digits of the interval."""
+    """ "mean ± ci95", rounded to two digits of the interval. Small numbers get an exponent."""
     if not ci95 > 0:
         return f"{mean:{sign}.5g}"
     decimals = max(0, 1 - math.floor(math.log10(ci95)))
-    return f"{mean:{sign}.{min(decimals, 6)}f} ± {ci95:.{min(decimals, 6)}f}"
+    if decimals <= 6 and not (0 < abs(mean) < 1e-4 and ci95 < 1e-4):
+        return f"{mean:{sign}.{decimals}f} ± {ci95:.{decimals}f}"
+    digits = min(max(decimals + 1 + math.floor(math.log10(abs(mean) or ci95)), 2), 7)
+    return f"{mean:{sign}#.{digits}g} ± {ci95:.1e}"

@@ -13,9 +13,11 @@ import numpy as np
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.estimate import Estimate, combine
-from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, littles_law
+from baselines.evaluation.rare_costs import find_risks
+from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.stepping import Runs
+from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Bar, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
@@ -41,7 +43,8 @@ class SteadyState(Evaluation):
 
     def _advice(self) -> str:
         shortfall = "less precise than asked" if self.settled else "not settled"
-        return "" if self.precise or self.deadlocked else f"{shortfall} after {self.slots:,} slots: allow more minutes"
+        remedy = f"{too_rare(self.rare_costs)}; " * bool(self.rare_costs) + "allow more minutes"
+        return "" if self.precise or self.deadlocked else f"{shortfall} after {self.slots:,} slots: {remedy}"
 
 
 def steady_state(
@@ -80,12 +83,13 @@ class Aim:
     def run(self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None) -> SteadyState:
         """`advance_bar` is told the slots done so far."""
         n, seeds = self.replications, spread(self.seed, self.replications, self.purpose)
+        deadline = time.monotonic() + 60 * (self.minutes or math.inf)
         with setting_for(agent, env, hurried=True) as setting:
             runs, network = Runs(setting, seeds, resumable=True), setting.model.network
             most = self.max_slots or (MAX_SLOTS if self.minutes else default_budget(network, runs.kind))
-            budget = _Budget(max(most // n, 1), self.minutes)
+            budget = _Budget(max(most // n, 1), deadline)
             rounds: list[Estimate] = []
-            wanted, earlier = min(_FIRST_ROUND[runs.kind], max(most // n // 15, BLOCKS)), None
+            wanted, earlier = self._first_round(network, runs.kind, most), None
             while True:
                 length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
                 trace = runs.record(length, shifted(advance_bar, n * budget.spent), every)
@@ -97,18 +101,27 @@ class Aim:
                 settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)
                 # Where slots are cheap, more of them do more for the interval than an early fit.
                 ripe = settled and (runs.kind != "fused" or n < 8 or verdict.memory <= _RIPE or all(stuck))
-                latest = Estimate.of(trace, verdict.memory)
+                latest = Estimate.of(trace, network, verdict.memory)
                 if ripe or (budget.over and not verdict.moving):
-                    latest = latest.controlled(trace, setting.model, _terms(network, n * length), seeds[0] + length)
+                    terms = _terms(network, n * length)
+                    latest = latest.controlled(trace, setting.model, terms, seeds[0] + length, deadline)
                 rounds = [*rounds, latest] if settled and earlier and earlier.settled else [latest]
                 verdict = verdict._replace(settled=settled)
-                result = self._result(combine(rounds), earlier, verdict, any(stuck), seeds, n * budget.spent)
+                counts, measured = np.sum([r.counts for r in rounds], axis=0), sum(r.length for r in rounds)
+                estimate = combine(rounds, find_risks(setting, runs, trace, counts, measured))
+                result = self._result(network, estimate, earlier, verdict, any(stuck), seeds, n * budget.spent)
                 # A cost that was always zero may yet have rare events to it.
                 done = result.precise and (result.mean_cost != 0 or 16 * result.slots >= min(most, 10**8))
                 if done or budget.over or (ripe and all(stuck)) or _has_run_away(trace, network, result, earlier):
                     return result
                 far = ripe and result.ci95 > 4 * self.precision * abs(result.mean_cost)
                 wanted, earlier = length * (4 if far else 2), result
+
+    def _first_round(self, network: Network, kind: str, most: int) -> int:
+        """Its length. Nothing is known of the speed yet, so under a time limit it errs on the short side."""
+        if self.minutes:
+            most = min(most, int(self.minutes * min(8 * 10**9 // _work(network), _MAX_BUDGET[kind]) / 10))
+        return min(_FIRST_ROUND[kind], max(most // self.replications // 15, BLOCKS))
 
     @property
     def _resolution(self) -> float:
@@ -117,6 +130,7 @@ class Aim:
 
     def _result(
         self,
+        network: Network,
         estimate: Estimate,
         earlier: SteadyState | None,
         verdict: Verdict,
@@ -129,13 +143,18 @@ class Aim:
         # Where no chance is involved, the error is that of a broken period.
         floor = abs(cost - earlier.mean_cost) if earlier and np.ptp(plain) == 0 else 1e-12 * abs(cost)
         ci95 = max(estimate.ci95, floor, min(self._resolution * abs(cost), estimate.plain_ci95))
+        precise = verdict.settled and ci95 <= self.precision * abs(cost)
+        unseen = {} if precise or verdict.diverging else estimate.allowances(estimate.stride)
+        tolerated = max(self.precision * abs(cost), ci95 / 2) / 2
         return SteadyState(
-            *(cost, ci95, costs, seeds, mean_queues, *littles_law(mean_queues, estimate.throughput)),
+            *(cost, ci95, costs, seeds, mean_queues, *littles_law(network, mean_queues, estimate.rates)),
             diverging=verdict.diverging,
             settled=verdict.settled,
-            loss_rate=estimate.loss_rate,
+            loss_rate=estimate.rates.loss,
             deadlocked=deadlocked,
-            precise=verdict.settled and ci95 <= self.precision * abs(cost),
+            closed=reference_queue(network) is not None,
+            rare_costs=tuple(name for name, allowance in unseen.items() if allowance > tolerated),
+            precise=precise,
             slots=slots,
             plain_cost=float(plain.mean()),
             plain_ci95=max(estimate.plain_ci95, floor),
@@ -144,12 +163,12 @@ class Aim:
 
 
 class _Budget:
-    """Slots per replication, and perhaps time."""
+    """Slots per replication, and a deadline by `time.monotonic`, which may be infinite."""
 
-    def __init__(self, slots: int, minutes: float | None) -> None:
+    def __init__(self, slots: int, deadline: float) -> None:
         self.spent, self._slots, self._last = 0, slots, 0
         self._began = time.monotonic()  # the last round
-        self._deadline = self._began + 60 * (minutes or math.inf)
+        self._deadline = deadline
 
     def _left(self) -> float:
         now = time.monotonic()

@@ -11,7 +11,7 @@ from crw_gym import Network
 from crw_gym.checks import Array
 
 _SURE = 0.999  # the one-sided level at which a rise counts
-_NEGLIGIBLE = 0.005  # a change by this share of the mean
+NEGLIGIBLE = 0.005  # a change by this share of the mean
 _RAREST = 10  # times that each kind of event must be expected
 
 
@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
     memory: float = 1.0  # see `_memory`
 
 
-def judge(trace: Trace, network: Network, negligible: float = _NEGLIGIBLE) -> Verdict:
+def judge(trace: Trace, network: Network, negligible: float = NEGLIGIBLE) -> Verdict:
     """A backlog that moves by less than the `negligible` share of itself counts as level."""
     if network.overloaded and not trace.interrupted:
         return Verdict(diverging=True, settled=False, moving=True)
@@ -136,7 +136,7 @@ def _start_is_forgotten(trace: Trace, backlogs: Array, initial: float) -> bool:
     # That is too noisy to show a small shift. But the time for which the backlog remembers its past tells one too.
     time = long and trace.slots / parts * long / (2 * max(_spreads(trace.backlogs[:, 1:])[1], short))
     expected = time and abs(level - initial) * time / trace.slots * math.exp(-trace.start / (2 * time))
-    return max(seen / 0.75, expected / 0.5) <= interval or max(seen, expected) <= _NEGLIGIBLE * level
+    return max(seen / 0.75, expected / 0.5) <= interval or max(seen, expected) <= NEGLIGIBLE * level
 
 
 def _rarest_event(network: Network) -> float:

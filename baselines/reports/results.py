@@ -37,8 +37,9 @@ def _plain(value: Any) -> Any:
 
 def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
     """What one run found, without its labels."""
-    names = [*_MEASURES, *_LOSSES, "mean_queues", "costs", "seeds"]
+    names = [*_MEASURES, *_LOSSES, "closed", "mean_queues", "costs", "seeds"]
     figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name) for name in _RUN}
+    figures["rare_costs"] = list(result.rare_costs)
     if isinstance(result, SteadyState):
         figures |= {name: getattr(result, name) for name in ("precise", "plain_cost", "plain_ci95")}
         figures |= {"method": "control variates", "total_slots": result.slots}
@@ -81,8 +82,8 @@ def compare(record: Record, reference: Record, optimum: float | None) -> Record:
 
 
 def _unseen(record: Record) -> float:
-    """What `steady_state` added to Student's interval. Pairing does not cancel it."""
-    if record["method"] == "average":
+    """What the run added to Student's interval. Pairing does not cancel it."""
+    if record["ci95"] is None:
         return 0.0
     return math.sqrt(max(record["ci95"] ** 2 - half_width(np.array(record["costs"])) ** 2, 0))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from baselines.evaluation.replications import with_interval
+from baselines.evaluation.replications import too_rare, with_interval
 from baselines.plumbing.table import Table, printable
 from baselines.reports.ranking import Standing
 from baselines.reports.results import Record, grouped, stable
@@ -81,7 +81,7 @@ def _row(record: Record, with_share: bool) -> dict[str, str]:
     return {
         "agent": record["agent"],
         "cost ± 95%": cost_text(record),
-        "delay": figure("mean_delay"),
+        "delay": figure("mean_delay") or "no job left" * stable(record),
         "lost per slot": figure("loss_rate"),
         "vs μ-MaxWeight": difference,
         "vs optimum": excess or _percent(record["gap_to_optimum"]),
@@ -94,7 +94,11 @@ def _notes(group: list[Record]) -> list[str]:
         paths.setdefault((*record["costs"], *record["mean_queues"]), []).append(record["agent"])
     notes = [f"Same trajectory: {', '.join(names)}." for names in paths.values() if len(names) > 1]
     own = [f"{r['agent']}: {r['note']}" for r in group if r["note"] and r["status"] != "not applicable"]
-    return notes + legend(group) + own
+    # Results that an earlier release stored have neither `closed` nor `rare_costs`.
+    if any(record.get("closed") for record in group):
+        notes.append("The network is closed, so the delay is the time that a job takes for one cycle.")
+    rare = [f"{r['agent']}: {too_rare(r['rare_costs'])}." for r in filter(stable, group) if r.get("rare_costs")]
+    return notes + legend(group) + rare + own
 
 
 def cost_table(records: Sequence[Record]) -> Table:

@@ -5,6 +5,8 @@ the cost c. The weights of h's terms are those that make c + Dh vary least when 
 is a linear regression. Temporal differences ask for less, and give a far worse h where the terms cannot fit exactly.
 """
 
+import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -89,20 +91,26 @@ class Averages(NamedTuple):
     controlled: Array
 
 
-def controlled_averages(model: Model, states: Array, controls: Array, terms: int, seed: int) -> Averages:
+def controlled_averages(
+    model: Model, states: Array, controls: Array, terms: int, seed: int, deadline: float = math.inf
+) -> Averages:
     """Each replication is corrected by a function fitted to others, so the correction has mean zero.
 
-    The arguments are those of `ValueFunction.fit`.
+    The arguments are those of `ValueFunction.fit`. Raises TimeoutError once `time.monotonic` is past the deadline.
     """
     with one_blas_thread():
-        samples = _Samples(model, states, controls, terms, seed)
+        samples = _Samples(model, states, controls, terms, seed, deadline)
         return Averages(samples.parts[..., samples.basis.size :].mean(axis=1), samples.cross_validate()[2])
 
 
 class _Samples:
     """The drifts of the terms, and then the cost and the queue lengths, as columns. Rows are stretches of time."""
 
-    def __init__(self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0) -> None:
+    def __init__(
+        self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0, deadline: float = math.inf
+    ) -> None:
+        self.deadline = deadline
+        self._check_time()
         n, length = states.shape[:2]
         width = -(-length // max(_CELLS // n, _PARTS))  # samples in a cell
         count, few = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
@@ -113,6 +121,7 @@ class _Samples:
         rest = np.zeros_like(self.cells[:, 0])
 
         def sums(row: int, times: slice, groups: int) -> Array:
+            self._check_time()
             x, u = states[row, times].astype(np.int64), controls[row, times]
             drifts, charges = self.basis.drifts(x, u, groups, draw_key(random))
             lengths = x[:, : model.network.num_queues]
@@ -136,10 +145,15 @@ class _Samples:
         self.parts = parts + (means - parts.mean(axis=1))[:, None]  # they average to each replication's mean exactly
         self.folds = [slice(fold[0], fold[-1] + 1) for fold in np.array_split(np.arange(n), min(_FOLDS, n))]
 
+    def _check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise TimeoutError("The time ran out during the fit of the value function.")
+
     def grams(self, window: int) -> list[Array]:
         """For each fold, the columns' covariances over half-overlapping windows of that many cells."""
         half, grams = max(window // 2, 1), []
         for fold in self.folds:
+            self._check_time()
             cells = self.cells[fold]
             if window > 1:
                 cells = cells[:, : cells.shape[1] // half * half].reshape(len(cells), -1, half, cells.shape[2])

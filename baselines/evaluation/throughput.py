@@ -1,0 +1,56 @@
+"""The throughput and the delay of jobs. Tokens and stock, which `Network.holds_jobs` tells apart, do not count."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.evaluation.trace import Trace
+from crw_gym import Network
+from crw_gym.checks import Array
+from crw_gym.law.state import ARRIVED, LOST
+from crw_gym.network.counters import counts_at, make_counters
+
+
+class Rates(NamedTuple):
+    """Per slot."""
+
+    throughput: float  # jobs that left served; in a closed network, jobs that left the reference queue
+    abandonment: float  # jobs that entered, and left unserved
+    loss: float  # packets of any kind that were blocked, were turned away or abandoned
+
+    @classmethod
+    def of(cls, trace: Trace, network: Network) -> "Rates":
+        jobs, counters, counts = network.holds_jobs, make_counters(network), trace.counts
+        abandoned = counts_at(counts, counters.abandoned)
+        if (reference := reference_queue(network)) is None:
+            lost_jobs = counts[:, LOST] - abandoned @ ~jobs  # whatever arrives is a job, but stock may perish
+            served = counts[:, ARRIVED] - lost_jobs - (trace.last - trace.first) @ jobs
+        else:
+            served = counts_at(counts, counters.completed) @ network.takes[[reference]].toarray()[0]
+        return cls(*(float(count.mean()) / trace.slots for count in (served, abandoned @ jobs, counts[:, LOST])))
+
+
+def littles_law(network: Network, mean_queues: Array, rates: Rates) -> tuple[float, float]:
+    """The throughput, which cannot be negative, and the mean stay of a job that entered, served or not."""
+    throughput = max(rates.throughput, 0.0)
+    departures = throughput + rates.abandonment
+    return throughput, float(mean_queues[network.holds_jobs].sum()) / departures if departures > 0 else math.nan
+
+
+def reference_queue(network: Network) -> int | None:
+    """The queue at which a closed network's cycles are counted, or None if jobs can enter or leave the network.
+
+    Of the queues to which jobs return, it is the one that starts with the most.
+    """
+    if network.mean_arrivals.any() or network.doors:
+        return None
+    jobs = network.holds_jobs
+    takes, gives = network.takes.T @ jobs > 0, network.feeds.T @ jobs > 0
+    surely_gives = network.sparse_B.maximum(0).T @ jobs > 0
+    for j, shares in network.routing.items():
+        surely_gives[j] |= all(i is not None and jobs[i] for i in shares)
+    if (gives & ~takes).any() or (takes & ~surely_gives).any() or network.abandonment[jobs].any():
+        return None
+    on_cycle = jobs & (network.feeds.sum(axis=1) > 0) & (network.takes.sum(axis=1) > 0)
+    return int(np.argmax(np.where(on_cycle, network.initial, -1))) if on_cycle.any() else None
