@@ -91,4 +91,5 @@ def combine(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
 def _pool(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
     lengths, *averaged, counts, strides, _ = zip(*rounds, strict=True)
     plain, best, rates, memory, stride = (np.average(v, axis=0, weights=lengths) for v in (*averaged, strides))
-    return Estimate(sum(lengths), plain, best, Rates(*rates.tolist()), float(memory), sum(counts), float(stride), risks)
+    total = np.sum(counts, axis=0)
+    return Estimate(sum(lengths), plain, best, Rates(*rates.tolist()), float(memory), total, float(stride), risks)

@@ -26,7 +26,7 @@ from crw_gym.network.anatomy import column
 from crw_gym.network.counters import make_counters
 
 _ENOUGH = 50  # independent occurrences, from which on Student's interval needs no help
-_NORMAL = 1.96
+_MISFIT = 4  # a penalty needs that many times as many, as a value function fitted to few of them errs in the far tail
 
 
 class Risk(NamedTuple):
@@ -42,15 +42,16 @@ class Risk(NamedTuple):
     def allowance(self, slots: int, stride: float) -> float:
         """What a 95% interval needs beyond Student's, for an estimate from every `stride`-th state or from all (0).
 
-        Occurrences are taken as Poisson. The replications show the normal part of the upper confidence limit's
-        distance from the count, and this is the rest: with no occurrence at all, the cost of 3.7 of them.
+        Occurrences are taken as Poisson, and it is the distance from their count to its upper confidence limit: with
+        no occurrence at all, the cost of 3.7 of them. Student's interval may show a part of that already, but
+        from few occurrences it is too often narrow by chance to be relied on.
         """
         events = self.cluster + self.chance * stride
         occurrences = self.rate * slots / events
         if occurrences >= _ENOUGH:
             return 0.0
         distance = float(special.gammaincinv(occurrences + 1, 0.975)) - occurrences
-        return self.price * min(math.sqrt(distance**2 - _NORMAL**2 * occurrences) * events / slots, self.bound)
+        return self.price * min(distance * events / slots, self.bound)
 
 
 def allowances(risks: Iterable[Risk], slots: int, stride: float = 0) -> dict[str, float]:
@@ -182,4 +183,4 @@ def _penalties(model: Model, tails: Tails) -> Iterator[Risk]:
             ordinary = 3 * slope * (level - below) * (level - median) / max(threshold - median, 1)
             if (step := abs(cost - cost_below) - ordinary) > 0:  # it is NaN where the function has no value
                 name = f"the cost_function at {ray.name}"
-                yield Risk(name, step, ray.tail.estimate(level), ray.tail.bound(below + 1), ray.visit)
+                yield Risk(name, step, ray.tail.estimate(level), ray.tail.bound(below + 1), _MISFIT * ray.visit)

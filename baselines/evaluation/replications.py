@@ -121,7 +121,7 @@ class RunPlan:
         diverging, settled, *_ = judge(trace, network)
         cost, student, rates = float(costs.mean()), half_width(costs), Rates.of(trace, network)
         unseen = allowances(risks, self.slots * self.replications)
-        tolerated = max(NEGLIGIBLE * abs(cost), student)  # `max` passes over a NaN that comes second
+        tolerated = max(NEGLIGIBLE * abs(cost), student / 2)  # `max` passes over a NaN that comes second
         rare_costs = tuple(name for name, allowance in unseen.items() if allowance > tolerated and not diverging)
         return Evaluation(
             *(cost, math.hypot(student, *unseen.values()), costs, seeds, mean_queues),

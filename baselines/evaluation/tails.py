@@ -12,6 +12,7 @@ from crw_gym import Network
 from crw_gym.checks import Array
 
 _SURE = 3  # standard errors by which an upper bound exceeds an estimate
+_SPREAD = 2  # a block's excess varies about that many times its mean, as long excursions give the most samples
 _OFTEN = 30  # blocks of time
 _LEVELS = 40  # of a ray; they reach down to a chance of about 1e-15
 _MOST_QUEUES = 32  # that get rays of their own
@@ -53,7 +54,7 @@ class Tail(NamedTuple):
 
     @property
     def upper_excess(self) -> float:
-        return self.excess * (1 + _SURE / math.sqrt(self.blocks)) + _SURE / self.blocks
+        return self.excess * (1 + _SURE * _SPREAD / math.sqrt(self.blocks)) + _SURE / self.blocks
 
     def estimate(self, level: int) -> float:
         """The chance of at least that level."""

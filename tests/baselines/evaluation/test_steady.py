@@ -8,6 +8,7 @@ import pytest
 
 from baselines import LogObservation, MaxWeight, Priority, evaluate, load_agent, steady_state
 from baselines.evaluation.steady import Aim
+from baselines.evaluation.value_function import fitting
 from crw_gym import Network
 
 STUDY = runpy.run_path(str(plain.ROOT / "scripts/benchmark_variance.py"))
@@ -127,7 +128,14 @@ def test_a_spent_budget_is_named(slots):
 
 
 def test_minutes_end_a_run():
-    assert Aim(precision=1e-9, minutes=1e-9).run(MaxWeight(TANDEM), TANDEM).slots <= 100_000
+    assert Aim(precision=1e-9, minutes=1e-9).run(MaxWeight(TANDEM), TANDEM).slots <= 2_000
+
+
+def test_a_fit_gives_way_to_the_deadline(monkeypatch):
+    monkeypatch.setattr(fitting, "time", SimpleNamespace(monotonic=lambda: 1e18))
+    result = Aim(precision=0.05, minutes=10).run(Priority(queue(0.5)), queue(0.5))
+    assert holds(result, 1)
+    assert result.mean_cost == result.plain_cost
 
 
 @pytest.mark.parametrize(
