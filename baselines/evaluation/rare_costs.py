@@ -93,15 +93,25 @@ class _CountedRisks:
         """A queue that has reached a high level returns to it a geometric number of times."""
         return 1 + 2 * self.tails.of_queue(i).excess
 
+    def _chance_full(self, i: int, level: int) -> float:
+        """A bound on the chance of at least that level, near the capacity.
+
+        Where packets come singly and steadily, a capacity cuts the tail off, as in M/M/1/K. Bursts pile it up.
+        """
+        network, tail = self.network, self.tails.of_queue(i)
+        bursty = network.modes or network.mix or network.arrival_mix or network.arrival_batch or network.batches
+        cut_off = not bursty and level == network.capacity[i] and level > tail.threshold
+        return tail.bound(level) / (1 + tail.excess) if cut_off else tail.bound(level)
+
     def blocking(self) -> Iterator[Risk]:
         network = self.network
         for i in np.flatnonzero(self.counters.blocked * self.loss_prices).tolist():
-            timing, tail, capacity = network.arrival_timings[i], self.tails.of_queue(i), int(network.capacity[i])
+            timing, capacity = network.arrival_timings[i], int(network.capacity[i])
             chance, size = timing.peak / network.event_rate, timing.mean_size(network.modes)
             arrivals = {count: chance * share for count, share in timing.batch.values[0].items()}
             if network.arrivals == "poisson":
                 arrivals = {math.ceil(groups * size): share for groups, share in poisson(timing.peak).items()}
-            bound = sum(share * count * tail.bound(capacity - count + 1) for count, share in arrivals.items())
+            bound = sum(share * count * self._chance_full(i, capacity - count + 1) for count, share in arrivals.items())
             name, cluster = f"losses at the full queue {network.queue_names[i]!r}", self._cluster(i) * max(size, 1)
             yield self._risk(name, self.loss_prices[i], self.counters.blocked[i], bound, cluster, chance)
 
@@ -120,7 +130,7 @@ class _CountedRisks:
     def _chance_of_no_room(self, j: int) -> float:
         capacity, needs = self.network.capacity, column(self.network.room, j)
         levels = {i: int(capacity[i] - need) + 1 for i, need in needs.items() if capacity[i] < math.inf}
-        return sum(self.tails.of_queue(i).bound(level) for i, level in levels.items())
+        return sum(self._chance_full(i, level) for i, level in levels.items())
 
     def _peak_rate(self, j: int) -> float:
         network, timing = self.network, self.network.service_timings[j]
