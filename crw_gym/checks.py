@@ -72,6 +72,13 @@ def whole(name: str, value: Any, least: int = 0, most: int = 2**62) -> int:
     return number
 
 
+def generator(name: str, value: object) -> np.random.Generator:
+    """`value`, if it is a random generator of NumPy."""
+    if not isinstance(value, np.random.Generator):
+        raise TypeError(f"{name} must be a generator such as np.random.default_rng(0), got {show(value)}.")
+    return value
+
+
 def floats(name: str, value: Any) -> Array:
     """`value` as a new float array of any shape."""
     try:

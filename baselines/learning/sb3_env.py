@@ -1,5 +1,6 @@
 """The native vector environment as a Stable-Baselines3 `VecEnv`."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,17 +13,22 @@ from crw_gym.env.vector import CRWVectorEnv
 
 
 class NativeVecEnv(VecEnv):
+    """It reports each finished episode in `info["episode"]`, as SB3's `Monitor` does."""
+
     def __init__(self, envs: CRWVectorEnv) -> None:
         self.envs, self.model = envs, envs.model
         self._attributes: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)
+        self._returns, self._lengths = np.zeros(envs.num_envs), np.zeros(envs.num_envs, np.int64)
+        self._began = time.time()
 
     def reset(self) -> Array:
         starts = [self.envs.engine.initial_state(options) for options in self._options]
         x = [np.broadcast_to(start, self.envs.engine.num_queues) for start in starts]
         obs, infos = self.envs.reset(seed=self._seeds, options={"initial_state": x})
         self.reset_infos = [{"action_mask": mask} for mask in infos["action_mask"]] if infos else [{} for _ in obs]
+        self._returns[:], self._lengths[:] = 0, 0
         self._reset_seeds()
         self._reset_options()
         return obs
@@ -32,6 +38,8 @@ class NativeVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         obs, rewards, _, truncated, batch = self.envs.step(self._actions)
+        self._returns += rewards
+        self._lengths += 1
         infos: list[dict[str, Any]]
         if "action_mask" in batch:
             infos = [{"action_mask": mask, "TimeLimit.truncated": False} for mask in batch["action_mask"]]
@@ -42,7 +50,13 @@ class NativeVecEnv(VecEnv):
                 self.reset_infos[row] = {"action_mask": batch["action_mask"][row]}
                 infos[row]["action_mask"] = batch["final_info"]["action_mask"][row]
             infos[row] |= {"TimeLimit.truncated": True, "terminal_observation": batch["final_obs"][row]}
+            infos[row]["episode"] = self._end_episode(int(row))
         return obs, rewards.astype(np.float32), truncated, infos
+
+    def _end_episode(self, row: int) -> dict[str, float]:
+        episode = {"r": round(float(self._returns[row]), 6), "l": int(self._lengths[row])}
+        self._returns[row] = self._lengths[row] = 0
+        return episode | {"t": round(time.time() - self._began, 6)}
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         shared = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
@@ -50,6 +64,7 @@ class NativeVecEnv(VecEnv):
         return [own[attr_name] if attr_name in own else getattr(self.envs, shared) for own in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        self.envs._check_attribute_is_free(attr_name)
         for row in self._get_indices(indices):
             self._attributes[row][attr_name] = value
 

@@ -14,6 +14,7 @@ from crw_gym.law.state import Extensions, Law
 
 ENCODINGS = ("index", "resource", "scores")
 INDEX, RESOURCE, SCORES = range(3)
+_ROUNDING = 1e-5  # a wrapper that rescales scores in float32 can exceed 1 by a little, which counts as 1
 
 
 class IndexActions(NamedTuple):
@@ -134,15 +135,15 @@ class ScoreActions(NamedTuple):
     def contains(self, action: Array) -> bool:
         inside = True
         for j in few(0, len(action)):
-            inside &= -1 <= action[j] <= 1
+            inside &= abs(action[j]) <= 1 + _ROUNDING
         return inside
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
         scale = 0.0
         for j in few(0, len(u)):
-            self.chooser.gain[j] = action[j]
-            scale = max(scale, abs(action[j]))
+            self.chooser.gain[j] = score = min(max(action[j], -1.0), 1.0)
+            scale = max(scale, abs(score))
         choose(self.chooser, law, x, IDLE, scale, np.uint64(0), u)
 
     @method

@@ -83,6 +83,10 @@ class Engine:
         self.rows.clock[rows, KEY] = keys
         self.rows.x[rows] = self.model.first_states(self.rows.clock[rows, KEY], x)
 
+    def reseed(self, keys: int | list[int]) -> None:
+        """Keep the states, and take the random numbers of all later slots from these keys, one per row."""
+        self.rows.clock[:, KEY] = keys
+
     def scene(self, row: int) -> tuple[Array, Array, int, Array]:
         """What a viewer shows of a row: its queue lengths, last control, slot and modes."""
         x = self.rows.x[row]

@@ -8,15 +8,14 @@ from numpy import int64
 
 from crw_gym import checks
 from crw_gym.checks import Array
+from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
-from crw_gym.env.spec import KeepsPortableSpec
 from crw_gym.law.dice import draw_key
-from crw_gym.network.description import Network
 from crw_gym.render.viewer import METADATA, Viewer
 
 
-class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
+class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
     """A Controlled Random Walk queueing network.
 
     ## Description
@@ -63,6 +62,7 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
     """
 
     metadata = METADATA
+    _has_new_generator = False
 
     def __init__(self, network: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
         self.model = Model(network, **keywords)
@@ -75,19 +75,21 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
         self.action_space = self.model.action_space()
 
     @property
-    def network(self) -> Network:
-        """The network, with the keywords applied."""
-        return self.model.network
+    def np_random(self) -> np.random.Generator:
+        """The generator that each episode's random numbers come from. Assigning one changes the future at once."""
+        return super().np_random
 
-    @property
-    def controls(self) -> Array:
-        """(n, l): the controls that the resources allow, sorted by the integer whose digit j is u_j. At most 65,536."""
-        return self.model.controls
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = checks.generator("np_random", generator), -1
+        # The next step draws from it, unless a reset does so first. The fast branch of `step` does not look for that.
+        self._has_new_generator, self._indexed = True, False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         x = self.engine.initial_state(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, most=2**128))
         self.engine.restart(0, draw_key(self.np_random), x)
+        self._note_generator_in_use()
         obs, masks = self.engine.observe()
         if self.render_mode == "human":
             self.render()
@@ -99,10 +101,16 @@ class CRWEnv(KeepsPortableSpec, gym.Env[Array, Any]):
             engine.first_action[0] = action
         else:
             engine.load(action, batched=False)
+            if self._has_new_generator:
+                engine.reseed(draw_key(self.np_random))
+                self._note_generator_in_use()
         obs, mask = engine.step()
         if self.render_mode == "human":
             self.render()
         return obs, engine.first_reward[0], False, False, {"action_mask": mask} if engine.mask_size else {}
+
+    def _note_generator_in_use(self) -> None:
+        self._has_new_generator, self._indexed = False, self.model.encoding == "index"
 
     def action_masks(self) -> Array:
         """The mask as booleans, for MaskablePPO. Under `scores`, which needs none, it is empty."""

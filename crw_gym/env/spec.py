@@ -26,18 +26,6 @@ class PortableSpec(EnvSpec):
         return isinstance(other, EnvSpec) and _plain(_arguments(self)) == _plain(_arguments(other))
 
 
-class KeepsPortableSpec:
-    """A base for environments, to which `gym.make` assigns a new specification of Gymnasium's own class."""
-
-    @property
-    def spec(self) -> Any:
-        return vars(self).get("spec")
-
-    @spec.setter
-    def spec(self, spec: Any) -> None:
-        vars(self)["spec"] = PortableSpec.of(spec) if type(spec) is EnvSpec else spec
-
-
 def _arguments(spec: EnvSpec) -> dict[str, Any]:
     return {field.name: getattr(spec, field.name) for field in dataclasses.fields(spec) if field.init}
 

@@ -9,12 +9,11 @@ from gymnasium.vector.utils import batch_space
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
+from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
-from crw_gym.env.model import Model
-from crw_gym.env.spec import KeepsPortableSpec
+from crw_gym.env.model import KEYWORDS, Model
 from crw_gym.env.steps import SLOT
 from crw_gym.law.dice import draw_key
-from crw_gym.network.description import Network
 from crw_gym.render.viewer import METADATA, Viewer
 
 EPISODE_SLOTS = 10_000
@@ -23,13 +22,14 @@ MAX_ENTRIES = 10**8  # of one step's observations, controls and masks together
 _NEVER = 2**62
 
 
-class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
+class CRWVectorEnv(NetworkEnv, VectorEnv):
     """`num_envs` copies of `CRWEnv`, stepped by one compiled call. It equals `SyncVectorEnv` step for step.
 
     It takes `CRWEnv`'s keywords. With `max_episode_steps=-1` it never truncates.
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    _has_new_generator = False
 
     def __init__(
         self,
@@ -59,20 +59,27 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
         self._viewer = Viewer(model.network, render_mode)
         self.engine = Engine(model, self.num_envs, keep_controls=render_mode is not None)
         self._generators: list[np.random.Generator | None] = [None] * self.num_envs
+        self._attributes: dict[str, tuple[object, ...]] = {}  # those of `set_attr`
         self._all = np.ones(self.num_envs, np.bool_)
         self._none = ~self._all
         self._ended = self._all.copy()  # rows that wait for a reset
         self._calm = 0  # steps to go in which no row ends or waits, so that no bookkeeping is needed
 
     @property
-    def network(self) -> Network:
-        """The network, with the keywords applied."""
-        return self.model.network
+    def np_random(self) -> np.random.Generator:
+        """Assigning a generator gives every row a new future, from the next step or reset on."""
+        return super().np_random
 
-    @property
-    def controls(self) -> Array:
-        """As `CRWEnv.controls`."""
-        return self.model.controls
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = checks.generator("np_random", generator), -1
+        self._has_new_generator, self._calm = True, 0
+
+    def _use_new_generator(self) -> None:
+        """Give each row a generator that is drawn from the one that was assigned to `np_random`."""
+        self._generators = [np.random.default_rng(draw_key(self.np_random)) for _ in range(self.num_envs)]
+        self.engine.reseed([draw_key(self.np_random) for _ in range(self.num_envs)])
+        self._has_new_generator = False
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -81,6 +88,8 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
         chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
         x = np.broadcast_to(self.engine.initial_state(options, batched=True), (self.num_envs, self.engine.num_queues))
         seeds = self._check_seeds(seed)
+        if self._has_new_generator:
+            self._use_new_generator()
         for row in np.flatnonzero(chosen):
             if seeds[row] is not None or self._generators[row] is None:
                 self._generators[row] = np.random.default_rng(seeds[row])
@@ -107,6 +116,8 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
         engine, waiting = self.engine, self._ended.copy()
         if waiting.any() and (self.autoreset_mode != AutoresetMode.NEXT_STEP or None in self._generators):
             raise ValueError(f"Rows {show(np.flatnonzero(waiting))} need a reset before they can step.")
+        if self._has_new_generator:
+            self._use_new_generator()
         obs, masks = (array.reshape(self.num_envs, -1) for array in engine.step(waiting))
         rewards = np.where(waiting, 0.0, engine.rewards)
         truncated = ~waiting & (engine.rows.clock[:, SLOT] >= self._limit)
@@ -153,6 +164,57 @@ class CRWVectorEnv(KeepsPortableSpec, VectorEnv):
     def action_masks(self) -> Array:
         """(num_envs, mask size) booleans."""
         return self.engine.observe()[1].view(np.bool_)
+
+    def call(self, name: str, *args: object, **keywords: object) -> tuple[Any, ...]:
+        """Call a method of each environment, or read an attribute of each, as `SyncVectorEnv.call` does.
+
+        Args:
+            name: "action_masks", "render", or an attribute such as "network" or "action_space".
+            args: Positional arguments of the method.
+            keywords: Keyword arguments of the method.
+
+        Returns:
+            One result for each environment.
+
+        Raises:
+            AttributeError: If there is no such attribute, or if it is another method, such as `step`.
+        """
+        if name in ("action_masks", "render"):
+            return tuple(getattr(self, name)(*args, **keywords))
+        if name in self._attributes:
+            return tuple(value(*args, **keywords) if callable(value) else value for value in self._attributes[name])
+        if name == "np_random":
+            return tuple(self._generators)
+        value = getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+        if callable(value):
+            raise AttributeError(f"Only 'action_masks' and 'render' can be called for each row, not {name!r}.")
+        return (value,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """The same as `call` without arguments, as in `SyncVectorEnv`."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: object) -> None:
+        """Store an attribute of your own for each environment, which `get_attr` gives back.
+
+        Args:
+            name: The attribute's name.
+            values: A list or tuple with one value for each environment, or else one value for all.
+
+        Raises:
+            AttributeError: If the name is a keyword of the environment, such as "load", which this cannot change.
+            ValueError: If the number of values is not the number of environments.
+        """
+        self._check_attribute_is_free(name)
+        values = tuple(values) if isinstance(values, list | tuple) else (values,) * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"set_attr needs one value per environment, {self.num_envs}, got {show(values)}.")
+        self._attributes[name] = values
+
+    def _check_attribute_is_free(self, name: str) -> None:
+        if name in (*KEYWORDS, "np_random"):
+            remedy = "Assign it to the vector environment" if name == "np_random" else f"Make new ones with {name}=..."
+            raise AttributeError(f"Setting {name!r} for each row would not change the environments. {remedy}")
 
     def render(self) -> tuple[Any, ...]:
         """One frame per row. The "human" window shows the first row."""

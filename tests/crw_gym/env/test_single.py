@@ -148,3 +148,45 @@ def test_a_network_of_a_thousand_queues_steps():
 def test_importing_is_light():
     code = "import sys, crw_gym, baselines.cli; print({'numba', 'scipy', 'torch', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_assigning_np_random_gives_another_future_at_once(vector):
+    def future(generator):
+        env = gym.make_vec("CRW-Tandem-v0", 2) if vector else gym.make("CRW-Tandem-v0")
+        env.reset(seed=0)
+        env.step([0, 0] if vector else 0)
+        if generator:
+            env.np_random = generator
+        return np.array([env.step([0, 0] if vector else 0)[1] for _ in range(50)]).tolist()
+
+    shared = np.random.default_rng(1)
+    futures = [future(generator) for generator in (None, shared, shared, np.random.default_rng(1))]
+    assert futures[0] != futures[1] == futures[3] != futures[2]
+
+
+def test_a_generator_that_is_assigned_before_a_reset_acts_as_its_seed():
+    seeded, assigned = gym.make("CRW-Tandem-v0"), gym.make("CRW-Tandem-v0")
+    seeded.reset(seed=4)
+    assigned.np_random = np.random.default_rng(4)
+    assigned.reset()
+    assert [seeded.step(0)[1] for _ in range(50)] == [assigned.step(0)[1] for _ in range(50)]
+
+
+def test_scores_may_exceed_one_by_rounding():
+    def final(score):
+        env = gym.make("CRW-Tandem-v0", actions="scores")
+        env.reset(seed=0)
+        return [env.step(np.array([score, -score], np.float32))[0].tolist() for _ in range(50)]
+
+    assert final(1.0000001) == final(1)
+
+
+def test_assigning_to_a_keyword_is_refused():
+    for env in gym.make("CRW-Tandem-v0").unwrapped, gym.make_vec("CRW-Tandem-v0", 2):
+        with pytest.raises(AttributeError, match=r"gym.make\(\.\.\., load=0.3\)"):
+            env.load = 0.3
+        assert env.load == pytest.approx(0.9)
+    mine = type("Mine", (type(gym.make("CRW-Tandem-v0").unwrapped),), {})("CRW-Tandem-v0")
+    mine.costs = []
+    assert mine.costs == []

@@ -94,3 +94,15 @@ def test_vector_wrappers_work_on_top():
         obs, reward, _, _, info = [envs.step(np.full(4, 3)) for _ in range(20)][-1]
         outcomes.append((obs, reward, info["episode"]["r"]))
     assert_same(*outcomes)
+
+
+def test_call_and_attributes_are_those_of_sync_vector_env():
+    answers = []
+    for mode in "vector_entry_point", "sync":
+        envs = gym.make_vec("CRW-Tandem-v0", 3, vectorization_mode=mode)
+        envs.reset(seed=0, options={"initial_state": [1, 0]})
+        envs.set_attr("label", ["a", "b", "c"])
+        answers.append([envs.call("action_masks"), *map(envs.get_attr, ["network", "action_space", "label", "load"])])
+        with pytest.raises(AttributeError, match="load"):
+            envs.set_attr("load", 0.3)
+    np.testing.assert_equal(*answers)
