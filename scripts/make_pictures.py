@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from baselines import load_agent
 from baselines.cli import main
-from baselines.evaluation.agent import actor
+from baselines.evaluation.agent import Actor
 from crw_gym.files import write_atomically
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
@@ -18,7 +18,7 @@ IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 
 def film(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
     env: Any = gym.make("crw_gym:CRW-Fig11-v0", load=0.3, render_mode="rgb_array")
-    act, (obs, _), frames = actor(load_agent(spec, env), None), env.reset(seed=0), []
+    act, (obs, _), frames = Actor(load_agent(spec, env), None), env.reset(seed=0), []
     for _ in range(slots):
         obs = env.step(act(obs, None))[0]
         frame = Image.fromarray(env.render())

@@ -1,37 +1,80 @@
-"""A safety net for agents that make no promise of stability."""
+"""A fall-back for agents that make no promise of stability."""
 
-from typing import Any
+import copy
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from baselines.environments import EnvLike, model_of
-from baselines.evaluation.agent import Agent, actor
-from baselines.evaluation.normalised import check_plays_plainly
+from baselines.environments import EnvLike, has_own_wrappers, model_of
+from baselines.environments.layers import apply_to_each, is_closed, is_container, layers_of
+from baselines.evaluation.agent import Action, Actor, Agent, Memory, as_batch
+from baselines.evaluation.setting import for_observations_of, for_plain_observations
+from baselines.evaluation.transforms import Observation
+from baselines.evaluation.wrappers.sb3_inputs import bare_model_of, is_sb3
 from baselines.plumbing.parallel import ForkSafeLock
+from baselines.policy.base import Policy
 from crw_gym import checks
+from crw_gym.checks import Array, show
 from crw_gym.env.model import Model
 
 _COUNTING = ForkSafeLock()
 
 
+@dataclass
+class _Counts:
+    """These are shared with the copies that evaluation makes."""
+
+    decisions: int = 0
+    handovers: int = 0
+
+
 class Guarded:
     """Plays `agent` while the total backlog is at most `limit`, and `fallback` above it.
 
-    Both may be any kind of agent that has no memory. They must take the plain observations. Where those hold
-    modes after the queue lengths, and neither agent is one of our policies, give `env` so that only the lengths
-    count. `handovers` counts the decisions left to the fallback, out of `decisions`.
+    Both may be any kind of agent. One with `predict` sees every observation, so that its memory stays up to date while
+    the other plays. Through wrappers, the backlog is the true one, our own policies get the plain observations, and
+    any other agent gets those of the wrappers.
+
+    Args:
+        agent: The agent that plays while the backlog is small.
+        fallback: A stable policy, such as `MuMaxWeight(env)`.
+        limit: The largest total backlog, in packets, at which `agent` still plays.
+        env: The environment. It is needed to step a wrapped environment by hand, and to tell the queue lengths from
+            the observed modes if neither agent is one of our policies.
+
+    Raises:
+        ValueError: If `limit` is negative or not a number.
     """
 
     env_model: Model | None = None
+    sees_plain = True
 
     def __init__(self, agent: Agent, fallback: Agent, limit: float, env: EnvLike | None = None) -> None:
         self.agent, self.fallback = agent, fallback
         self.limit = 0.0 if limit == 0 else checks.positive("limit", limit)
-        self.decisions = self.handovers = 0
         known = getattr(fallback, "env_model", None) or getattr(agent, "env_model", None)
         self.env_model = known if env is None else model_of(env)
-        for one in (agent, fallback):
-            check_plays_plainly(one, self.env_model.network.num_queues if self.env_model else 1)
+        self._wrapped = env if has_own_wrappers(env) else None
+        self._counts, self._is_adapted = _Counts(), False
+
+    @property
+    def decisions(self) -> int:
+        """The number of decisions so far."""
+        return self._counts.decisions
+
+    @decisions.setter
+    def decisions(self, count: int) -> None:
+        self._counts.decisions = count
+
+    @property
+    def handovers(self) -> int:
+        """The number of those that the fallback made."""
+        return self._counts.handovers
+
+    @handovers.setter
+    def handovers(self, count: int) -> None:
+        self._counts.handovers = count
 
     @property
     def fallback_share(self) -> float:
@@ -39,24 +82,98 @@ class Guarded:
         with _COUNTING:
             return self.handovers / self.decisions if self.decisions else 0.0
 
+    def members(self) -> list[Agent]:
+        """The agent and the fallback."""
+        return [self.agent, self.fallback]
+
+    def with_members(self, members: list[Agent], sees_plain: bool) -> Self:
+        """A copy for evaluation, as `baselines.evaluation.agent.Composite` describes."""
+        other = copy.copy(self)
+        other.agent, other.fallback = members
+        other.sees_plain, other._wrapped, other._is_adapted = sees_plain, None, True
+        return other
+
     def predict(
         self,
-        obs: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        obs: Observation,
+        state: Memory = None,
+        episode_start: Array | None = None,
         deterministic: bool = True,
-        action_masks: Any = None,
-    ) -> tuple[Any, None]:
-        batch = np.atleast_2d(obs)
-        masks = None if action_masks is None else np.atleast_2d(action_masks)
-        over = batch[:, : self.env_model.network.num_queues if self.env_model else None].sum(axis=1) > self.limit
-        parts = [
-            np.asarray(actor(one, int(rows.sum()))(batch[rows], None if masks is None else masks[rows]))
-            for one, rows in ((self.agent, ~over), (self.fallback, over))
-            if rows.any()
-        ]
+        action_masks: Array | None = None,
+        plain_obs: Array | None = None,
+    ) -> tuple[Action, Memory]:
+        """The action for one observation or for a batch, as in Stable-Baselines3.
+
+        Args:
+            obs: What the environment shows, through any wrappers.
+            state: The memory that the last call returned, or None at the start.
+            episode_start: For each row, whether an episode begins with it.
+            deterministic: It is ignored: both agents are asked for their deterministic actions.
+            action_masks: Boolean masks, for agents that take them.
+            plain_obs: The observation underneath the wrappers. By default it is read from `env`.
+
+        Returns:
+            The action, and the memory of both agents.
+
+        Raises:
+            ValueError: If the queue lengths cannot be found.
+        """
+        plain = self._plain_observations(obs, plain_obs)
+        if is_single := plain.ndim == 1:
+            obs, plain, action_masks = as_batch(obs), plain[None], as_batch(action_masks)
+        over = plain[:, : self.env_model.network.num_queues if self.env_model else None].sum(axis=1) > self.limit
+        actors = state or [Actor(member, len(plain)) for member in self._adapted_members()]
+        starts = None if episode_start is None else np.atleast_1d(episode_start).astype(np.bool_)
+        parts = []
+        for member, actor, rows in zip(self.members(), actors, (~over, over), strict=True):
+            if hasattr(member, "predict") and not isinstance(member, Policy):
+                parts.append(np.asarray(actor(obs, action_masks, starts, plain))[rows])
+            elif rows.any():
+                seen = plain[rows] if isinstance(member, Policy) else _rows(obs, rows)
+                parts.append(np.asarray(actor(seen, _rows(action_masks, rows))))
         actions = np.concatenate(parts)[np.argsort(np.argsort(over, kind="stable"))]
         with _COUNTING:
-            self.decisions += len(batch)
+            self.decisions += len(plain)
             self.handovers += int(over.sum())
-        return actions if np.ndim(obs) == 2 else actions[0], None
+        return actions[0] if is_single else actions, actors
+
+    def _adapted_members(self) -> list[Agent]:
+        """When stepped by hand, a model gets the observations that it was trained on here."""
+        if self._is_adapted:
+            return self.members()
+        if self._wrapped is not None:
+            return [for_observations_of(member, self._wrapped) for member in self.members()]
+        held = [env for member in self.members() if is_sb3(member) and (env := bare_model_of(member).get_env())]
+        model = self.env_model or next((model_of(env) for env in held if not is_closed(env)), None)
+        return [for_plain_observations(member, model) if model else member for member in self.members()]
+
+    def _plain_observations(self, obs: Observation, given: Array | None) -> Array:
+        if given is not None:
+            return np.asarray(given)
+        if self._wrapped is not None:
+            return _observe(self._wrapped)
+        plain = np.asarray(obs)
+        lengths = plain[..., : self.env_model.network.num_queues if self.env_model else 1]
+        if plain.dtype.kind not in "fiu" or (lengths < 0).any() or (lengths % 1).any():
+            raise ValueError(
+                f"Guarded needs the queue lengths, but got the observation {show(obs)}. To step a wrapped environment "
+                "by hand, pass it to Guarded as env."
+            )
+        return plain
+
+
+def _observe(env: object) -> Array:
+    """The present observation of an environment, or one for each of its copies, underneath all wrappers."""
+    base = layers_of(env)[-1]
+    if is_container(base):
+        return np.array(apply_to_each(base, _observe))
+    observations = base.engine.observe()[0]
+    return observations if hasattr(base, "num_envs") else observations[0]
+
+
+def _rows(batch: Observation, rows: Array) -> Observation:
+    if isinstance(batch, dict):
+        return {key: _rows(part, rows) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(_rows(part, rows) for part in batch)
+    return None if batch is None else np.asarray(batch)[rows]

@@ -7,7 +7,7 @@ from pathlib import Path
 from baselines.agents.factories import find_factory
 from baselines.agents.names import AGENTS, parse_built_in
 from baselines.agents.sb3_zip import is_sb3_zip, load_sb3
-from baselines.environments import EnvLike, env_of, model_of
+from baselines.environments import EnvLike, env_of, model_of, with_registered_wrappers
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_policy
 from crw_gym import checks
@@ -44,6 +44,7 @@ def load_agent(spec: str | os.PathLike[str], env: EnvLike, *, allow_pickle: bool
         name, options = parse_built_in(spec)
         return AGENTS[name][0](env, **options)
     if kind == "factory":
+        env = with_registered_wrappers(env)
         return find_factory(spec)(env if hasattr(env, "unwrapped") else env_of(model_of(env)))
     path = policy_path(spec)
     return load_sb3(path, env, allow_pickle) if is_sb3_zip(path) else load_policy(path, model_of(env))

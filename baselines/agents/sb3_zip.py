@@ -8,9 +8,12 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from baselines.environments import EnvLike, has_own_wrappers, model_of
+from baselines.environments import EnvLike, has_own_wrappers, model_of, with_registered_wrappers
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.normalised import Normalised, Statistics, check_plays_plainly, was_normalised
+from baselines.evaluation.setting import for_plain_observations
+from baselines.evaluation.transforms import Statistics
+from baselines.evaluation.wrappers.sb3_inputs import Normalised, was_normalised
+from baselines.evaluation.wrappers.stack import spaces_of
 from baselines.plumbing.archive import HEADER
 from baselines.plumbing.extras import require
 from baselines.policy.base import NotApplicable
@@ -30,11 +33,9 @@ def load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
             f"{path} is a Stable-Baselines3 zip, and loading one can run arbitrary code. If you trust it, pass "
             "--allow-pickle (in Python, allow_pickle=True)."
         )
+    env = with_registered_wrappers(env)
     agent, model, wrapped = _load(path), model_of(env), has_own_wrappers(env)
-    actions, observations = (
-        getattr(env, f"single_{space}", None) or getattr(env, space) if wrapped else getattr(model, space)()
-        for space in ("action_space", "observation_space")
-    )
+    observations, actions = spaces_of(env) if wrapped else (model.observation_space(), model.action_space())
     if agent.action_space != actions or agent.observation_space.shape != observations.shape:
         raise NotApplicable(
             f"{path} plays {agent.action_space} on observations of shape {agent.observation_space.shape}, but this "
@@ -54,7 +55,7 @@ def load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
             "model.get_vec_normalize_env().save(...). For other wrappers, pass the wrapped environment in Python."
         )
     if not wrapped:
-        check_plays_plainly(agent, model.network.num_queues)
+        for_plain_observations(agent, model)  # refuses a model that was trained on other observations
     return agent
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.stepping import Runs
-from baselines.evaluation.wrapped import setting_for
+from baselines.evaluation.setting import Setting
+from baselines.evaluation.stepping import runs_for
 from baselines.plumbing import parallel
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.maxweight import PerturbedMaxWeight, stock_targets
@@ -49,8 +49,8 @@ def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]],
 
 def _turnover_time(model: Model) -> float:
     """The backlog of a pilot run over its throughput, or 0 without any. Stock counts, as it too must be built up."""
-    with setting_for(PerturbedMaxWeight(model), model) as setting:
-        trace = Runs(setting, spread(0, 2, Purpose.PILOT), resumable=False).record(20_000, lambda done: None)
+    with runs_for(Setting(PerturbedMaxWeight(model), model), spread(0, 2, Purpose.PILOT), resumable=False) as runs:
+        trace = runs.record(20_000, lambda done: None)
     served = float(trace.served.sum())
     return float(trace.queue_areas.sum()) / served if served > 0 else 0.0
 

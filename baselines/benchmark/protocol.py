@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import MAX_SLOTS, RunPlan
+from baselines.evaluation.setting import setting_for
 from baselines.evaluation.steady import Aim, default_budget
-from baselines.evaluation.stepping import Runs
+from baselines.evaluation.stepping import kind_of_run
 from baselines.evaluation.trace import Bar
-from baselines.evaluation.wrapped import setting_for
 from baselines.reports.results import Record, measured
 from crw_gym import checks
 
@@ -74,8 +74,8 @@ class CellPlan:
     def _most_slots(self, agent: Agent, env: EnvLike) -> int:
         if isinstance(self.budget, int):
             return self.budget
-        with setting_for(agent, env, hurried=self._is_controlled) as setting:
-            usual = default_budget(setting.model.network, Runs(setting, [self.seed], resumable=False).kind)
+        setting = setting_for(agent, env)
+        usual = default_budget(setting.model.network, kind_of_run(setting))
         return min(math.ceil(usual * float((self.budget or "1x")[:-1])), MAX_SLOTS)
 
     def _grow(self, agent: Agent, env: EnvLike, advance_bar: Bar, precision: float, most: int) -> Record:

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import special
 
 from baselines.evaluation.disturbances import disturbances, holding_cost
-from baselines.evaluation.stepping import Runs
+from baselines.evaluation.setting import Setting
+from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.tails import Tails
 from baselines.evaluation.trace import Trace
-from baselines.evaluation.wrapped import Setting
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -62,14 +62,14 @@ def allowances(risks: Iterable[Risk], slots: int, stride: float = 0) -> dict[str
     return dict(sorted(totals.items(), key=lambda item: -item[1]))
 
 
-def find_risks(setting: Setting, runs: Runs, trace: Trace, counts: Array, slots: int) -> list[Risk]:
+def find_risks(setting: Setting, trace: Trace, counts: Array, slots: int) -> list[Risk]:
     """`counts` are the (n, K) counts of n replications of that many slots, of which `trace` is the latest part."""
     model, network = setting.model, setting.model.network
     if not (network.extended or network.routing or callable(model.cost_function)):
         return []
     tails = Tails(trace, network)
     counted = _CountedRisks(network, tails, counts, slots)
-    askable = None if runs.kind == "wrapped" else setting  # wrappers cannot be put in a state of our choice
+    askable = setting if setting.stack is None else None  # wrappers cannot be put in a state of our choice
     risks = [*counted.blocking(), *counted.refusals(), *counted.abandonment(), *counted.activities(askable)]
     for name, rate, duration, price in disturbances(model, trace.queue_areas.mean(axis=0) / trace.slots):
         risks.append(Risk(name, price, rate, rate, cluster=2, chance=1 / max(duration, 1)))
@@ -175,7 +175,8 @@ class _CountedRisks:
         estimate, bound, visit = np.array(chances).T[..., None]
         rates = np.zeros((len(chances), self.network.num_activities))
         with contextlib.suppress(Exception):  # an agent need not have an answer for states that it never meets
-            one_slot = Runs(setting, range(len(chances)), True, np.concatenate(states)).record(1, lambda done: None, 1)
+            with runs_for(setting, range(len(chances)), True, np.concatenate(states)) as runs:
+                one_slot = runs.record(1, lambda done: None, 1)
             rates = one_slot.controls[:, 0] * self.network.mean_completions
         plausible = estimate * self.slots * np.minimum(rates, 1 / visit) < _ENOUGH
         return (bound * rates * plausible).max(axis=0)

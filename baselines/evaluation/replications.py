@@ -11,11 +11,11 @@ from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rare_costs import allowances, find_risks
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.stepping import Runs
+from baselines.evaluation.setting import setting_for
+from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import Rates, littles_law, reference_queue
 from baselines.evaluation.trace import Bar
 from baselines.evaluation.verdict import NEGLIGIBLE, judge
-from baselines.evaluation.wrapped import setting_for
 from baselines.plumbing.console import fit
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -111,11 +111,10 @@ class RunPlan:
     ) -> Evaluation:
         """`advance_bar` is told the slots done so far. Wrapped runs cannot `start` at other queue lengths."""
         seeds = self.seeds()
-        with setting_for(agent, env) as setting:
-            runs = Runs(setting, seeds, False, start)
+        with runs_for(setting := setting_for(agent, env), seeds, False, start) as runs:
             trace = runs.record(self.slots, advance_bar, warmup=self.warmup)
             reported = self.purpose == Purpose.EVALUATION  # a search compares mean costs, and needs no interval
-            risks = find_risks(setting, runs, trace, trace.counts, self.slots) if reported else []
+            risks = find_risks(setting, trace, trace.counts, self.slots) if reported else []
         network, costs = setting.model.network, trace.total / self.slots
         mean_queues = trace.queue_areas.sum(axis=0) / (self.slots * self.replications)
         diverging, settled, *_ = judge(trace, network)

@@ -16,12 +16,12 @@ from baselines.evaluation.estimate import Estimate, combine
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.stepping import Runs
+from baselines.evaluation.setting import setting_for
+from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Bar, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
-from baselines.evaluation.wrapped import setting_for
 from crw_gym import Network, checks
 from crw_gym.env.model import Model
 
@@ -84,8 +84,8 @@ class Aim:
         """`advance_bar` is told the slots done so far."""
         n, seeds = self.replications, spread(self.seed, self.replications, self.purpose)
         deadline = time.monotonic() + 60 * (self.minutes or math.inf)
-        with setting_for(agent, env, hurried=True) as setting:
-            runs, network = Runs(setting, seeds, resumable=True), setting.model.network
+        with runs_for(setting := setting_for(agent, env), seeds, resumable=True) as runs:
+            network = setting.model.network
             most = self.max_slots or (MAX_SLOTS if self.minutes else default_budget(network, runs.kind))
             budget = _Budget(max(most // n, 1), deadline)
             rounds: list[Estimate] = []
@@ -96,7 +96,7 @@ class Aim:
                 budget.spend(length)
                 verdict, stuck = (
                     judge(trace, network, self._resolution),
-                    [network.deadlocked(x) for x in trace.ends(trace.last)],
+                    [network.deadlocked(x) for x in trace.last],
                 )
                 settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)
                 # Where slots are cheap, more of them do more for the interval than an early fit.
@@ -108,7 +108,7 @@ class Aim:
                 rounds = [*rounds, latest] if settled and earlier and earlier.settled else [latest]
                 verdict = verdict._replace(settled=settled)
                 counts, measured = np.sum([r.counts for r in rounds], axis=0), sum(r.length for r in rounds)
-                estimate = combine(rounds, find_risks(setting, runs, trace, counts, measured))
+                estimate = combine(rounds, find_risks(setting, trace, counts, measured))
                 result = self._result(network, estimate, earlier, verdict, any(stuck), seeds, n * budget.spent)
                 # A cost that was always zero may yet have rare events to it.
                 done = result.precise and (result.mean_cost != 0 or 16 * result.slots >= min(most, 10**8))
@@ -236,5 +236,5 @@ def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int
 
 def _has_run_away(trace: Trace, network: Network, result: SteadyState, earlier: SteadyState | None) -> bool:
     """A slow start can pass for divergence, so that verdict is final only once the backlog is large."""
-    large = trace.ends(trace.unbounded)[:, -1].mean() > 1_000 + 10 * ordinary_backlog(network)
+    large = trace.unbounded[:, -1].mean() > 1_000 + 10 * ordinary_backlog(network)
     return result.diverging and earlier is not None and earlier.diverging and (large or network.overloaded)

@@ -1,61 +1,93 @@
-"""The three ways to run an agent behind one face: fused, batched from Python, and through a user's wrappers."""
+"""The three ways to run an agent behind one interface: compiled, batched from Python, and through a user's wrappers."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.evaluation.agent import Agent, Soloist, actor
+from baselines.evaluation.agent import Actor, Agent
 from baselines.evaluation.rollout import Leg, Rollout, fuses
+from baselines.evaluation.setting import Setting
 from baselines.evaluation.trace import Bar, Simulation, Trace, record, shifted, stack
-from baselines.evaluation.wrapped import Setting
+from baselines.evaluation.wrappers.replications import WrappedReplications
+from baselines.evaluation.wrappers.stack import Stack, borrowed
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
-from crw_gym.env.steps import COUNTS, SLOT
+from crw_gym.env.steps import COUNTS
 from crw_gym.law.dice import key_of
 
 
-class Runs:
-    """One replication per seed, run in the fastest way that the setting allows, which `kind` names.
+def kind_of_run(setting: Setting) -> str:
+    """The fastest way to run that the setting allows: "fused", "batched" or "wrapped"."""
+    if setting.stack is not None:
+        return "wrapped"
+    return "fused" if fuses(setting.agent, setting.model) else "batched"
 
-    A wrapped environment can hold only one at a time. If `resumable`, it therefore runs a single one, whose consecutive
-    batches stand for the replications. Only resumable runs can be sampled. Wrapped ones cannot `start` elsewhere.
+
+@contextlib.contextmanager
+def runs_for(
+    setting: Setting, seeds: Sequence[int], resumable: bool, start: ArrayLike | None = None
+) -> Iterator["Runs | WrappedRuns"]:
+    """One replication per seed.
+
+    Only `resumable` runs can be recorded more than once, or be sampled. Wrapped ones cannot `start` at other queue
+    lengths than the network's own.
     """
+    agent, model, kind = setting.agent, setting.model, kind_of_run(setting)
+    if kind == "wrapped":
+        with borrowed(setting.stack, keep_controls=resumable) as wrappers:
+            yield WrappedRuns(setting, wrappers, seeds, resumable)
+    elif fuses(agent, model):
+        yield Runs(kind, model, Rollout(agent, model, seeds, start))
+    else:
+        yield Runs(kind, model, _Batched(agent, model, seeds, resumable, start))
 
-    def __init__(self, setting: Setting, seeds: Sequence[int], resumable: bool, start: ArrayLike | None = None) -> None:
-        agent, model, env = setting
-        self._network, self._seeds, self._resumable, self._slot = model.network, seeds, resumable, 0
-        self._simulation: Simulation
-        if env is not None:
-            self.kind, self._simulation = "wrapped", _Wrapped(agent, env, seeds[0] if resumable else None)
-        elif fuses(agent, model):
-            self.kind, self._simulation = "fused", Rollout(agent, model, seeds, start)
-        else:
-            self.kind, self._simulation = "batched", _Batched(agent, model, seeds, resumable, start)
+
+class Runs:
+    """Replications that run side by side."""
+
+    def __init__(self, kind: str, model: Model, simulation: Simulation) -> None:
+        self.kind, self._network, self._simulation, self._slot = kind, model.network, simulation, 0
 
     def record(self, slots: int, bar: Bar, every: int = 0, warmup: int = 0) -> Trace:
-        """Run each replication for `warmup + slots` more slots, with a sample each `every`."""
-        simulation = self._simulation
+        """Run each replication for `warmup + slots` more slots, and sample one slot in `every` after the warm-up."""
+        if warmup:
+            self._simulation.run(warmup, 0, bar)
+        start, self._slot = self._slot + warmup, self._slot + warmup + slots
+        bar = shifted(bar, warmup * len(self._simulation.states))
+        return record(self._simulation, self._network, start, slots, bar, every)
 
-        def turn(before: int) -> Trace:
-            if warmup:
-                simulation.run(warmup, 0, shifted(bar, before))
-            begun = before + warmup * len(simulation.states)
-            return record(simulation, self._network, start, slots, shifted(bar, begun), every)
 
-        start = self._slot + warmup
-        if not isinstance(simulation, _Wrapped):
-            self._slot = start + slots
-            return turn(0)
-        traces = []
-        for row, seed in enumerate(self._seeds):
-            if not self._resumable:
-                simulation.reset(seed)
-            traces.append(turn(row * (warmup + slots)))
-        self._slot += len(traces) * (warmup + slots)
-        return stack(traces, self._resumable, simulation.interrupted)
+class WrappedRuns:
+    """Replications that take turns in a stack of wrappers, as many at a time as it has environments."""
+
+    kind = "wrapped"
+
+    def __init__(self, setting: Setting, wrappers: Stack, seeds: Sequence[int], resumable: bool) -> None:
+        self._setting, self._wrappers, self._resumable = setting, wrappers, resumable
+        self._seeds = [seeds[first : first + wrappers.size] for first in range(0, len(seeds), wrappers.size)]
+        self._suspended: dict[int, tuple[WrappedReplications, Runs]] = {}
+        wrappers.use_statistics(setting.statistics)
+
+    def record(self, slots: int, bar: Bar, every: int = 0, warmup: int = 0) -> Trace:
+        """As `Runs.record`."""
+        agent, model, traces, interrupted = self._setting.agent, self._setting.model, [], False
+        for turn, seeds in enumerate(self._seeds):
+            if turn in self._suspended:
+                replications, runs = self._suspended[turn]
+                replications.resume()
+            else:
+                replications = WrappedReplications(agent, model, self._wrappers, seeds)
+                runs = Runs(self.kind, model, replications)
+            done = turn * self._wrappers.size * (warmup + slots)
+            traces.append(runs.record(slots, shifted(bar, done), every, warmup))
+            interrupted |= replications.interrupted
+            if self._resumable:
+                replications.suspend()
+                self._suspended[turn] = replications, runs
+        return stack(traces, interrupted)
 
 
 class _Batched:
@@ -65,10 +97,9 @@ class _Batched:
         self, agent: Agent, model: Model, seeds: Sequence[int], keep_controls: bool, start: ArrayLike | None
     ) -> None:
         _check_spaces(agent, model)
-        self._engine, self._act = Engine(model, len(seeds), keep_controls), actor(agent, len(seeds))
-        self._engine.restart(
-            slice(None), [key_of(seed) for seed in seeds], None if start is None else np.asarray(start)
-        )
+        self._engine, self._act = Engine(model, len(seeds), keep_controls), Actor(agent, len(seeds))
+        lengths = None if start is None else np.asarray(start)
+        self._engine.restart(slice(None), [key_of(seed) for seed in seeds], lengths)
         self._seen = self._engine.observe()
         self.states, self.total = self._engine.rows.x, np.zeros(len(seeds))
 
@@ -83,40 +114,6 @@ class _Batched:
             if t % 64 == 0:
                 advance_bar(t * n)
         self._seen = obs, masks
-        return tally.leg()
-
-
-class _Wrapped:
-    """One run through the user's wrappers. Costs are read underneath them, so they are true."""
-
-    def __init__(self, agent: Agent, env: gym.Env, seed: int | None) -> None:
-        self._env, self._act = env, Soloist(agent, env.action_space.shape)
-        self._engine: Engine = env.unwrapped.engine  # type: ignore[attr-defined]
-        self._masked = self._engine.mask_size and env.action_space == env.unwrapped.action_space
-        self.states, self.total, self.interrupted = self._engine.rows.x, np.zeros(1), False
-        if seed is not None:
-            self._engine.record_controls()
-            self.reset(seed)
-
-    def reset(self, seed: int | None = None) -> None:
-        self._obs, _ = self._env.reset(seed=seed)
-        self._act.forget()
-
-    def run(self, slots: int, every: int = 0, advance_bar: Bar = lambda done: None) -> Leg:
-        env, clock = self._env, self._engine.rows.clock[0]
-        tally, expected = _Tally(self._engine, self.total, slots, every), clock[SLOT] + slots
-        masks = env.get_wrapper_attr("action_masks") if self._masked else lambda: None
-        for t in range(slots):
-            action = self._act(self._obs, masks())
-            tally.before(t)
-            self._obs, _, terminated, truncated, _ = env.step(action)
-            tally.after(t)
-            if terminated or truncated:  # a wrapper ended the episode
-                tally.bank()
-                self.reset()
-            if t % 1024 == 0:
-                advance_bar(t)
-        self.interrupted |= bool(clock[SLOT] != expected)
         return tally.leg()
 
 
@@ -140,12 +137,8 @@ class _Tally:
         if self._every and t % self._every == 0:
             self._controls[:, t // self._every] = self._engine.rows.u
 
-    def bank(self) -> None:
-        """Take the clock's counts, before a reset clears them."""
-        self._counts += self._engine.rows.clock[:, COUNTS]
-
     def leg(self) -> Leg:
-        self.bank()
+        self._counts += self._engine.rows.clock[:, COUNTS]
         cost = self._total - self._earlier
         return Leg(cost, self._areas.sum(axis=1), self._counts, self._areas, self._states, self._controls)
 

@@ -25,10 +25,11 @@ class Rates(NamedTuple):
         abandoned = counts_at(counts, counters.abandoned)
         if (reference := reference_queue(network)) is None:
             lost_jobs = counts[:, LOST] - abandoned @ ~jobs  # whatever arrives is a job, but stock may perish
-            served = counts[:, ARRIVED] - lost_jobs - (trace.last - trace.first) @ jobs
+            served = counts[:, ARRIVED] - lost_jobs - trace.growth @ jobs
         else:
             served = counts_at(counts, counters.completed) @ network.takes[[reference]].toarray()[0]
-        return cls(*(float(count.mean()) / trace.slots for count in (served, abandoned @ jobs, counts[:, LOST])))
+        unserved = (abandoned + trace.discarded) @ jobs
+        return cls(*(float(count.mean()) / trace.slots for count in (served, unserved, counts[:, LOST])))
 
 
 def littles_law(network: Network, mean_queues: Array, rates: Rates) -> tuple[float, float]:

@@ -40,22 +40,18 @@ class Trace(NamedTuple):
     lengths: Array  # (n, 2, m) each queue at the ends of the blocks, averaged over each half
     queue_areas: Array  # (n, m)
     counts: Array  # (n, K) as in `Leg`
-    first: Array  # (n, m) the queue lengths at the start
+    growth: Array  # (n, m) the change of the queue lengths within the slots
+    discarded: Array  # (n, m) the packets that a wrapper took away between slots, as by a reset
     last: Array  # (n, m) the queue lengths at the end
     snapshots: Array  # (n or fewer, up to BLOCKS + 1, m) and at the end of each block, in a small type
     states: Array  # (n, samples, state size), in a small type
     controls: Array  # (n, samples, l)
-    chained: bool = False  # the rows are consecutive batches of one run
-    interrupted: bool = False  # a wrapper ended episodes or took several slots at once
+    interrupted: bool = False  # a wrapper ended episodes, changed the state or replaced the network
 
     @property
     def served(self) -> Array:
         """(n,): the arrivals, less the losses and the growth of the backlog, whatever the packets stand for."""
-        return self.counts[:, ARRIVED] - self.counts[:, LOST] - (self.last - self.first).sum(axis=1)
-
-    def ends(self, rows: Array) -> Array:
-        """Those of the rows with which a run ends."""
-        return rows[-1:] if self.chained else rows
+        return self.counts[:, ARRIVED] - self.counts[:, LOST] - self.growth.sum(axis=1)
 
     def block_means(self, sums: Array) -> Array:
         return sums[:, :BLOCKS] / np.diff(self.edges)
@@ -82,6 +78,7 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     backlogs, unbounded, lengths = np.zeros((n, BLOCKS + 2)), np.zeros((n, BLOCKS + 2)), np.zeros((n, 3, m))
     costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
     blocks, x = list(pairwise([0, *edges.tolist(), slots])), simulation.states[:, :m].copy()
+    displaced = np.zeros((n, m))
     first, rows = x, max(_MAX_SNAPSHOTS // (BLOCKS * m), 1)
     walked = _walk(simulation, [(begin, end) for begin, end in blocks if end > begin], every, bar)
     for block, (begin, end) in enumerate(blocks, -1):
@@ -90,6 +87,7 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
             x = ends[:, :m]
             costs[:, block], areas[:, block] = leg.cost, leg.area
             queue_areas += leg.areas
+            displaced += leg.displaced
             legs.append((leg.counts, x[:rows].copy(), _small(leg.states), _small(leg.controls)))
         backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
         lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
@@ -106,7 +104,8 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
         lengths=lengths[:, :2],
         queue_areas=queue_areas,
         counts=np.sum(counts, axis=0),
-        first=first,
+        growth=x - first - displaced,
+        discarded=np.maximum(-displaced, 0),
         last=x.copy(),
         snapshots=_small(np.stack(snapshots, axis=1)),
         states=np.concatenate(states, axis=1),
@@ -128,7 +127,7 @@ def _small(samples: Array) -> Array:
     return samples.astype(np.min_scalar_type(-largest - 1))
 
 
-def stack(traces: Sequence[Trace], chained: bool, interrupted: bool) -> Trace:
+def stack(traces: Sequence[Trace], interrupted: bool) -> Trace:
     """One trace with the rows of all."""
-    rows = [np.concatenate(parts) for parts in zip(*(trace[3:-2] for trace in traces), strict=True)]
-    return Trace._make([*traces[0][:3], *rows, chained, interrupted])
+    rows = [np.concatenate(parts) for parts in zip(*(trace[3:-1] for trace in traces), strict=True)]
+    return Trace._make([*traces[0][:3], *rows, interrupted])

@@ -30,14 +30,14 @@ def judge(trace: Trace, network: Network, negligible: float = NEGLIGIBLE) -> Ver
         return Verdict(diverging=False, settled=False, moving=False)
     costs, backlogs = trace.block_means(trace.costs), trace.block_means(trace.areas)
     diverging = _diverges(trace, network)
-    moving = diverging or _moves(trace, backlogs, negligible) or _one_queue_rises(trace)
+    moving = diverging or _moves(backlogs, negligible) or _one_queue_rises(trace)
     memory = max(_memory(costs), _memory(backlogs))
     settled = (
         not moving
         and len(costs) * trace.slots * _rarest_event(network) >= _RAREST
         and memory <= (0.5 if len(costs) >= 32 else 1 / 3)  # few replications measure it less surely
         and _could_clear(trace, network)
-        and (trace.chained or _start_is_forgotten(trace, backlogs, float(network.initial.sum())))
+        and _start_is_forgotten(trace, backlogs, float(network.initial.sum()))
     )
     return Verdict(diverging, bool(settled), moving, memory)
 
@@ -56,10 +56,6 @@ def _positive(samples: Array, level: float = _SURE) -> Array:
 def _diverges(trace: Trace, network: Network) -> bool:
     """Whether the queues that can grow without bound do so steadily to the end."""
     levels, times = trace.unbounded, trace.start + trace.edges
-    if trace.chained:
-        n = len(levels)
-        levels = np.append(levels[0, 0], levels[:, 1:])[None, ::n]
-        times = trace.start + n * trace.edges
     half, quarter = BLOCKS // 2, BLOCKS // 4
     third, fourth = slice(half + 1, -quarter), slice(-quarter, None)
     slopes = (levels[:, fourth] - levels[:, third]).mean(axis=1) / (times[fourth] - times[third]).mean()
@@ -74,17 +70,14 @@ def _diverges(trace: Trace, network: Network) -> bool:
     return bool(_positive(steps.ravel()) or (len(slopes) > 3 and _positive(slopes)))
 
 
-def _halves(trace: Trace, values: Array) -> tuple[Array, Array]:
+def _halves(values: Array) -> tuple[Array, Array]:
     """Independent averages over the early and the late half of the run, from (n, an even number, ...) values."""
-    if trace.chained:
-        half = len(values) // 2
-        return values[:half].mean(axis=1), values[-half:].mean(axis=1)
     half = values.shape[1] // 2
     return values[:, :half].mean(axis=1), values[:, half:].mean(axis=1)
 
 
-def _moves(trace: Trace, backlogs: Array, negligible: float) -> bool:
-    early, late = _halves(trace, backlogs)
+def _moves(backlogs: Array, negligible: float) -> bool:
+    early, late = _halves(backlogs)
     changes = late - early
     if len(changes) < 4:  # too few to compare, so the blocks stand in, which is fair if they have mixed
         changes = (backlogs[:, BLOCKS // 2 :] - backlogs[:, : BLOCKS // 2]).ravel()
@@ -93,7 +86,7 @@ def _moves(trace: Trace, backlogs: Array, negligible: float) -> bool:
 
 def _one_queue_rises(trace: Trace) -> bool:
     """A starved queue with few arrivals can hide in the swings of the total."""
-    early, late = _halves(trace, trace.lengths)
+    early, late = _halves(trace.lengths)
     if len(early) < 4:
         return False
     sure = _positive(late - early, 1 - (1 - _SURE) / early.shape[1])

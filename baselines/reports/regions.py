@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, bare_model
-from baselines.evaluation.agent import Agent, actor
+from baselines.evaluation.agent import Actor, Agent
+from baselines.evaluation.setting import for_plain_observations
 from baselines.plumbing.figures import COLOURS, new_figure
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
@@ -107,7 +108,9 @@ def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Arr
     engine.restart(slice(None), 0, states)
     obs, masks = engine.observe()
     obs[:, states.shape[1] :] = held
-    engine.load(actor(agent, len(states))(obs, masks.view(np.bool_) if masks.size else None))
+    engine.load(
+        Actor(for_plain_observations(agent, model), len(states))(obs, masks.view(np.bool_) if masks.size else None)
+    )
     engine.step()
     return engine.rows.u
 

@@ -11,7 +11,7 @@ from baselines.reports.results import Record, grouped, stable
 RAISE_THE_BUDGET = "Raise the budget, as with --budget 4x."
 _MARKS = {
     "*": "Not settled: the run does not show that it reached its steady state, so the cost may be too low.",
-    "~": "Stopped short: the budget of slots ran out before the interval was as narrow as asked.",
+    "~": "Stopped short: the run reached its limit of slots before the interval was as narrow as asked.",
     "!": "Deadlocked: packets were left waiting, with no activity able to move them.",
 }
 

@@ -31,6 +31,8 @@ KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_funct
 class Model:
     """Validates an environment's keywords, and builds the flat arrays on demand."""
 
+    catalogue_id: str | None = None  # the id that the network was made from, at whatever load
+
     def __init__(
         self,
         network: Network | str | os.PathLike[str] | None = None,
@@ -51,6 +53,7 @@ class Model:
         if load is not None and arrival_rates is not None:
             raise ValueError(f"Give load={load} or arrival_rates={show(arrival_rates)}, not both.")
         self.network = _find_network(network)
+        self.catalogue_id = network if isinstance(network, str) and network in CATALOGUE else None
         given = {"arrival_rates": arrival_rates, "arrivals": arrivals, "costs": costs}
         if changes := {name: value for name, value in given.items() if value is not None}:
             self.network = self.network.replace(**changes)
@@ -224,7 +227,7 @@ class Model:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("network", "cost_function", "law_name", "encoding")}
+        return {name: vars(self)[name] for name in ("network", "catalogue_id", "cost_function", "law_name", "encoding")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         network = under_law(state["network"], state["law_name"])

@@ -34,6 +34,7 @@ class Leg(NamedTuple):
     areas: Array  # (n, m) of each queue
     states: Array  # (n, samples, state size) at the start of the sampled slots
     controls: Array  # (n, samples, l) and the controls in them
+    displaced: Array | float = 0.0  # (n, m) the change of the queue lengths that a wrapper made between slots
 
     @property
     def arrivals(self) -> Array:

@@ -54,7 +54,8 @@ def test_stock_learners_train_evaluate_and_load_only_with_consent(algorithm, env
 def test_the_native_vec_env_equals_the_dummy_one(env_id, wrapped):
     vec = sb3.common.vec_env
     ours = baselines.make_sb3_vec_env(env_id, 3, seed=7, max_episode_steps=9, load=0.6)
-    theirs = vec.DummyVecEnv([lambda: gym.make(env_id, max_episode_steps=9, load=0.6)] * 3)
+    monitor = sb3.common.monitor.Monitor if not wrapped else gym.Wrapper  # VecMonitor overwrites its episodes
+    theirs = vec.DummyVecEnv([lambda: monitor(gym.make(env_id, max_episode_steps=9, load=0.6))] * 3)
     theirs.seed(7)
     actions, histories = [np.array([ours.action_space.sample() for _ in range(3)]) for _ in range(30)], []
     for envs in (ours, theirs):
@@ -154,8 +155,7 @@ def test_wrappers_inside_and_around_a_vec_env_are_honoured(kind):
     envs = vec.VecFrameStack(inner, 3)
     model = sb3.PPO("MlpPolicy", envs, seed=2)
     assert evaluate(model, envs, **SHORT).costs[0] == through_sb3(model, envs)
-    with pytest.raises(ValueError, match="cannot apply Mine"):
-        evaluate(model, type("Mine", (vec.VecMonitor,), {})(envs))
+    assert evaluate(model, type("Mine", (vec.VecMonitor,), {})(envs), **SHORT).costs[0] == through_sb3(model, envs)
     envs.close()
 
 

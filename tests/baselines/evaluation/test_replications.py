@@ -88,8 +88,8 @@ def test_wrappers_are_honoured_and_costs_stay_true():
     assert evaluate(idle, gym.wrappers.TimeLimit(env, 10), slots=500, replications=2).mean_cost < 3
     long = evaluate(idle, gym.wrappers.TimeLimit(env, 12_000), slots=24_000, replications=1)
     assert long.mean_cost == pytest.approx(0.3 * 12_000 / 2, rel=0.05)
-    with pytest.raises(ValueError, match="vector wrappers"):
-        evaluate(agent, gym.wrappers.vector.FlattenObservation(gym.make_vec("CRW-Tandem-v0", 2)))
+    flattened = gym.wrappers.vector.FlattenObservation(gym.make_vec("CRW-Tandem-v0", 2))
+    assert evaluate(agent, flattened, **protocol).costs.tolist() == evaluate(agent, env, **protocol).costs.tolist()
 
 
 def test_an_overridden_predict_is_not_fused_away():

@@ -82,7 +82,7 @@ def test_a_cost_of_zero_is_found_but_a_rare_cost_is_not_taken_for_it():
     assert Aim().run(Priority(rare), rare).mean_cost == pytest.approx(0.5**17, rel=0.5)
 
 
-def test_a_wrapped_environment_is_one_long_run():
+def test_a_wrapped_environment_gets_control_variates():
     result = steady_state(lambda obs: int(obs[0] > 0.5), LogObservation(queue(0.5)))
     assert holds(result, 1)
     assert (len(result.costs), result.plain_ci95 > 5 * result.ci95) == (40, True)

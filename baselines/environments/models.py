@@ -1,15 +1,15 @@
 """From what users call an environment (an object, an id, a file) to an environment and its model."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from baselines.environments.layers import apply_to_each, has_own_wrappers, is_container, layers_of
 from crw_gym import Network, checks
+from crw_gym.env.base import NetworkEnv
 from crw_gym.env.model import KEYWORDS, Model
 from crw_gym.network.catalogue import CATALOGUE
 from crw_gym.network.description import digest
@@ -18,14 +18,36 @@ from crw_gym.network.description import digest
 EnvLike = gym.Env | gym.vector.VectorEnv | str | os.PathLike | Network | Model
 
 
+def _registered(name: object) -> gym.envs.registration.EnvSpec | None:
+    return gym.registry.get(name.removeprefix("crw_gym:")) if isinstance(name, str) else None
+
+
+def _is_users_id(name: object) -> bool:
+    """Whether this is an id for which `gym.make` may give more than our bare environment."""
+    spec = _registered(name)
+    return spec is not None and (spec.entry_point != "crw_gym:CRWEnv" or bool(spec.additional_wrappers))
+
+
+def with_registered_wrappers(env: EnvLike) -> EnvLike:
+    """The environment of an id that a user has registered with wrappers. Anything else is returned as it is."""
+    return gym.make(str(env)) if _is_users_id(env) else env
+
+
 def model_for(name: EnvLike, /, **keywords: Any) -> Model:
     """The model of an id, a network file or a `Network`. The last two get the action encoding that fits."""
     for keyword in keywords.keys() - KEYWORDS:
         raise ValueError(checks.unknown("keyword", keyword, KEYWORDS))
     if not isinstance(name, str | os.PathLike | Network):
         raise ValueError(f"Expected a crw-gym environment, an id or a network file, got {checks.show(name)}.")
-    spec = gym.registry.get(name.removeprefix("crw_gym:")) if isinstance(name, str) else None
-    if spec is not None and spec.entry_point == "crw_gym:CRWEnv":
+    if _is_users_id(name):
+        env = gym.make(str(name), **keywords)
+        if has_own_wrappers(env):
+            raise ValueError(
+                f"The id {name!r} is registered with wrappers, which would be lost here. Use the id of the bare "
+                "network, or pass this id to evaluate, steady_state or leaderboard in Python."
+            )
+        return model_of(env)
+    if (spec := _registered(name)) is not None:
         return Model(**{key: value for key, value in (spec.kwargs | keywords).items() if key != "render_mode"})
     if isinstance(name, str) and not Path(name).suffix and not os.path.exists(name):
         raise ValueError(checks.unknown("id", name, CATALOGUE) + " A network file will do too.")
@@ -37,41 +59,22 @@ def model_of(env: EnvLike) -> Model:
     """The model behind an environment of any kind, wrapped or not, or behind a name."""
     if isinstance(env, Model):
         return env
-    if hasattr(env, "env_method") and env.has_attr("model"):  # type: ignore[union-attr]
-        return model_of(env.get_attr("model", 0)[0])  # type: ignore[union-attr]  # any VecEnv of Stable-Baselines3
-    model = getattr(getattr(env, "unwrapped", None), "model", None)
-    return model if isinstance(model, Model) else model_for(env)
+    base = layers_of(with_registered_wrappers(env))[-1]
+    if is_container(base):
+        return apply_to_each(base, model_of)[0]
+    return base.model if isinstance(base, NetworkEnv) else model_for(base)
 
 
 def env_of(model: Model) -> gym.Env[Any, Any]:
     """An environment with this model, as `gym.make` gives it."""
-    return gym.make("CRW-v0", **model.keywords())
-
-
-def has_own_wrappers(env: object) -> bool:
-    """Whether `env` is wrapped in more than `gym.make` adds."""
-    if hasattr(env, "env_method"):  # what SB3's own VecEnvs hold may be wrapped
-        return "model" not in vars(env)
-    for kind in (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
-        env = env.env if isinstance(env, gym.Wrapper) and type(env) is kind else env
-    return env is not getattr(env, "unwrapped", env)
-
-
-@contextlib.contextmanager
-def without_usual_limit(env: EnvLike) -> Iterator[None]:
-    """Lift the time limit that `gym.make` set, which `slots` overrides, so that no wrapper sees it end."""
-    while isinstance(env, gym.Wrapper) and has_own_wrappers(env):
-        env = env.env
-    with contextlib.ExitStack() as restore:
-        if isinstance(env, gym.wrappers.TimeLimit):
-            restore.callback(setattr, env, "_max_episode_steps", env._max_episode_steps)
-            env._max_episode_steps = 2**62
-        yield
+    env = gym.make("CRW-v0", **model.keywords())
+    model_of(env).catalogue_id = model.catalogue_id
+    return env
 
 
 def bare_model(env: EnvLike, caller: str) -> Model:
     """As `model_of`, for callers that cannot honour a wrapper and must not drop it."""
-    if has_own_wrappers(env):
+    if has_own_wrappers(env := with_registered_wrappers(env)):
         raise ValueError(f"{caller} cannot apply the wrappers of {env}. Pass the environment as gym.make gives it.")
     return model_of(env)
 
