@@ -19,7 +19,10 @@ from baselines.benchmark.fingerprint import fingerprint
 from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import file_hash, is_users, release, user_sources, watching
 from baselines.environments import EnvLike, env_of, model_of, problem_key
+from baselines.environments.layers import layers_of
 from baselines.evaluation.agent import Agent
+from baselines.evaluation.setting import setting_for, without_training_state
+from baselines.evaluation.wrappers.sb3_inputs import is_sb3
 from baselines.plumbing.files import read_json, to_json
 from baselines.plumbing.parallel import ForkSafeLock
 from baselines.policy.base import NotApplicable
@@ -40,6 +43,7 @@ class Outcome(NamedTuple):
 
 class Made(NamedTuple):
     agent: Agent
+    env: EnvLike  # the model alone, where the wrappers have become part of the agent
     fingerprint: str | None
     sources: dict[str, str | None]
 
@@ -80,6 +84,7 @@ class Cell:
         names = [model.network.queue_names, model.network.activity_names]  # an agent may go by them
         who = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
         plain = self.is_ours and not str(self.agent).startswith("trained-")  # new weights leave these as they are
+        who = who if plain or not self.is_ours else [who, model.catalogue_id]  # which decides on a shipped agent
         return digest(
             [release("none" if plain else "*"), problem_key(model), model.encoding, names, who, asdict(self.plan)]
         )
@@ -94,10 +99,15 @@ class Cell:
 
     def make(self) -> Made:
         if self.is_ours:
-            return Made(load_agent(str(self.agent), self.env), self.key, {})
+            return Made(load_agent(str(self.agent), self.env), self.env, self.key, {})
         with self._as_guest():
-            agent = self._make_agent()
-        return Made(agent, fingerprint((agent, self.env), self._package), user_sources(self._package))
+            setting = setting_for(agent := self._make_agent(), self.env)
+        agent, env = (
+            (without_training_state(setting.agent), setting.model) if setting.stack is None else (agent, self.env)
+        )
+        # The layers are listed because `VecNormalize` leaves the environment underneath it out of its own state.
+        played = (without_training_state(setting.agent), layers_of(env), setting.statistics)
+        return Made(agent, env, fingerprint(played, self._package), user_sources(self._package))
 
     def _make_agent(self) -> Agent:
         env: Any = self.env
@@ -112,9 +122,9 @@ class Cell:
 
     def play(self, made: Made) -> Outcome:
         if self.is_ours:
-            return Outcome(self.plan.measure(made.agent, self.env), made.fingerprint, {})
+            return Outcome(self.plan.measure(made.agent, made.env), made.fingerprint, {})
         with self._as_guest(), watching() as outside:
-            record = self.plan.measure(made.agent, self.env)
+            record = self.plan.measure(made.agent, made.env)
         return Outcome(record, None if outside else made.fingerprint, user_sources() | made.sources)
 
     @contextlib.contextmanager
@@ -164,7 +174,7 @@ def _check_fit(agent: Agent, env: EnvLike) -> None:
     if isinstance(own, Model) and own.network.structure != model.network.structure:
         raise NotApplicable(f"It was made for another network, {own.network}.")
     sees, plays = getattr(agent, "observation_space", None), getattr(agent, "action_space", None)
-    if isinstance(env, Model) and isinstance(sees, gym.Space) and isinstance(plays, gym.Space):
+    if isinstance(env, Model) and isinstance(sees, gym.Space) and isinstance(plays, gym.Space) and not is_sb3(agent):
         observations, actions = model.observation_space(), model.action_space()
         if sees.shape != observations.shape or plays != actions:
             raise NotApplicable(f"It plays {plays} on {sees}, but this network has {actions} on {observations}.")

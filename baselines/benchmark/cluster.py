@@ -1,6 +1,7 @@
 """Cells on a Dask cluster. Workers need the same crw-gym, and none of the user's files."""
 
 import contextlib
+import dataclasses
 import math
 import sys
 import time
@@ -11,8 +12,10 @@ import cloudpickle
 
 from baselines.benchmark.cells import Cell, Made, Outcome, failure, reusable
 from baselines.benchmark.provenance import release, user_modules
+from baselines.environments.layers import is_vec_env
 from baselines.plumbing import parallel
 from baselines.plumbing.extras import require
+from crw_gym.env.model import Model
 
 CONNECT_SECONDS = FETCH_SECONDS = 8
 PATIENCE_SECONDS = 60  # for a new worker, once the last one is lost
@@ -21,24 +24,26 @@ PATIENCE_SECONDS = 60  # for a new worker, once the last one is lost
 def run_on_dask(cells: Mapping[Cell, Outcome | None], address: str) -> Generator[tuple[Cell, Outcome], None, None]:
     """Yields each of `{cell: its saved outcome}` as it finishes. Dask runs those of a lost worker again."""
     with contextlib.ExitStack() as stack:
-        client, staffed, futures, staying = None, False, {}, {}
+        client, staffed, joined, futures, staying = None, False, None, {}, {}
         for cell, saved in cells.items():
             try:  # a user's agent is made here, where its files are
-                made = None if cell.kind == "built-in" and (cell.is_ours or not saved) else cell.make()
+                is_made_there = cell.kind == "built-in" and isinstance(cell.env, Model) and (cell.is_ours or not saved)
+                made = None if is_made_there else cell.make()
             except (Exception, SystemExit) as error:
                 yield cell, failure(error)
                 continue
             if made and (same := reusable(saved, made)):
                 yield cell, same
             elif parcel := _pack(cell, made):
-                client = client or stack.enter_context(_connect(address))
-                staffed = staffed or _has_workers(client)
+                if client is None:
+                    client = stack.enter_context(_connect(address))
+                    joined, staffed = _last_join(client), _has_workers(client)
                 futures[client.submit(_unpack_and_run, parcel, release(), pure=False)] = cell
             else:
                 staying[cell] = made
         for cell, made in staying.items():
             yield cell, _run(cell, made)
-        yield from _gather(client, futures, address, staffed)
+        yield from _gather(client, futures, address, staffed, joined)
 
 
 def _connect(address: str) -> Any:
@@ -52,12 +57,15 @@ def _connect(address: str) -> Any:
 
 
 def _gather(
-    client: Any, futures: dict[Any, Cell], address: str, staffed: bool
+    client: Any, futures: dict[Any, Cell], address: str, staffed: bool, joined: float | None
 ) -> Generator[tuple[Cell, Outcome], None, None]:
-    """The first worker may take hours to come through a job queue. Once there has been one, we wait less long."""
+    """The first worker may take hours to come through a job queue. Once there has been one, we wait less long.
+
+    `joined` is the `_last_join` at the start. A later one tells of a worker that came and died between two looks.
+    """
     deadline = None
     while futures:
-        if _has_workers(client):
+        if _has_workers(client) or (not staffed and _last_join(client) != joined):
             staffed, deadline = True, None
         elif deadline is None:
             deadline = time.monotonic() + (PATIENCE_SECONDS if staffed else math.inf)
@@ -87,14 +95,23 @@ def _has_workers(client: Any) -> bool:
     return False
 
 
+def _last_join(client: Any) -> float | None:
+    """The time at which the scheduler last saw a worker join."""
+    with contextlib.suppress(Exception):
+        return max(time for time, event in client.get_events("all") if event.get("action") == "add-worker")
+    return None
+
+
 def _pack(cell: Cell, made: Made | None) -> bytes | None:
     """The agent travels with the code of the user's modules, if it can travel."""
     by_value = cloudpickle.list_registry_pickle_by_value()
     modules = [m for m in user_modules() if m.__name__ not in by_value and sys.modules.get(m.__name__) is m]
     try:
+        if made and is_vec_env(made.env):  # a pickle of `VecNormalize` silently lacks the environment underneath it
+            raise TypeError("it plays through the wrappers of a VecEnv")
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps((cell, made))
+        return cloudpickle.dumps((dataclasses.replace(cell, agent=made.agent, env=made.env) if made else cell, made))
     except Exception as error:
         print(f"{cell.title} cannot be sent to a worker ({error}), so it runs here.", file=sys.stderr)
         return None

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeGuard
 from baselines.agents.factories import NoFactory, find_factory
 from baselines.agents.loading import kind_of, load_agent
 from baselines.agents.names import AGENTS, parse_built_in
-from baselines.environments import EnvLike, has_own_wrappers, model_of
+from baselines.environments import EnvLike, has_own_wrappers, model_of, with_registered_wrappers
 from baselines.evaluation.agent import Agent
+from baselines.evaluation.setting import suits_baselines
 from baselines.policy.base import NotApplicable
 from crw_gym import checks
 from crw_gym.env.model import Model
@@ -26,6 +27,14 @@ class Venue(NamedTuple):
     name: str
     model: Model
     wrapped: EnvLike | None = None  # the user's environment, if it has wrappers of theirs
+    suits_baselines: bool = True  # whether those leave the queue lengths readable, and the actions as they are
+
+    def env_for(self, player: "Player") -> EnvLike:
+        """The user's agents play through the wrappers. So do the baselines that they named, where these can."""
+        is_baseline = isinstance(player.agent, str) and kind_of(player.agent) == "built-in"
+        if self.wrapped is None or not player.invited or (is_baseline and not self.suits_baselines):
+            return self.model
+        return self.wrapped
 
 
 class Player(NamedTuple):
@@ -46,7 +55,8 @@ def venues_of(envs: Envs) -> list[Venue]:
     for name, env in named:
         model = model_of(env)
         name = _unique(name or _env_name(env), [v.name for v in venues if _same_load(v.model, model)])
-        venues.append(Venue(name, model, env if has_own_wrappers(env) else None))
+        is_wrapped = has_own_wrappers(env := with_registered_wrappers(env))
+        venues.append(Venue(name, model, env, suits_baselines(env)) if is_wrapped else Venue(name, model))
     return venues
 
 

@@ -31,9 +31,8 @@ def run_benchmark(
     """One record per network and player. Cells are saved in `folder` as they finish, and found there again."""
 
     def cell_of(venue: Venue, player: Player) -> Cell | None:
-        env = venue.wrapped if venue.wrapped is not None and player.invited else venue.model
         title = f"{player.name} on {venue.name} at load {venue.model.load:.4g}"
-        return None if player.agent is None else Cell(env, player.agent, plan, allow_pickle, title)
+        return None if player.agent is None else Cell(venue.env_for(player), player.agent, plan, allow_pickle, title)
 
     grid = [[cell_of(venue, player) for player in [*row, _REFERENCE]] for venue, row in zip(venues, rows, strict=True)]
     found = _outcomes({cell.key: cell for cells in grid for cell in cells if cell}.values(), folder, scheduler)
@@ -43,7 +42,8 @@ def run_benchmark(
         optimum = known_optimum(venue.model)
         for player, record in zip(row, own, strict=True):
             if venue.wrapped is not None and player.invited and record["status"] == "ok":
-                record["note"] = f"played through the wrappers. {record['note']}".rstrip()
+                how = "through" if venue.env_for(player) is venue.wrapped else "without"
+                record["note"] = f"played {how} the wrappers. {record['note']}".rstrip()
             records.append(compare(record | {"agent": player.name, "entry": player.entry}, reference, optimum))
     return records
 
