@@ -1,8 +1,12 @@
 """What a neural network is shown of an observation."""
 
+import contextlib
+
 import numpy as np
 from gymnasium import spaces
 
+from baselines.environments import model_of
+from baselines.environments.layers import Layer
 from crw_gym import Network
 from crw_gym.checks import Array
 
@@ -36,3 +40,18 @@ class Inputs:
         room = [(0, 0)] * (len(observations.shape) - 1) + [(0, self.starts[-1])]
         low, high = (np.log1p(bound[..., :m]) for bound in (observations.low, observations.high))
         return spaces.Box(np.pad(low, room), np.pad(high, room, constant_values=1), dtype=np.float32)
+
+
+def inputs_for(env: Layer, space: spaces.Space) -> tuple[Inputs, spaces.Box]:
+    """The inputs for an environment whose observations lie in `space`, and the space of those inputs.
+
+    Modes are told from lengths only where the observations are still a network's own, or a stack of them.
+    """
+    if not isinstance(space, spaces.Box):
+        raise ValueError(f"LogObservation needs observations in a Box, got {space}. Put it nearer to the environment.")
+    network = None
+    with contextlib.suppress(ValueError):  # it may be another library's environment
+        model = model_of(env)
+        network = model.network if space.shape[-1] == model.observation_size else None
+    inputs = Inputs(network)
+    return inputs, inputs.space(space)

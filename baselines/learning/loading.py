@@ -56,14 +56,18 @@ def shipped_path(name: str, env_id: str) -> Path:
 
 
 def load_shipped(name: str, model: Model) -> Learned:
-    """The packaged policy for the catalogue's network that this one is, up to its arrival rates."""
+    """The packaged policy for the catalogue's network that this one is, up to its arrival rates.
+
+    Some ids differ in their arrival rates alone. The id that the environment was made from comes first among those,
+    so that its agent is the same at every load, and otherwise the one with the nearest rates.
+    """
     network = model.network
     alike = [
-        (abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
+        (env_id != model.catalogue_id, abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
         for env_id, entry in CATALOGUE.items()
         if entry.network.structure == network.structure and _but_arrivals(entry.network) == _but_arrivals(network)
     ]
-    if not alike or not (path := shipped_path(name, min(alike)[1])).exists():
+    if not alike or not (path := shipped_path(name, min(alike)[-1])).exists():
         ids = ", ".join(env_id for env_id in CATALOGUE if shipped_path(name, env_id).exists())
         raise NotApplicable(
             f"No {name} is shipped for this network. Make one with `crw-gym train`, or use one of: {ids}."

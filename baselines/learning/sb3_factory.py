@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def make_sb3_vec_env(env_id: EnvLike, n_envs: int, seed: int | None = None, **keywords: Any) -> "VecEnv":
-    """`n_envs` copies of an id or a network file, as a `VecEnv` that equals SB3's `DummyVecEnv` but is native.
+    """`n_envs` copies of an id or a network file, as a `VecEnv` that equals that of SB3's `make_vec_env` but is native.
 
     The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
     """
@@ -21,6 +21,7 @@ def make_sb3_vec_env(env_id: EnvLike, n_envs: int, seed: int | None = None, **ke
     own = {name: keywords.pop(name) for name in ("render_mode", "max_episode_steps") if name in keywords}
     model = model_for(env_id, **keywords)
     envs = NativeVecEnv(CRWVectorEnv(n_envs, autoreset_mode="SameStep", **own, **model.keywords()))
+    envs.model.catalogue_id = model.catalogue_id
     if seed is not None:
         envs.seed(seed)
     return envs

@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from baselines.environments.layers import Layer, layers_of
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
+from crw_gym.env.base import NetworkEnv
+from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.steps import KEY, SLOT
 from crw_gym.jit import kernel, pack
@@ -40,6 +43,18 @@ def _add_drifts(law: Law, outcomes: Outcomes, pairs: Array, x: Array, u: Array, 
             for p in range(pairs.shape[1]):
                 i, k = pairs[0, p], pairs[1, p]
                 out[n, m + p] += weight * (1.0 * (ahead[i] - here[i]) * ahead[k] + 1.0 * here[i] * (ahead[k] - here[k]))
+
+
+def recording_engine(env: Layer) -> Engine:
+    """The engine underneath an environment, which from now on keeps the controls that shaping needs."""
+    base = layers_of(env)[-1]
+    if not isinstance(base, NetworkEnv):
+        raise ValueError(
+            f"ShapedReward needs a crw-gym environment as gym.make, gym.make_vec or make_sb3_vec_env gives it, got "
+            f"{env}. In any other vector environment, wrap each copy."
+        )
+    base.engine.record_controls()
+    return base.engine
 
 
 class Shaping:

@@ -1,34 +1,22 @@
 """The training recipe's pieces as Gymnasium wrappers, for any learning library.
 
-Each takes a single or a vector environment. Gymnasium has separate base classes for the two, so a vector
-environment gets a twin of the wrapper, which equals a `SyncVectorEnv` of wrapped single ones step for step.
+Each takes a single environment, a vector environment or a `VecEnv` of Stable-Baselines3. These have separate base
+classes, so the latter two get a counterpart of the wrapper, which equals a batch of wrapped single ones step for step.
 """
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from baselines.learning.inputs import Inputs
-from baselines.learning.shaping import Shaping
+from baselines.environments.layers import is_vec_env
+from baselines.learning.inputs import inputs_for
+from baselines.learning.shaping import Shaping, recording_engine
 from crw_gym.checks import Array
-from crw_gym.env.engine import Engine
-from crw_gym.env.model import Model
 
 Info = dict[str, Any]
-
-
-def _inputs_for(env: Any, space: Any) -> tuple[Inputs, gym.spaces.Box]:
-    """Modes are told from lengths only where the observations are still a network's own, or a stack of them."""
-    inner = env.unwrapped
-    try:
-        model = inner.get_attr("model")[0] if isinstance(inner, SyncVectorEnv | AsyncVectorEnv) else inner.model
-    except AttributeError:
-        model = None
-    inputs = Inputs(model.network if isinstance(model, Model) and space.shape[-1] == model.observation_size else None)
-    return inputs, inputs.space(space)
 
 
 class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
@@ -38,12 +26,16 @@ class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     """
 
     def __new__(cls, env: object = None, *args: object, **keywords: object) -> Any:
+        if is_vec_env(env):
+            from baselines.learning.sb3_wrappers import VecLogObservation
+
+            return VecLogObservation(env)
         return VectorLogObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self.inputs, self.observation_space = _inputs_for(env, env.observation_space)
+        self.inputs, self.observation_space = inputs_for(env, env.observation_space)
 
     def observation(self, observation: Array) -> Array:
         return self.inputs(observation)
@@ -54,7 +46,7 @@ class VectorLogObservation(VectorWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self.inputs, self.single_observation_space = _inputs_for(env, env.single_observation_space)
+        self.inputs, self.single_observation_space = inputs_for(env, env.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
@@ -77,12 +69,16 @@ class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """
 
     def __new__(cls, env: object = None, *args: Any, **keywords: Any) -> Any:
+        if is_vec_env(env):
+            from baselines.learning.sb3_wrappers import VecShapedReward
+
+            return VecShapedReward(env, *args, **keywords)
         return VectorShapedReward(env, *args, **keywords) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Any, Any], seed: int = 0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, seed=seed)
         super().__init__(env)
-        self.engine = _recording_engine(env)
+        self.engine = recording_engine(env)
         self.shaping = Shaping(self.engine.model, seed)
         self.gamma = self.shaping.gamma
 
@@ -102,7 +98,7 @@ class VectorShapedReward(VectorWrapper):
 
     def __init__(self, env: VectorEnv, seed: int = 0) -> None:
         super().__init__(env)
-        self.engine = _recording_engine(env)
+        self.engine = recording_engine(env)
         self.shaping = Shaping(self.engine.model, seed)
         self.gamma = self.shaping.gamma
         self._resets_late = env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
@@ -124,17 +120,6 @@ class VectorShapedReward(VectorWrapper):
             infos["final_info"] |= _cost_infos(costs, infos["_final_info"])
             costs[infos["_final_info"]] = 0.0
         return obs, shaped, terminated, truncated, infos | _cost_infos(costs, np.ones(self.num_envs, np.bool_))
-
-
-def _recording_engine(env: gym.Env[Any, Any] | VectorEnv) -> Engine:
-    engine = getattr(getattr(env, "unwrapped", None), "engine", None)
-    if not isinstance(engine, Engine):
-        raise ValueError(
-            f"ShapedReward needs a crw-gym environment as gym.make or gym.make_vec gives it, got {env}. "
-            "In any other vector environment, wrap each copy."
-        )
-    engine.record_controls()
-    return engine
 
 
 def _cost_infos(costs: Array, present: Array) -> Info:

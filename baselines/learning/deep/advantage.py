@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from baselines.environments import model_of
+from baselines.evaluation.wrappers.known import LOG, describe, names, transforms_in, unknown_in
+from baselines.evaluation.wrappers.trial import is_reproduced
 from baselines.learning.deep.critic import Critic
 from baselines.learning.inputs import Inputs
 from baselines.learning.samples import Probe, spacing
@@ -20,6 +23,8 @@ from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 
 _DRAWS = 4  # actions tried in each sampled state
+_TRIAL_STEPS = 2_000  # on which a user's own wrappers must make no difference
+_OF_THE_ENVIRONMENT = ("_model", "critic", "_see", "_engine")
 
 
 class ExpectedAdvantage(OnPolicyAlgorithm):
@@ -29,12 +34,30 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
     `Critic` h is refitted. Several actions are drawn in each sampled state. If two of them run different controls,
     each one's advantage is how far its E[cost + h(next state)] lies below the other's. Other states are left out.
 
-    The environment only names the network. It must show the plain observations, or those of `LogObservation`.
-    `temperature` weighs the entropy bonus, as a share of the mean cost. It replaces `ent_coef`, and `gamma`,
-    `gae_lambda` and the algorithm's own value network play no part.
+    The environment only names the network. It must show the plain observations, or those of `LogObservation`, and
+    wrappers that change its masks, actions or dynamics are refused. `temperature` weighs an entropy bonus, as a share
+    of the mean cost, and `ent_coef` adds the algorithm's own. Callbacks are called once for each of the `n_steps`.
+    `gamma`, `gae_lambda` and the algorithm's own value network play no part.
     """
 
     temperature = 0.01
+    _uses_masks = True
+
+    def _setup_learn(self, *args: Any, **keywords: Any) -> tuple[int, BaseCallback]:
+        if isinstance(self.policy, RecurrentActorCriticPolicy):
+            raise ValueError(
+                "ExpectedAdvantage judges sampled states one by one, so it cannot train a recurrent policy. Use "
+                "RecurrentPPO without it, or a policy without memory."
+            )
+        if self.use_sde:
+            raise ValueError("ExpectedAdvantage needs independent draws of actions in a state. Set use_sde=False.")
+        return super()._setup_learn(*args, **keywords)
+
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        """Go on training on another environment, with new runs and a new critic."""
+        super().set_env(env, force_reset)
+        for name in _OF_THE_ENVIRONMENT:
+            vars(self).pop(name, None)
 
     @cached_property
     def _model(self) -> Model:
@@ -46,13 +69,21 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
 
     @cached_property
     def _see(self) -> Callable[[Array], Array]:
-        inputs, plain = Inputs(self._model.network), self._model.observation_space()
-        if self.observation_space not in (plain, inputs.space(plain)) or self.get_vec_normalize_env():
+        wrappers = describe(self.env)
+        transforms = transforms_in(wrappers)
+        if names(transforms) not in ([], [LOG]) or self.get_vec_normalize_env():
             raise ValueError(
                 f"ExpectedAdvantage cannot reproduce the observations of this {type(self.env).__name__}. "
                 "Use the plain ones or LogObservation, and transform them in the policy's features extractor."
             )
-        return np.asarray if self.observation_space == plain else inputs
+        unknown = names(unknown_in(wrappers))
+        if unknown and not is_reproduced(self.env, transforms, _TRIAL_STEPS, endless=False):
+            raise ValueError(
+                f"ExpectedAdvantage simulates the bare network, so it cannot honour {', '.join(unknown)}, "
+                "which changes its observations, masks, actions or dynamics. Train without that wrapper, or without "
+                "ExpectedAdvantage. Observations can be transformed in the policy's features extractor."
+            )
+        return Inputs(self._model.network) if transforms else np.asarray
 
     @cached_property
     def _engine(self) -> Engine:
@@ -61,12 +92,14 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         return engine
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_model", "critic", "_see", "_engine"]
+        return [*super()._excluded_save_params(), *_OF_THE_ENVIRONMENT]
 
     def _distribution(self, inputs: Array, masks: Array) -> Any:
         policy: Any = self.policy
         masked = isinstance(self.rollout_buffer, MaskableRolloutBuffer)
-        return policy.get_distribution(torch.as_tensor(inputs, device=self.device), *[masks] * masked)
+        return policy.get_distribution(
+            torch.as_tensor(inputs, device=self.device), *[masks] * (masked and self._uses_masks)
+        )
 
     def _playable(self, actions: torch.Tensor) -> Array:
         array = actions.cpu().numpy()
@@ -87,16 +120,27 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
     @torch.no_grad()
     def collect_rollouts(self, env: Any, callback: BaseCallback, *args: Any, **keywords: Any) -> bool:
         self.policy.set_training_mode(False)
+        self._uses_masks = keywords.get("use_masking", args[2] if len(args) > 2 else True)
         callback.on_rollout_start()
         runs, played = self.simulate()
+        if not self._call_back(callback, runs):
+            return False
         with one_blas_thread():
             self.critic.update(runs, played)
             self._fill_buffer(np.concatenate(runs))
-        self.num_timesteps += self.n_envs * self.n_steps
-        callback.update_locals(locals())
-        going = callback.on_step()
         callback.on_rollout_end()
-        return going
+        return True
+
+    def _call_back(self, callback: BaseCallback, runs: Array) -> bool:
+        """Count the sampled steps one by one, as SB3 does. Returns whether the callback lets training go on."""
+        dones, infos = np.zeros(self.n_envs, np.bool_), [{} for _ in range(self.n_envs)]  # type: ignore[var-annotated]
+        costs = self._model.costs_of(np.concatenate(runs)).reshape(runs.shape[:2])
+        for step, rewards in enumerate(-costs.T):
+            self.num_timesteps += self.n_envs
+            callback.update_locals({"self": self, "n_steps": step, "rewards": rewards, "dones": dones, "infos": infos})
+            if not callback.on_step():
+                return False
+        return True
 
     def _fill_buffer(self, states: Array) -> None:
         """With pairs: a state's first draw, and the next one that runs another control."""
@@ -124,6 +168,6 @@ class ExpectedAdvantage(OnPolicyAlgorithm):
         buffer.observations[:, 0] = np.concatenate([inputs, inputs])
         buffer.actions[:, 0] = actions.reshape(gains.size, -1)
         buffer.log_probs[:, 0], buffer.advantages[:, 0] = logs.ravel(), np.concatenate([lead, -lead])
-        if isinstance(buffer, MaskableRolloutBuffer):
+        if isinstance(buffer, MaskableRolloutBuffer) and self._uses_masks:
             buffer.action_masks[:, 0] = np.concatenate([masks, masks])
         buffer.pos, buffer.full, self.rollout_buffer = gains.size, True, buffer

@@ -10,7 +10,6 @@ import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
@@ -22,7 +21,7 @@ from baselines.learning.inputs import Inputs
 from baselines.learning.neural import WIDTH, NeuralPolicy
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
-from baselines.learning.shaping import Shaping
+from baselines.learning.sb3_wrappers import VecLogObservation, VecShapedReward
 from baselines.policy.maxweight import PerturbedMaxWeight
 from baselines.policy.pace import paces
 from crw_gym.checks import Array
@@ -39,26 +38,8 @@ _HOT, _COLD = 0.1, 0.004  # the temperature at the start and at the end
 _NEVER = -1e4  # the bias of an output that is played only where the mask leaves no other
 
 
-class Recipe(VecEnvWrapper):
-    """`LogObservation`, and with a `shaping` also `ShapedReward`, for a whole batch at once."""
-
-    def __init__(self, model: Model, size: int, shaping: Shaping | None = None) -> None:
-        envs = CRWVectorEnv(size, autoreset_mode="SameStep", **model.keywords())
-        envs.engine.record_controls()
-        self._rows, self._shaping, self._inputs = envs.engine.rows, shaping, Inputs(model.network)
-        super().__init__(NativeVecEnv(envs), observation_space=self._inputs.space(model.observation_space()))
-
-    def reset(self) -> Array:
-        return self._inputs(np.asarray(self.venv.reset()))
-
-    def step_wait(self) -> Any:
-        x, clock = self._rows.x.copy(), self._rows.clock.copy()
-        obs, rewards, ended, infos = self.venv.step_wait()
-        for row in np.flatnonzero(ended):
-            infos[row]["terminal_observation"] = self._inputs(infos[row]["terminal_observation"])
-        if self._shaping:
-            rewards = self._shaping.reward(x, self._rows.u, clock, rewards).astype(np.float32)
-        return self._inputs(np.asarray(obs)), rewards, ended, infos
+def _native_vec_env(model: Model, size: int) -> NativeVecEnv:
+    return NativeVecEnv(CRWVectorEnv(size, autoreset_mode="SameStep", **model.keywords()))
 
 
 class DeepLearner:
@@ -105,17 +86,18 @@ class DeepLearner:
         }
 
     def _dqn(self, seed: int) -> Any:
-        shaping = Shaping(self.model, seed)
+        shaped = VecShapedReward(_native_vec_env(self.model, 32), seed)
         settings: dict[str, Any] = self._settings([WIDTH, WIDTH]) | {"batch_size": 512, "train_freq": 2, "n_steps": 4}
         settings |= {"target_update_interval": 10_000, "buffer_size": 300_000, "learning_starts": 2_000}
-        dqn: Any = DQN(env=Recipe(self.model, 32, shaping), gamma=shaping.gamma, **settings)
+        dqn: Any = DQN(env=VecLogObservation(shaped), gamma=shaped.gamma, **settings)
         dqn.exploration_schedule = lambda _: 0.05 + 0.25 * max(1 - 3 * self.progress, 0)
         return dqn
 
     def _ppo(self) -> Any:
         settings: dict[str, Any] = self._settings({"pi": [WIDTH, WIDTH], "vf": []}) | {"n_epochs": 2, "vf_coef": 0}
         settings |= {"n_steps": self._samples, "batch_size": 512, "normalize_advantage": False}
-        ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=Recipe(self.model, _RUNS), **settings)
+        envs = VecLogObservation(_native_vec_env(self.model, _RUNS))
+        ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=envs, **settings)
         ppo.simulate, space = self._simulate, ppo.action_space
         ppo.critic = Critic(self.model, idles=not self._barred.size)
         if self.model.encoding == "scores":

@@ -130,3 +130,50 @@ def test_without_the_extra_the_error_names_the_command(cli, monkeypatch, tmp_pat
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     status, _, err = cli("train", "CRW-Tandem-v0", "--algo", "ppo", "--out", tmp_path)
     assert (status, 'pip install ".[rl]"' in err) == (2, True)
+
+
+@pytest.fixture
+def expected_ppo(sb3):
+    from sb3_contrib import MaskablePPO
+
+    from baselines.learning.deep import ExpectedAdvantage
+
+    class Mine(ExpectedAdvantage, MaskablePPO):
+        def __init__(self, env, **settings):
+            super().__init__("MlpPolicy", env, n_steps=16, batch_size=16, seed=0, **settings)
+
+    return Mine
+
+
+def test_expected_advantage_calls_back_at_each_step_and_follows_set_env(expected_ppo, sb3, tmp_path):
+    model = expected_ppo(make_sb3_vec_env("CRW-CrissCrossIL-v0", 4))
+    model.learn(128, callback=sb3.common.callbacks.CheckpointCallback(8, str(tmp_path)))
+    assert {file.name for file in tmp_path.iterdir()} == {f"rl_model_{steps}_steps.zip" for steps in (32, 64, 96, 128)}
+    model.set_env(make_sb3_vec_env("CRW-CrissCrossIL-v0", 4, load=1e-6))
+    assert not model.simulate()[0].any()
+
+
+def test_expected_advantage_honours_ent_coef_and_use_masking(expected_ppo):
+    def weights(use_masking=True, **settings):
+        model = expected_ppo(make_sb3_vec_env("CRW-CrissCrossIL-v0", 4), **settings)
+        return model.learn(64, use_masking=use_masking).policy.parameters_to_vector().tolist()
+
+    assert weights(ent_coef=1) != weights() == weights() != weights(use_masking=False)
+
+
+def test_expected_advantage_refuses_what_it_cannot_honour(expected_ppo):
+    from sb3_contrib import RecurrentPPO
+    from sb3_contrib.common.wrappers import ActionMasker
+
+    def masked(limit):
+        def masks(env):
+            return env.unwrapped.action_masks() & [True, True, env.unwrapped.engine.rows.x.sum() < limit, True]
+
+        return ActionMasker(gym.make("CRW-Tandem-v0"), masks)
+
+    expected_ppo(masked(np.inf)).learn(16)
+    with pytest.raises(ValueError, match="cannot honour ActionMasker"):
+        expected_ppo(masked(30)).learn(16)
+    recurrent = type("Recurrent", (expected_ppo.__mro__[1], RecurrentPPO), {})
+    with pytest.raises(ValueError, match="recurrent policy"):
+        recurrent("MlpLstmPolicy", "CRW-Tandem-v0").learn(1)

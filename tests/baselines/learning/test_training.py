@@ -193,3 +193,12 @@ def test_a_full_disk_does_not_cost_the_policy(monkeypatch, tmp_path):
     monkeypatch.setattr("baselines.learning.training.write_archive", full)
     with pytest.warns(UserWarning, match="checkpoint.zip"):
         assert train("CRW-Tandem-v0", "field", steps=2_000_000, out=tmp_path).control([1, 1]).any()
+
+
+@pytest.mark.parametrize("name", ["trained-field", "trained-ppo"])
+def test_a_shipped_agent_is_the_same_at_another_load(name, tmp_path):
+    load_agent(name, "CRW-CrissCrossBM-v0").save(tmp_path / "copy.zip")
+    heavy, states = gym.make("CRW-CrissCrossBM-v0", load=0.9), np.indices((8, 8, 8)).reshape(3, -1).T
+    shipped, copy = (load_agent(spec, heavy).control(states) for spec in (name, tmp_path / "copy.zip"))
+    assert (shipped == copy).all()
+    assert (shipped != load_agent(name, heavy.unwrapped.network).control(states)).any()  # that of CrissCrossBH
