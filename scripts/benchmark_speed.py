@@ -27,8 +27,8 @@ from scipy import optimize
 
 import baselines
 from baselines import MaxWeight, MuMaxWeight, Priority, RulePolicy, evaluate
-from baselines.plumbing.parallel import cores
-from baselines.plumbing.table import Table, as_markdown
+from baselines.infrastructure.parallel import cores
+from baselines.infrastructure.table import Table, as_markdown
 from crw_gym import Network
 from crw_gym.network.catalogue import CATALOGUE
 

@@ -15,9 +15,9 @@ from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.verdict import ordinary_backlog
+from baselines.infrastructure.table import Table, as_markdown
 from baselines.learning.field.backlogs import slots_to_drain
 from baselines.learning.loading import load_shipped, shipped_path
-from baselines.plumbing.table import Table, as_markdown
 from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
 

@@ -5,7 +5,7 @@ import json
 import re
 from pathlib import Path
 
-from baselines.plumbing.table import Table, as_markdown
+from baselines.infrastructure.table import Table, as_markdown
 from baselines.reports import tables
 from baselines.reports.results import Record, grouped, stable
 from crw_gym.files import write_atomically

@@ -8,9 +8,9 @@ import time
 from baselines import solve
 from baselines.benchmark.paper import RATES
 from baselines.environments import model_for, problem_key
+from baselines.infrastructure.files import to_json
 from baselines.optimum.solver import FIGURES
 from baselines.optimum.store import SHIPPED
-from baselines.plumbing.files import to_json
 from crw_gym.files import write_atomically
 
 CRISS_CROSS = [f"CrissCross{balance}{traffic}" for traffic in "LMH" for balance in "IB"]

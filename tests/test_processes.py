@@ -47,7 +47,7 @@ AROUND_A_FORK = """
 import multiprocessing, threading, warnings
 import numpy as np
 from scipy import optimize
-from baselines.plumbing import parallel
+from baselines.infrastructure import parallel
 from crw_gym import Network
 
 def ours():

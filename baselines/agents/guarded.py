@@ -12,7 +12,7 @@ from baselines.evaluation.agent import Action, Actor, Agent, Memory, as_batch
 from baselines.evaluation.setting import for_observations_of, for_plain_observations
 from baselines.evaluation.transforms import Observation
 from baselines.evaluation.wrappers.sb3_inputs import bare_model_of, is_sb3
-from baselines.plumbing.parallel import ForkSafeLock
+from baselines.infrastructure.parallel import ForkSafeLock
 from baselines.policy.base import Policy
 from crw_gym import checks
 from crw_gym.checks import Array, show

@@ -14,8 +14,8 @@ from baselines.evaluation.setting import for_plain_observations
 from baselines.evaluation.transforms import Statistics
 from baselines.evaluation.wrappers.sb3_inputs import Normalised, was_normalised
 from baselines.evaluation.wrappers.stack import spaces_of
-from baselines.plumbing.archive import HEADER
-from baselines.plumbing.extras import require
+from baselines.infrastructure.archive import HEADER
+from baselines.infrastructure.extras import require
 from baselines.policy.base import NotApplicable
 
 _STEPS = re.compile(r"_\d+_steps$")  # how `CheckpointCallback` ends its names

@@ -11,7 +11,7 @@ from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.setting import Setting
 from baselines.evaluation.stepping import runs_for
-from baselines.plumbing import parallel
+from baselines.infrastructure import parallel
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.maxweight import PerturbedMaxWeight, stock_targets
 from crw_gym.controls.best import TIES

@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
-from baselines.benchmark.lineup import Entry, Envs, Venue, entries_of, line_up, venues_of
+from baselines.benchmark.entries import Entry, Envs, Venue, entries_of, line_up, venues_of
 from baselines.benchmark.protocol import PRECISION, REPLICATIONS, CellPlan
 from baselines.benchmark.run import run_benchmark
-from baselines.plumbing.console import fit
-from baselines.plumbing.table import as_latex, as_markdown, print_table
+from baselines.infrastructure.console import fit
+from baselines.infrastructure.table import as_latex, as_markdown, print_table
 from baselines.reports import results, tables
 from baselines.reports.ranking import Standing, rank
 from baselines.reports.results import Record

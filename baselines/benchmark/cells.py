@@ -23,8 +23,8 @@ from baselines.environments.layers import layers_of
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.setting import setting_for, without_training_state
 from baselines.evaluation.wrappers.sb3_inputs import is_sb3
-from baselines.plumbing.files import read_json, to_json
-from baselines.plumbing.parallel import ForkSafeLock
+from baselines.infrastructure.files import read_json, to_json
+from baselines.infrastructure.parallel import ForkSafeLock
 from baselines.policy.base import NotApplicable
 from baselines.reports.results import FORMAT, Record
 from crw_gym.env.model import Model

@@ -13,8 +13,8 @@ import cloudpickle
 from baselines.benchmark.cells import Cell, Made, Outcome, failure, reusable
 from baselines.benchmark.provenance import release, user_modules
 from baselines.environments.layers import is_vec_env
-from baselines.plumbing import parallel
-from baselines.plumbing.extras import require
+from baselines.infrastructure import parallel
+from baselines.infrastructure.extras import require
 from crw_gym.env.model import Model
 
 CONNECT_SECONDS = FETCH_SECONDS = 8

@@ -6,8 +6,8 @@ from baselines.agents.names import REFERENCE
 from baselines.benchmark.protocol import CellPlan
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import RunPlan
+from baselines.infrastructure.progress import progress_bar
 from baselines.optimum.store import known_optimum
-from baselines.plumbing.progress import progress_bar
 from baselines.policy.maxweight import MuMaxWeight
 from baselines.reports.results import Record, compare, label, measured
 from crw_gym.env.model import Model

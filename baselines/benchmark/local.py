@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import BinaryIO
 
 from baselines.benchmark.cells import Cell, Outcome, failure
-from baselines.plumbing import parallel
+from baselines.infrastructure import parallel
 
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 

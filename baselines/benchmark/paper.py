@@ -8,7 +8,7 @@ from baselines.agents.loading import load_agent
 from baselines.benchmark.comparison import run_comparison
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
-from baselines.plumbing import figures
+from baselines.infrastructure import figures
 from baselines.reports import plots
 from baselines.reports.results import Record, results_csv
 from crw_gym.files import PathLike, write_atomically

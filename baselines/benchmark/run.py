@@ -8,12 +8,12 @@ from pathlib import Path
 from baselines.agents.names import REFERENCE
 from baselines.benchmark.cells import Cell, Outcome
 from baselines.benchmark.cluster import run_on_dask
-from baselines.benchmark.lineup import Player, Venue
+from baselines.benchmark.entries import Player, Venue
 from baselines.benchmark.local import run_locally
 from baselines.benchmark.protocol import CellPlan
 from baselines.environments import model_of
+from baselines.infrastructure.progress import progress_bar
 from baselines.optimum.store import known_optimum
-from baselines.plumbing.progress import progress_bar
 from baselines.reports.results import Record, compare, label
 
 _REFERENCE = Player(REFERENCE, REFERENCE, REFERENCE, invited=False)

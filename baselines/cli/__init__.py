@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from baselines.cli.parser import build_parser
-from baselines.plumbing.console import tolerant_streams
+from baselines.infrastructure.console import tolerant_streams
 
 __all__ = ["main"]
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from baselines.benchmark.board import Leaderboard, build
-from baselines.benchmark.lineup import Entry, Venue
+from baselines.benchmark.entries import Entry, Venue
 from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
 from baselines.reports import tables

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from baselines.agents.names import REFERENCE
 from baselines.cli import inputs
-from baselines.plumbing.files import to_json
-from baselines.plumbing.table import Table, print_table
+from baselines.infrastructure.files import to_json
+from baselines.infrastructure.table import Table, print_table
 from baselines.policy import conditions
 from baselines.policy.classic import CMu
 from baselines.policy.field_policy import FieldPolicy

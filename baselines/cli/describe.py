@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from baselines.cli import inputs
+from baselines.infrastructure.table import Table, print_table
 from baselines.optimum.store import known_optimum
-from baselines.plumbing.table import Table, print_table
 from crw_gym.checks import Array
 from crw_gym.controls.table import MAX_CONTROLS
 from crw_gym.env.model import Model
 from crw_gym.network import Network
-from crw_gym.network.anatomy import UNUSED, column
 from crw_gym.network.bounds import conserved
 from crw_gym.network.description import load_report
 from crw_gym.network.modes import Mode, Modulated
+from crw_gym.network.structure import UNUSED, column
 from crw_gym.network.timing import SINGLY, Timing
 from crw_gym.render.text import routes
 

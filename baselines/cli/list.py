@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from baselines.agents.names import AGENTS, options_of
-from baselines.plumbing.table import Table, print_table
+from baselines.infrastructure.table import Table, print_table
 from crw_gym.network.catalogue import CATALOGUE
 
 

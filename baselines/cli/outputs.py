@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 
-from baselines.plumbing.table import print_table
+from baselines.infrastructure.table import print_table
 from baselines.reports import tables
 from baselines.reports.results import Record
 from crw_gym.files import CannotWrite
@@ -13,14 +13,14 @@ from crw_gym.files import CannotWrite
 
 def check_plot(args: Namespace) -> None:
     if args.plot:
-        from baselines.plumbing.figures import check_picture_path
+        from baselines.infrastructure.figures import check_picture_path
 
         check_picture_path(args.plot)
 
 
 def plot(args: Namespace, records: Sequence[Record]) -> None:
     if args.plot:
-        from baselines.plumbing import figures
+        from baselines.infrastructure import figures
         from baselines.reports import plots
 
         envs = dict.fromkeys(record["env"] for record in records)

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from baselines.agents.names import REFERENCE, parse_value
 from baselines.cli import inputs
-from baselines.plumbing import figures
+from baselines.infrastructure import figures
 from baselines.reports.regions import plot_decisions
 
 

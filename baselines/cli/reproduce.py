@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from baselines.benchmark.paper import experiments
-from baselines.plumbing.table import print_table
+from baselines.infrastructure.table import print_table
 from baselines.reports.tables import cost_table
 from crw_gym.files import CannotWrite, check_writable
 

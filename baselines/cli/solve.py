@@ -4,10 +4,10 @@ from argparse import Namespace
 
 from baselines.agents.names import parse_value
 from baselines.cli import inputs
+from baselines.infrastructure.files import to_json
+from baselines.infrastructure.table import Table, print_table
 from baselines.optimum import solver
 from baselines.optimum.stage import RARE
-from baselines.plumbing.files import to_json
-from baselines.plumbing.table import Table, print_table
 from baselines.reports import results
 
 

@@ -21,9 +21,9 @@ from baselines.evaluation.trace import Trace
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
-from crw_gym.law.dice import poisson
-from crw_gym.network.anatomy import column
+from crw_gym.law.distributions import poisson
 from crw_gym.network.counters import make_counters
+from crw_gym.network.structure import column
 
 _ENOUGH = 50  # independent occurrences, from which on Student's interval needs no help
 _MISFIT = 4  # a penalty needs that many times as many, as a value function fitted to few of them errs in the far tail

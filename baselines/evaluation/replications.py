@@ -16,7 +16,7 @@ from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import Rates, littles_law, reference_queue
 from baselines.evaluation.trace import Bar
 from baselines.evaluation.verdict import NEGLIGIBLE, judge
-from baselines.plumbing.console import fit
+from baselines.infrastructure.console import fit
 from crw_gym import checks
 from crw_gym.checks import Array
 

@@ -16,7 +16,7 @@ from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.steps import COUNTS
-from crw_gym.law.dice import key_of
+from crw_gym.law.distributions import key_of
 
 
 def kind_of_run(setting: Setting) -> str:

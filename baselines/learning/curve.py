@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from baselines.plumbing.figures import COLOURS, logarithmic, new_figure, span_of
+from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, span_of
 
 
 def learning_curve(curve: Sequence[dict[str, float]], reference: float | None, optimum: float | None) -> Figure:

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from baselines.infrastructure.archive import read_archive
+from baselines.infrastructure.files import DATA
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.neural import NeuralPolicy
-from baselines.plumbing.archive import read_archive
-from baselines.plumbing.files import DATA
 from baselines.policy.base import NotApplicable
 from crw_gym import Network, checks
 from crw_gym.checks import Array

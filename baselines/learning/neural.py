@@ -14,7 +14,7 @@ from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
 from crw_gym.jit import BLOCK_WIDTH, Index, Scratch, affine_block, few, inline, method, scratch, signed
-from crw_gym.law.dice import uniform
+from crw_gym.law.distributions import uniform
 from crw_gym.law.modes import reading
 from crw_gym.law.state import CYCLE, Extensions, Law
 

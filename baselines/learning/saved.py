@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.plumbing.archive import write_archive
+from baselines.infrastructure.archive import write_archive
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from baselines.environments import EnvLike, model_for
-from baselines.plumbing.extras import require
+from baselines.infrastructure.extras import require
 from crw_gym import CRWVectorEnv
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.steps import KEY, SLOT
 from crw_gym.jit import kernel, pack
-from crw_gym.law.dice import slot_luck
+from crw_gym.law.distributions import slot_luck
 from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
 from crw_gym.law.state import Law
 

@@ -11,13 +11,13 @@ from baselines.environments import EnvLike, bare_model, problem_key
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.steady import Aim
+from baselines.infrastructure.archive import read_archive, write_archive
+from baselines.infrastructure.extras import require
+from baselines.infrastructure.files import to_csv
+from baselines.infrastructure.progress import progress_bar
 from baselines.learning.field.search import FieldSearch
 from baselines.learning.loading import Learned, rebuild
 from baselines.optimum.store import known_optimum
-from baselines.plumbing.archive import read_archive, write_archive
-from baselines.plumbing.extras import require
-from baselines.plumbing.files import to_csv
-from baselines.plumbing.progress import progress_bar
 from baselines.policy.base import Policy
 from baselines.policy.maxweight import MuMaxWeight
 from crw_gym import checks
@@ -262,8 +262,8 @@ class Training:
                 folder / "curve.csv", to_csv([point | {"mu_maxweight": run.reference} for point in run.curve])
             )
             if picture:
+                from baselines.infrastructure import figures
                 from baselines.learning.curve import learning_curve  # these two load Matplotlib
-                from baselines.plumbing import figures
 
                 figures.save(learning_curve(run.curve, run.reference, known_optimum(self.model)), folder / "curve.png")
             self.unsaved = ""

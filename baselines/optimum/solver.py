@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from baselines.environments import EnvLike, bare_model, model_for
 from baselines.evaluation.replications import RunPlan
 from baselines.evaluation.seeds import Purpose
+from baselines.infrastructure.progress import progress_bar
 from baselines.optimum import store
 from baselines.optimum.initial_state import reduced_initial_state
 from baselines.optimum.phases import check_observed
@@ -21,7 +22,6 @@ from baselines.optimum.table_policy import TablePolicy, maxweight_may_fail
 from baselines.optimum.transitions import TooLarge, Transitions
 from baselines.optimum.truncation import MAX_STATES, check_box
 from baselines.optimum.walls import Walls, first_walls, prices
-from baselines.plumbing.progress import progress_bar
 from baselines.policy.base import NotApplicable
 from baselines.policy.maxweight import MaxWeight
 from crw_gym import checks

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from baselines.environments import problem_key
-from baselines.plumbing.archive import read_archive, write_archive
-from baselines.plumbing.files import DATA, read_json
+from baselines.infrastructure.archive import read_archive, write_archive
+from baselines.infrastructure.files import DATA, read_json
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import cache_folder

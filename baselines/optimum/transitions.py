@@ -14,11 +14,11 @@ from crw_gym.controls.table import MAX_CONTROLS
 from crw_gym.env.model import Model
 from crw_gym.jit import kernel, pack
 from crw_gym.law.admissibility import admit
-from crw_gym.law.dice import poisson
+from crw_gym.law.distributions import poisson
 from crw_gym.law.outcomes import TOO_MANY, Outcomes, list_exactly, make_outcomes, scripted
 from crw_gym.law.state import CONTROL, CYCLE, DRAW, Law
 from crw_gym.network import Network
-from crw_gym.network.anatomy import column
+from crw_gym.network.structure import column
 
 MAX_TRANSITIONS = 20_000_000  # kinds of state × controls × outcomes of a slot
 _MAX_AT_ONCE = 2_000_000  # of them in one batch

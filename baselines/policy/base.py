@@ -14,13 +14,13 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, model_of
-from baselines.plumbing.parallel import ForkSafeLock
+from baselines.infrastructure.parallel import ForkSafeLock
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.actions import Encoder, encode
 from crw_gym.env.model import Model
 from crw_gym.jit import bind, kernel, pack, scratch
-from crw_gym.law.dice import key_of, slot_luck
+from crw_gym.law.distributions import key_of, slot_luck
 from crw_gym.law.modes import recall
 from crw_gym.law.state import CONTROL, Law
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
-from baselines.policy.pace import Pace, make_pace, pace_of
+from baselines.policy.rate_multipliers import Pace, make_pace, pace_of
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.controls.best import IDLE, RANDOM, choose

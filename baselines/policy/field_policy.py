@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
-from baselines.policy.pace import Pace, make_pace, pace_of
 from baselines.policy.paper_fields import PLAIN, PaperField, paper_field
+from baselines.policy.rate_multipliers import Pace, make_pace, pace_of
 from baselines.policy.user_function import UserFunction
 from crw_gym import checks
 from crw_gym.checks import Array, show

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.plumbing.parallel import ForkSafeLock
+from baselines.infrastructure.parallel import ForkSafeLock
 from baselines.policy.call_log import TABLE_SIZE, CallLog, make_log
 from crw_gym import checks
 from crw_gym.checks import Array

@@ -9,8 +9,8 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
-from baselines.plumbing import figures
-from baselines.plumbing.table import Table
+from baselines.infrastructure import figures
+from baselines.infrastructure.table import Table
 from baselines.reports import plots, tables
 from baselines.reports.ranking import Standing, Yardstick, by_entry, entry_gap, yardstick
 from baselines.reports.results import Record, grouped, stable

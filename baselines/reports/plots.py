@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from baselines.plumbing.figures import COLOURS, logarithmic, new_figure, span_of
+from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, span_of
 from baselines.reports.ranking import PROFILE_GAPS, Standing
 from baselines.reports.results import Record, stable
 

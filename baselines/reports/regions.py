@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from baselines.environments import EnvLike, bare_model
 from baselines.evaluation.agent import Actor, Agent
 from baselines.evaluation.setting import for_plain_observations
-from baselines.plumbing.figures import COLOURS, new_figure
+from baselines.infrastructure.figures import COLOURS, new_figure
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.env.engine import Engine

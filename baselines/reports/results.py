@@ -13,7 +13,7 @@ import crw_gym
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
 from baselines.evaluation.steady import SteadyState
-from baselines.plumbing.files import to_csv, to_json
+from baselines.infrastructure.files import to_csv, to_json
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike, check_writable, write_atomically
 

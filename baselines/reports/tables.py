@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from baselines.evaluation.replications import too_rare, with_interval
-from baselines.plumbing.table import Table, printable
+from baselines.infrastructure.table import Table, printable
 from baselines.reports.ranking import Standing
 from baselines.reports.results import Record, grouped, stable
 

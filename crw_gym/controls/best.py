@@ -23,7 +23,7 @@ from crw_gym.controls.search import search
 from crw_gym.controls.table import fits, switch_on
 from crw_gym.jit import Index, column, few, inline, signed
 from crw_gym.law.admissibility import blocked, covers
-from crw_gym.law.dice import uniform
+from crw_gym.law.distributions import uniform
 from crw_gym.law.state import Extensions, Law
 
 TIES = ("idle", "serve", "random")

@@ -22,7 +22,7 @@ from crw_gym.law.modes import begin, recall
 from crw_gym.law.state import CONTROL, LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
 from crw_gym.network.description import Network, under_law
-from crw_gym.network.flat import flatten
+from crw_gym.network.law_arrays import flatten
 from crw_gym.network.starvation import explain
 
 KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_function", "law", "actions")

@@ -14,7 +14,7 @@ from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.jit import Index, copy_bytes, few, inline, kernel, shift_row, signed
-from crw_gym.law.dice import Dice, count_outcomes, many_outcomes, outcome, slot_luck
+from crw_gym.law.distributions import Dice, count_outcomes, many_outcomes, outcome, slot_luck
 from crw_gym.law.modes import observe_modes
 from crw_gym.law.slot import advance, collect_counts
 from crw_gym.law.state import Law, num_counts

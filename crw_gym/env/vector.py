@@ -13,7 +13,7 @@ from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import KEYWORDS, Model
 from crw_gym.env.steps import SLOT
-from crw_gym.law.dice import draw_key
+from crw_gym.law.distributions import draw_key
 from crw_gym.render.viewer import METADATA, Viewer
 
 EPISODE_SLOTS = 10_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Index, few, inline, signed
-from crw_gym.law.dice import roll, slot_luck
+from crw_gym.law.distributions import roll, slot_luck
 from crw_gym.law.state import CYCLE, DRAW, Extensions, Law, Modes
 
 _BELOW_ONE = 1 - 2.0**-16  # so that an index plus a share never rounds to the next index in float32

@@ -6,7 +6,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Scratch, inline, scratch, subroutine
-from crw_gym.law.dice import FIRST_LOADED, LOADED, ROLLS, Script
+from crw_gym.law.distributions import FIRST_LOADED, LOADED, ROLLS, Script
 from crw_gym.law.slot import advance
 from crw_gym.law.state import Law
 

@@ -9,9 +9,9 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, column, few, inline, signed
 from crw_gym.law.admissibility import add, allowance
-from crw_gym.law.dice import branch_off, roll, roll_ahead
-from crw_gym.law.draws import binomial, happens
+from crw_gym.law.distributions import branch_off, roll, roll_ahead
 from crw_gym.law.modes import measure_room, move
+from crw_gym.law.sampling import binomial, happens
 from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, TOTALS, Extensions, Law
 from crw_gym.law.timers import fire
 

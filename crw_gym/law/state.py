@@ -11,7 +11,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Scratch, Sparse
-from crw_gym.law.dice import Dice
+from crw_gym.law.distributions import Dice
 
 LAWS = ("buffered", "reflected", "constrained")
 EXIT = -1

@@ -4,8 +4,8 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import inline, signed, subroutine
-from crw_gym.law.dice import branch_off, roll
-from crw_gym.law.draws import binomial, happens, pick
+from crw_gym.law.distributions import branch_off, roll
+from crw_gym.law.sampling import binomial, happens, pick
 from crw_gym.law.state import Law, Timers
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
-from crw_gym.network.anatomy import Anatomy
+from crw_gym.network.structure import NetworkStructure
 
 
-def bounded(network: Anatomy) -> Array:
+def bounded(network: NetworkStructure) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
     endless = _endless(network)
     result = np.isfinite(network.capacity) | (network.abandonment > 0)
@@ -16,7 +16,7 @@ def bounded(network: Anatomy) -> Array:
     return result
 
 
-def conserved(network: Anatomy) -> Array:
+def conserved(network: NetworkStructure) -> Array:
     """(m,) bool: the queues with a part in some weighted sum of lengths that no arrival or completion changes."""
     result = ~_endless(network) & ((network.takes + network.feeds) @ network.mean_completions > 0)
     if result.any():
@@ -25,7 +25,7 @@ def conserved(network: Anatomy) -> Array:
     return result
 
 
-def _endless(network: Anatomy) -> Array:
+def _endless(network: NetworkStructure) -> Array:
     """(m,) bool: the queues that arrivals and supplies can fill with no help from any other queue."""
     able, endless = network.mean_completions > 0, network.mean_arrivals > 0
     while (fed := (network.feeds @ (able & (network.takes.T @ ~endless == 0)) > 0) & ~endless).any():
@@ -33,7 +33,7 @@ def _endless(network: Anatomy) -> Array:
     return endless
 
 
-def outcomes(network: Anatomy) -> Matrix:
+def outcomes(network: NetworkStructure) -> Matrix:
     """A column for each way in which an activity can complete."""
     ways = [(j, i) for j in np.flatnonzero(network.mean_completions).tolist() for i in network.routing.get(j, [None])]
     routed = sparse.dok_array((network.num_queues, len(ways)))
@@ -54,7 +54,7 @@ def _never_raised(changes: Matrix) -> Array:
     return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
 
 
-def deadlocked(network: Anatomy, lengths: Array) -> bool:
+def deadlocked(network: NetworkStructure, lengths: Array) -> bool:
     """Whether some activity will never run again, and would if there were no capacities."""
     able, cramped = network.mean_completions > 0, _cramped(network, lengths)
     if not cramped.nnz:
@@ -62,17 +62,17 @@ def deadlocked(network: Anatomy, lengths: Array) -> bool:
     return bool((_may_run(network, lengths, able, cramped) != _may_run(network, lengths, able, 0 * cramped)).any())
 
 
-def may_run(network: Anatomy, lengths: Array, able: Array) -> Array:
+def may_run(network: NetworkStructure, lengths: Array, able: Array) -> Array:
     """(l,) bool: those of the `able` activities that may yet get their packets and their room, from these lengths."""
     return _may_run(network, lengths, able, _cramped(network, lengths))
 
 
-def _cramped(network: Anatomy, lengths: Array) -> Matrix:
+def _cramped(network: NetworkStructure, lengths: Array) -> Matrix:
     room = network.room
     return _where(room, room.data > (network.capacity - lengths)[room.indices])
 
 
-def _may_run(network: Anatomy, lengths: Array, able: Array, cramped: Matrix) -> Array:
+def _may_run(network: NetworkStructure, lengths: Array, able: Array, cramped: Matrix) -> Array:
     """It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
     takes, feeds = network.takes, network.feeds
     starved = _where(takes, takes.data > lengths[takes.indices])

@@ -5,10 +5,10 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, scratch
 from crw_gym.law.state import TOTALS, Counters
-from crw_gym.network.anatomy import Anatomy
+from crw_gym.network.structure import NetworkStructure
 
 
-def make_counters(network: Anatomy) -> Counters:
+def make_counters(network: NetworkStructure) -> Counters:
     """Losses and priced completions are counted. Without arrivals all completions are, as they give the throughput."""
     arrivals = network.mean_arrivals > 0
     counted = [

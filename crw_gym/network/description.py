@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.network import arguments as read
-from crw_gym.network import coherence
-from crw_gym.network.anatomy import Anatomy
+from crw_gym.network import validation
 from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, MAX_SERVERS, Axis, frozen
 from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
+from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import SINGLY, Timing, read_batch, read_mix, read_rates, read_stages, timings
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ Entries = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # one value for all, on
 Some = Mapping[Any, Any] | None
 
 
-class Network(Anatomy):
+class Network(NetworkStructure):
     """A Controlled Random Walk network of m queues and l activities.
 
     Args:
@@ -138,7 +138,7 @@ class Network(Anatomy):
         )
         self._read_arrivals(queues, arrival_rates, arrival_batch)
         self._read_services(activities, service_rates, batches)
-        coherence.check(self)
+        validation.check(self)
 
     def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Some) -> None:
         rates = read_rates(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes))

@@ -6,11 +6,11 @@ Jobs are followed from where they arrive. What an activity joins to a job, and n
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.bounds import conserved
+from crw_gym.network.structure import NetworkStructure
 
 
-def holds_jobs(network: Anatomy) -> Array:
+def holds_jobs(network: NetworkStructure) -> Array:
     """(m,) bool: the queues whose packets are jobs, or are tokens that a job occupies."""
     search = _Search(network)
     search.follow((network.mean_arrivals > 0) | search.outputs(network.at_doors))
@@ -27,7 +27,7 @@ def holds_jobs(network: Anatomy) -> Array:
 class _Search:
     """The queues known so far to hold `jobs`, and those known to hold something else that is `joined` with jobs."""
 
-    def __init__(self, network: Anatomy) -> None:
+    def __init__(self, network: NetworkStructure) -> None:
         self.takes, self.feeds = network.takes, network.feeds
         self.supplies = (network.takes.sum(axis=0) == 0) & ~network.at_doors
         self.conserved = conserved(network)
@@ -73,7 +73,7 @@ class _Search:
             self.joined = self.downstream(self.joined | partners, unknown & self.filled_without_jobs)
 
 
-def _still_occupied(network: Anatomy, search: _Search) -> Array:
+def _still_occupied(network: NetworkStructure, search: _Search) -> Array:
     """The queues that jobs reach, less those where a token is on its way back after its job has left.
 
     A machine that is cleaned after each job has the same matrices as one that works on the job in two steps, so the
@@ -85,7 +85,7 @@ def _still_occupied(network: Anatomy, search: _Search) -> Array:
     return search.upstream(costly | (search.jobs & ~search.conserved), search.jobs)
 
 
-def _circulating(network: Anatomy, search: _Search) -> Array:
+def _circulating(network: NetworkStructure, search: _Search) -> Array:
     """The jobs of a closed network: all packets but the tokens that they are joined with.
 
     The jobs start in the queues that have a holding cost, or else in the longest. A queue that always gets back what

@@ -13,9 +13,9 @@ from crw_gym.controls.load.flows import Flows, Speeds
 from crw_gym.controls.load.master import Unbalanced
 from crw_gym.controls.load.program import Program
 from crw_gym.controls.table import incidence_graph
-from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import ROUNDING
 from crw_gym.network.starvation import explain, short_of_packets
+from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
 from crw_gym.network.token_states import Part, list_parts
 from crw_gym.network.tokens import Tokens
@@ -101,11 +101,11 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
     return not _like_clockwork(network, program.bottleneck(), _token_rows(tokens, parts))
 
 
-def _offered(network: Anatomy) -> bool:
+def _offered(network: NetworkStructure) -> bool:
     return bool(network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.at_doors)).any())
 
 
-def _losable(network: Anatomy) -> Array:
+def _losable(network: NetworkStructure) -> Array:
     """(m,): what each queue may lose per slot. A full one turns arrivals away, but blocks whatever else feeds it."""
     return np.where(network.abandonment > 0, np.inf, network.mean_arrivals * np.isfinite(network.capacity))
 
@@ -154,7 +154,7 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     return flows
 
 
-def _with_part(flows: Flows, network: Anatomy, part: Part) -> Flows:
+def _with_part(flows: Flows, network: NetworkStructure, part: Part) -> Flows:
     """Add each state of the tokens as a queue, and each of its controls as an activity of one new resource."""
     (states, size), others = part.moves.shape, ~np.isin(np.arange(network.num_queues), part.queues)
     effects = ((network.feeds - network.takes).multiply(others[:, None]).tocsc()[:, part.activities]) @ part.completions
@@ -179,7 +179,7 @@ def _token_rows(tokens: Tokens, parts: list[Part]) -> dict[int, Array]:
     return dict(enumerate(queues, C.shape[0] + np.count_nonzero(np.diff(C.indptr) == 0)))
 
 
-def _factors(network: Anatomy, timing: Timing) -> dict[int, Array]:
+def _factors(network: NetworkStructure, timing: Timing) -> dict[int, Array]:
     """By observed mode, numbers whose product is the completions per slot. A hidden mode counts with its mean."""
     factors, scale = dict[int, Array](), 1 / network.event_rate
     for value in (timing.rate, timing.sizes):
@@ -212,7 +212,7 @@ def _trapped(tokens: Tokens, deadline: float) -> str:
     ) + (remedy or "Add an activity that leads from there to the exit, or balance the inputs of its join.")
 
 
-def _like_clockwork(network: Anatomy, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:
+def _like_clockwork(network: NetworkStructure, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:
     """Whether nothing is left to chance in the parts of the network that these rows of C belong to."""
     if network.events == "exclusive":
         return False
@@ -233,7 +233,7 @@ def _like_clockwork(network: Anatomy, bottleneck: list[int], token_rows: dict[in
     )
 
 
-def _certain(network: Anatomy, timing: Timing) -> bool:
+def _certain(network: NetworkStructure, timing: Timing) -> bool:
     chances = np.array(timing.rate.values) * timing.stages
     varying = [value.mode for value in (timing.rate, timing.sizes) if len(set(value.values)) > 1]
     return (

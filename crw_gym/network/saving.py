@@ -11,13 +11,13 @@ import numpy as np
 import yaml
 
 from crw_gym.files import PathLike, write_atomically
-from crw_gym.network.anatomy import UNUSED, Anatomy, column
 from crw_gym.network.arguments import EXIT, FILE_KEYS, FORMAT, MAX_BYTES, MAX_VALUES
+from crw_gym.network.structure import UNUSED, NetworkStructure, column
 
 _DEFAULTS = UNUSED | {"arrival_rates": 0, "service_rates": 1, "costs": 1}
 
 
-def save(network: Anatomy, path: PathLike) -> None:
+def save(network: NetworkStructure, path: PathLike) -> None:
     """As JSON if the name ends in .json, and otherwise as YAML."""
     document = as_document(network)
     if Path(path).suffix.lower() == ".json":
@@ -35,7 +35,7 @@ def save(network: Anatomy, path: PathLike) -> None:
 class _Names:
     """A name that the reader would tidy or take for a keyword gets a stand-in, which `spellings` explains."""
 
-    def __init__(self, network: Anatomy) -> None:
+    def __init__(self, network: NetworkStructure) -> None:
         names = [*network.queue_names, *network.activity_names, *network.resource_names]
         names += [name for mode in network.modes for name in (mode.name, *mode.states)]
         self.taken = {"", "<<", *{EXIT} & set(network.queue_names)}
@@ -59,7 +59,7 @@ class _Names:
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
 
-def as_document(network: Anatomy) -> dict[str, Any]:
+def as_document(network: NetworkStructure) -> dict[str, Any]:
     """What the network's file holds, as plain data."""
     names = _Names(network)
     queues, activities = ([*map(names.write, given)] for given in (network.queue_names, network.activity_names))
@@ -91,7 +91,7 @@ def as_document(network: Anatomy) -> dict[str, Any]:
     }
 
 
-def _ends(network: Anatomy, j: int, queues: list[str]) -> dict[str, Any]:
+def _ends(network: NetworkStructure, j: int, queues: list[str]) -> dict[str, Any]:
     """The `from` and `to` of an activity, each in its shortest form."""
     effects = column(network.sparse_B, j)
     sources: Any = {queues[i]: -count for i, count in effects.items() if count < 0}

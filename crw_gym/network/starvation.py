@@ -7,8 +7,8 @@ from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.network import bounds
-from crw_gym.network.anatomy import Anatomy, column
 from crw_gym.network.arguments import ROUNDING
+from crw_gym.network.structure import NetworkStructure, column
 from crw_gym.network.tokens import Pools, Tokens
 
 _NAMED = 3  # activities in a warning
@@ -55,7 +55,7 @@ def short_of_packets(tokens: Tokens, pools: Pools) -> dict[int, str]:
     return reasons
 
 
-def _busy_before(network: Anatomy, claimants: Matrix, j: int) -> list[int]:
+def _busy_before(network: NetworkStructure, claimants: Matrix, j: int) -> list[int]:
     """The resources that cannot idle, and have all their servers busy whenever enough is left for activity j.
 
     Column i of `claimants` has the activities that claim from queue i before the others.
@@ -73,12 +73,12 @@ def _busy_before(network: Anatomy, claimants: Matrix, j: int) -> list[int]:
     )
 
 
-def _least_claim(network: Anatomy, needs: Matrix, r: int) -> Array:
+def _least_claim(network: NetworkStructure, needs: Matrix, r: int) -> Array:
     """(pools,): what resource r holds at least, when all its servers are busy."""
     return network.servers[r] * needs[:, network.sparse_C[[r]].nonzero()[1]].toarray().min(axis=1)
 
 
-def _waiting(network: Anatomy, j: int, filled: Array) -> str:
+def _waiting(network: NetworkStructure, j: int, filled: Array) -> str:
     for i, count in column(network.takes, j).items():
         if count > network.initial[i] and not filled[i]:
             return (
@@ -90,7 +90,7 @@ def _waiting(network: Anatomy, j: int, filled: Array) -> str:
     return f"it needs room in {full}, which nothing ever makes. Raise the capacity, or lower `initial`."
 
 
-def explain(network: Anatomy, reasons: Mapping[int, str]) -> str:
+def explain(network: NetworkStructure, reasons: Mapping[int, str]) -> str:
     """The first few reasons, as sentences."""
     sentences = [f"Activity {network.activity_names[j]!r} can never run: {why}" for j, why in reasons.items()]
     more = len(sentences) - _NAMED

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.network import bounds
-from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import ROUNDING
+from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
 
 _MAX_PROGRAMS = 100  # linear programs in the search for pools
@@ -36,7 +36,7 @@ class Tokens:
         needed: whether an activity needs its packets at the start of the slot.
     """
 
-    def __init__(self, network: Anatomy, law: str) -> None:
+    def __init__(self, network: NetworkStructure, law: str) -> None:
         self.network, self.law = network, law
         self.queues = bounds.conserved(network)
         self.held = law == "buffered" or (law == "constrained" and network.events == "independent")
@@ -89,7 +89,7 @@ class Tokens:
         return sparse.vstack([none, *rows], format="csr").astype(np.int64), np.array(servers, int), pools
 
 
-def _certain(network: Anatomy) -> Array:
+def _certain(network: NetworkStructure) -> Array:
     return (network.service_rates == 1) & (network.stages == 1)
 
 
@@ -104,7 +104,7 @@ def _capped(batch: dict[int, float], most: int) -> dict[int, float]:
     return dict(capped)
 
 
-def _conserved_sums(network: Anatomy, queues: Array) -> Matrix:
+def _conserved_sums(network: NetworkStructure, queues: Array) -> Matrix:
     """(sums, m): weights of sums that no completion changes. Each is the one with the fewest tokens for some queue."""
     weights = sparse.eye_array(network.num_queues, format="csr")
     if not queues.any():

@@ -10,8 +10,8 @@ from scipy.optimize import isotonic_regression
 from scipy.sparse import csgraph
 
 from crw_gym.checks import Array
-from crw_gym.network.anatomy import column
 from crw_gym.network.description import Network
+from crw_gym.network.structure import column
 
 RADIUS = 0.24  # of a queue's disc, where the rows are at least 1 apart
 CELL = 0.2  # the side of a square, of which an activity has one for each of its resources

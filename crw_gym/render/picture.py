@@ -18,8 +18,8 @@ from matplotlib.text import Text
 from matplotlib.textpath import TextPath
 
 from crw_gym.checks import Array
-from crw_gym.network.anatomy import column
 from crw_gym.network.description import Network
+from crw_gym.network.structure import column
 from crw_gym.render import text
 from crw_gym.render.layout import CELL, MOST_CELLS, RADIUS, Layout
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from crw_gym.checks import Array, Matrix
-from crw_gym.network.anatomy import column
 from crw_gym.network.description import Network
+from crw_gym.network.structure import column
 
 
 def routes(network: Network) -> list[str]:

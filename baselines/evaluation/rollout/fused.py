@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.rollout import walks
-from baselines.evaluation.rollout.chain_memo import make_memo
-from baselines.evaluation.rollout.hops import hop, make_ledger
+from baselines.evaluation.rollout import general
+from baselines.evaluation.rollout.event_skipping import hop, make_ledger
+from baselines.evaluation.rollout.state import AREA, ARRIVALS, COST, DONE, STOP, Walker
 from baselines.evaluation.rollout.stations import make_stations
-from baselines.evaluation.rollout.walker import AREA, ARRIVALS, COST, DONE, STOP, Walker
-from baselines.plumbing import parallel
+from baselines.evaluation.rollout.transition_cache import make_memo
+from baselines.infrastructure import parallel
 from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.call_log import NO_FUNCTION
 from baselines.policy.user_function import UserFunction
@@ -21,7 +21,7 @@ from baselines.policy.verification import Verifier
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import bind, pack, scratch, with_own_scratch
-from crw_gym.law.dice import key_of
+from crw_gym.law.distributions import key_of
 from crw_gym.law.state import ARRIVED, CONTROL, num_counts
 
 
@@ -172,7 +172,7 @@ class _Thread:
         if rollout.policy.decides_locally and make_stations(own) and (stations := make_stations(rollout.model)):
             self.loop, self.notes = hop, pack(make_ledger(rollout.model, stations, rollout.by_job))
         else:
-            self.loop, self.notes = walks.walk, pack(make_memo(law, usable=not rollout.policy.randomised))
+            self.loop, self.notes = general.walk, pack(make_memo(law, usable=not rollout.policy.randomised))
 
     def job(self, first: int, last: int, samples: Array, controls: Array) -> Callable[[], bool]:
         """It is compiled here, where Ctrl-C can interrupt that."""
@@ -181,7 +181,7 @@ class _Thread:
         if samples.size:
             every = (last - first) // samples.shape[1]
             steps.append(
-                (walks.decide_samples, self.law, self.rule, streams, first, every, samples, controls[self.rows])
+                (general.decide_samples, self.law, self.rule, streams, first, every, samples, controls[self.rows])
             )
         calls = [partial(bind(*step), *step[1:]) for step in steps]
         self.walker.signals[:] = self._counts[:] = 0  # a leg that failed may have left some

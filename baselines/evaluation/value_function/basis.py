@@ -22,7 +22,7 @@ from baselines.evaluation.value_function.features import (
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch
-from crw_gym.law.dice import slot_luck
+from crw_gym.law.distributions import slot_luck
 from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
 from crw_gym.law.state import CONTROL, Law
 

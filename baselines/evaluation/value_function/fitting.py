@@ -14,10 +14,10 @@ import numpy as np
 from scipy import linalg
 
 from baselines.evaluation.value_function.basis import Basis
-from baselines.plumbing.parallel import one_blas_thread
+from baselines.infrastructure.parallel import one_blas_thread
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
-from crw_gym.law.dice import draw_key
+from crw_gym.law.distributions import draw_key
 
 MAX_TERMS = 1_200
 MAX_STATE_SIZE = 400  # beyond it, one drift costs as much as thousands of slots

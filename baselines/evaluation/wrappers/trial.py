@@ -13,7 +13,7 @@ from baselines.evaluation.wrappers.stack import Stack, borrowed
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
-from crw_gym.law.dice import key_of
+from crw_gym.law.distributions import key_of
 
 _STEPS = 24
 

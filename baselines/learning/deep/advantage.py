@@ -14,10 +14,10 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from baselines.environments import model_of
 from baselines.evaluation.wrappers.known import LOG, describe, names, transforms_in, unknown_in
 from baselines.evaluation.wrappers.trial import is_reproduced
+from baselines.infrastructure.parallel import one_blas_thread
 from baselines.learning.deep.critic import Critic
 from baselines.learning.inputs import Inputs
 from baselines.learning.samples import Probe, spacing
-from baselines.plumbing.parallel import one_blas_thread
 from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model

@@ -23,7 +23,7 @@ from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
 from baselines.learning.sb3_wrappers import VecLogObservation, VecShapedReward
 from baselines.policy.maxweight import PerturbedMaxWeight
-from baselines.policy.pace import paces
+from baselines.policy.rate_multipliers import paces
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.env.vector import CRWVectorEnv

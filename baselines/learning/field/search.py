@@ -11,11 +11,11 @@ from baselines.evaluation.rollout import Leg, Rollout
 from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.value_function import ValueFunction
+from baselines.infrastructure import parallel
 from baselines.learning.field.backlogs import large_state, stuck_runs
 from baselines.learning.field.improvement import fit_around, improvable, proposals
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.space import Arrays, FieldSpace
-from baselines.plumbing import parallel
 from baselines.policy.base import Policy
 from baselines.policy.classic import CMu, Priority
 from baselines.policy.maxweight import MaxWeight, PerturbedMaxWeight

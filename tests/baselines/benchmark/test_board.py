@@ -9,7 +9,7 @@ import gymnasium as gym
 import pytest
 
 from baselines import CMu, LogObservation, MaxWeight, evaluate, leaderboard, load_agent, steady_state
-from baselines.benchmark.lineup import BASELINES, entries_of, line_up, venues_of
+from baselines.benchmark.entries import BASELINES, entries_of, line_up, venues_of
 from baselines.benchmark.protocol import CellPlan
 from crw_gym import Network, files
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from baselines import FieldPolicy, LongestQueue, MaxWeight, MuMaxWeight, Priority, Random, evaluate
-from baselines.evaluation.rollout import chain_memo as memo
+from baselines.evaluation.rollout import transition_cache as memo
 
 
 class Unfused:

@@ -8,10 +8,10 @@ import pytest
 from baselines import MuMaxWeight, PerturbedMaxWeight, evaluate, load_agent
 from baselines.environments import model_for
 from baselines.evaluation.rollout import Rollout
+from baselines.infrastructure.archive import read_archive
+from baselines.infrastructure.files import DATA
 from baselines.learning.inputs import Inputs
 from baselines.learning.neural import NeuralPolicy
-from baselines.plumbing.archive import read_archive
-from baselines.plumbing.files import DATA
 
 MIXED = plain.ROOT / "tests/stored/network-2.yaml"
 SHIPPED = sorted(path.stem for path in (DATA / "trained-ppo").iterdir())

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from baselines import MuMaxWeight, check_field, evaluate, load_agent, steady_state, train
 from baselines.environments import model_for
 from baselines.evaluation.replications import RunPlan
+from baselines.infrastructure.archive import read_archive, write_archive
+from baselines.infrastructure.files import DATA
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.field.search import FieldSearch
-from baselines.plumbing.archive import read_archive, write_archive
-from baselines.plumbing.files import DATA
 
 STORED = plain.ROOT / "tests/stored"
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from baselines import evaluate, solve
 from baselines.environments import model_for, problem_key
+from baselines.infrastructure.archive import write_archive
 from baselines.optimum import store, truncation
 from baselines.optimum.initial_state import reduced_initial_state
 from baselines.optimum.transitions import Transitions
-from baselines.plumbing.archive import write_archive
 from crw_gym import Network, load_network
 from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from baselines import MaxWeight, check_field, evaluate, leaderboard, steady_state
 from baselines.cli import main
-from baselines.plumbing.console import fit
+from baselines.infrastructure.console import fit
 
 SHORT = ["--slots", "100", "--replications", "4"]
 NETWORK = "queues:\n  café: {arrival_rate: 0.3}\nactivities:\n  待つ: {from: café, to: exit, rate: 0.9}\n"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from crw_gym.jit import inline, subroutine
-from crw_gym.law.dice import Script, branch_off, note, shown, uniform
+from crw_gym.law.distributions import Script, branch_off, note, shown, uniform
 
 
 @inline

@@ -15,7 +15,7 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, few, inline, scratch, signed
-from crw_gym.law.dice import branch_off, slot_luck, uniform
+from crw_gym.law.distributions import branch_off, slot_luck, uniform
 
 
 class JobLuck(NamedTuple):

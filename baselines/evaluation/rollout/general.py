@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from baselines.evaluation.rollout import chain_memo
-from baselines.evaluation.rollout.chain_memo import ChainMemo, age, flush, in_use, number
-from baselines.evaluation.rollout.walker import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
+from baselines.evaluation.rollout import transition_cache
+from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
+from baselines.evaluation.rollout.transition_cache import ChainMemo, age, flush, in_use, number
 from baselines.policy.base import Rule
 from crw_gym.checks import Array
 from crw_gym.jit import Index, few, inline, kernel
 from crw_gym.law.admissibility import blocked
-from crw_gym.law.dice import outcome, slot_luck
+from crw_gym.law.distributions import outcome, slot_luck
 from crw_gym.law.slot import due, play
 from crw_gym.law.state import Extensions, Law
 
@@ -40,20 +40,24 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
                 taken += 1
             before, limit = t, min(first + taken * every if taken < samples.shape[1] else last, t + STRETCH)
             if state:  # follow the remembered chain as far as it goes
-                facts, visited = memo.facts, memo.status[chain_memo.VISITED]
+                facts, visited = memo.facts, memo.status[transition_cache.VISITED]
                 while t < limit:
                     fall = Index(outcome(law.dice, slot_luck(key, t)))
                     if not memo.successor[Index(state), fall]:
                         break
                     state, t = memo.successor[Index(state), fall], t + 1
-                    total += facts[Index(state), chain_memo.COST]
-                    area += facts[Index(state), chain_memo.BACKLOG]
-                    if facts[Index(state), chain_memo.VISITS] == 0:
+                    total += facts[Index(state), transition_cache.COST]
+                    area += facts[Index(state), transition_cache.BACKLOG]
+                    if facts[Index(state), transition_cache.VISITS] == 0:
                         memo.visited[visited], visited = state, visited + 1
-                    facts[Index(state), chain_memo.VISITS] += 1
+                    facts[Index(state), transition_cache.VISITS] += 1
                     arrivals += memo.arrivals[fall]
-                memo.status[chain_memo.VISITED] = visited
-                price, backlog, decided = facts[state, chain_memo.COST], int(facts[state, chain_memo.BACKLOG]), False
+                memo.status[transition_cache.VISITED] = visited
+                price, backlog, decided = (
+                    facts[state, transition_cache.COST],
+                    int(facts[state, transition_cache.BACKLOG]),
+                    False,
+                )
                 copy(memo.states[state], x)
             elif law.exclusive:  # pass over the slots whose event finds its activity idle
                 while t < limit:

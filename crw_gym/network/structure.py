@@ -26,7 +26,7 @@ UNUSED = {
 }
 
 
-class Anatomy:
+class NetworkStructure:
     """The attributes of a `Network`, which fills them in. What checks, analyses or saves one needs no more."""
 
     arrival_rates: Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Index, Sparse, scratch
-from crw_gym.law.dice import poisson
+from crw_gym.law.distributions import poisson
 from crw_gym.law.state import Extensions, Modes, Timers
 from crw_gym.network.counters import make_counters
 from crw_gym.network.description import Network

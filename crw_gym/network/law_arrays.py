@@ -6,10 +6,10 @@ from scipy import sparse
 
 from crw_gym.checks import Matrix
 from crw_gym.jit import Index, Sparse, scratch
-from crw_gym.law.dice import make_dice, poisson
+from crw_gym.law.distributions import make_dice, poisson
 from crw_gym.law.state import EXIT, Law
 from crw_gym.network.description import Network
-from crw_gym.network.flat_extensions import Die, make_extensions, needs_extensions
+from crw_gym.network.extension_arrays import Die, make_extensions, needs_extensions
 from crw_gym.network.timing import Timing
 
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from crw_gym.network.anatomy import Anatomy
 from crw_gym.network.arguments import MAX_PACKETS, ROUNDING, Invalid
+from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
 
 MAX_CYCLE = 10**9  # slots
 MAX_STAGED_SERVERS = 1_000  # on an activity with stages or a mix, where each server has progress of its own
 
 
-def check(network: Anatomy) -> None:
+def check(network: NetworkStructure) -> None:
     """Raises `Invalid` at the first."""
     if network.events == "exclusive":
         _check_rates(network)
@@ -22,7 +22,7 @@ def check(network: Anatomy) -> None:
         _check_buffers(network)
 
 
-def _check_rates(network: Anatomy) -> None:
+def _check_rates(network: NetworkStructure) -> None:
     if network.arrivals == "poisson":
         raise Invalid(
             "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
@@ -40,7 +40,7 @@ def _check_rates(network: Anatomy) -> None:
         raise Invalid(f"The rates sum to {network.event_rate}; the sum must be finite and above 0.", "events")
 
 
-def _check_chances(network: Anatomy) -> None:
+def _check_chances(network: NetworkStructure) -> None:
     for j, timing in enumerate(network.service_timings):
         label = f"service_rates[{j}] ({network.activity_names[j]})"
         if (rate := max(timing.rate.values)) > 1:
@@ -89,7 +89,7 @@ def _check_stages(timing: Timing, label: str, *place: str | int) -> None:
         )
 
 
-def _check_cycles(network: Anatomy) -> None:
+def _check_cycles(network: NetworkStructure) -> None:
     for mode in (mode for mode in network.modes if mode.kind == "cycle"):
         slots = mode.lengths * network.event_rate
         if slots.min() < 1 - ROUNDING:
@@ -106,7 +106,7 @@ def _check_cycles(network: Anatomy) -> None:
             )
 
 
-def _check_resources(network: Anatomy) -> None:
+def _check_resources(network: NetworkStructure) -> None:
     rows, memberships = network.sparse_C.tocsr(), np.diff(network.sparse_C.indptr)
     for r in np.flatnonzero(~network.idle).tolist():
         name, members = network.resource_names[r], rows.indices[rows.indptr[r] : rows.indptr[r + 1]]
@@ -129,7 +129,7 @@ def _check_resources(network: Anatomy) -> None:
             )
 
 
-def _check_buffers(network: Anatomy) -> None:
+def _check_buffers(network: NetworkStructure) -> None:
     names, capacity = network.queue_names, network.capacity
     for i in np.flatnonzero(network.initial > capacity).tolist():
         raise Invalid(

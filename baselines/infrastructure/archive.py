@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import crw_gym
-from baselines.plumbing.files import to_json
+from baselines.infrastructure.files import to_json
 from crw_gym.checks import Array
 from crw_gym.files import PathLike, write_atomically
 

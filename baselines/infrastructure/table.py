@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
-from baselines.plumbing.console import fit
+from baselines.infrastructure.console import fit
 
 
 class Table(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.rollout.job_luck import JobLuck, luck_of, make_job_luck, passes, restart
+from baselines.evaluation.rollout.job_streams import JobLuck, luck_of, make_job_luck, passes, restart
+from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
 from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decide, glance, is_eager
-from baselines.evaluation.rollout.walker import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
 from baselines.policy.field_policy import FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from crw_gym.checks import Array

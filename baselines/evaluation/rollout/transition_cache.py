@@ -11,7 +11,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import few, inline, scratch, signed, subroutine
-from crw_gym.law.dice import count_outcomes
+from crw_gym.law.distributions import count_outcomes
 from crw_gym.law.state import Law
 
 COST, BACKLOG, VISITS = range(3)

@@ -9,7 +9,7 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
-from baselines.plumbing.console import fit
+from baselines.infrastructure.console import fit
 
 _PATIENCE = 1.0  # seconds before a bar appears
 _LOG_SECONDS = 10.0  # between two lines, where standard error is not a terminal
