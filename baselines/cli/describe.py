@@ -66,7 +66,7 @@ def _activities(network: Network) -> Table:
 def _pools(network: Network) -> Table:
     """The resources that are not one server that may idle."""
     rows = [
-        [name, "routes arrivals" if r in network.doors else "may idle" if idle else "cannot idle", str(servers)]
+        [name, "routes arrivals" if r in network.dispatchers else "may idle" if idle else "cannot idle", str(servers)]
         for r, (name, idle, servers) in enumerate(
             zip(network.resource_names, network.idle, network.servers, strict=True)
         )

@@ -60,8 +60,8 @@ def _mode_states(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
         for state in (s for s, share in enumerate(mode.chances) if _is_rare(share, share * exits[s])):
             arrivals = np.array([_rise(network, timing, k, state) for timing in network.arrival_timings])
             services = network.most_servers * [_rise(network, timing, k, state) for timing in network.service_timings]
-            surge = arrivals.clip(0).sum() + services[network.at_doors].clip(0).max(initial=0)
-            stall = min(-services[~network.at_doors].clip(max=0).sum(), network.inflow or math.inf)
+            surge = arrivals.clip(0).sum() + services[network.is_dispatched].clip(0).max(initial=0)
+            stall = min(-services[~network.is_dispatched].clip(max=0).sum(), network.inflow or math.inf)
             duration = 1 / exits[state]
             charges = duration * network.event_rate * abs(network.activity_costs) @ abs(services)
             price = _burst(model, mean_queues, duration * (surge + stall), duration) + charges

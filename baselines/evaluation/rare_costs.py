@@ -118,7 +118,7 @@ class _CountedRisks:
     def refusals(self) -> Iterator[Risk]:
         """A routed arrival is lost only if none of its resource's activities has room."""
         network, prices = self.network, self.loss_prices @ self.network.feeds
-        for resource in network.doors:
+        for resource in network.dispatchers:
             first, *others = np.flatnonzero(network.sparse_C[[resource]].toarray()).tolist()
             if prices[first]:
                 rate = self._peak_rate(first)

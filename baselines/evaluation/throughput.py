@@ -44,7 +44,7 @@ def reference_queue(network: Network) -> int | None:
 
     Of the queues to which jobs return, it is the one that starts with the most.
     """
-    if network.mean_arrivals.any() or network.doors:
+    if network.mean_arrivals.any() or network.dispatchers:
         return None
     jobs = network.holds_jobs
     takes, gives = network.takes.T @ jobs > 0, network.feeds.T @ jobs > 0

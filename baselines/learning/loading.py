@@ -77,4 +77,4 @@ def load_shipped(name: str, model: Model) -> Learned:
 
 def _but_arrivals(network: Network) -> list[object]:
     """What tells the catalogue's networks of one structure apart. A door's rates are arrival rates."""
-    return [network.service_rates[~network.at_doors].tolist(), network.costs.tolist(), network.mix]
+    return [network.service_rates[~network.is_dispatched].tolist(), network.costs.tolist(), network.mix]

@@ -13,9 +13,9 @@ from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
-from crw_gym.jit import BLOCK_WIDTH, Index, Scratch, affine_block, few, inline, method, scratch, signed
+from crw_gym.jit import BLOCK_WIDTH, Index, Scratch, affine_block, inline, method, scratch, short_range, signed
 from crw_gym.law.distributions import uniform
-from crw_gym.law.modes import reading
+from crw_gym.law.modes import observed_value
 from crw_gym.law.state import CYCLE, Extensions, Law
 
 WIDTH = BLOCK_WIDTH
@@ -38,23 +38,23 @@ def _hidden(layer: Layer, inputs: Array) -> None:
 
 
 @inline
-def _read_modes(more: Extensions | None, x: Array, inputs: Array, first: int) -> None:
+def _read_modes(extensions: Extensions | None, x: Array, inputs: Array, first: int) -> None:
     """As `Inputs`."""
-    if more is not None:
-        for k in few(first, len(inputs)):
+    if extensions is not None:
+        for k in short_range(first, len(inputs)):
             inputs[k] = 0
-        for k in more.modes.observed:
-            value, width = reading(more.modes, x, k), 1 + (more.modes.kind[k] == CYCLE)
+        for k in extensions.modes.observed:
+            value, width = observed_value(extensions.modes, x, k), 1 + (extensions.modes.kind[k] == CYCLE)
             place = first + width * signed(value)
             inputs[place + width - 1] = value - signed(value)
             inputs[place] = 1
-            first += width * more.modes.states[k]
+            first += width * extensions.modes.states[k]
 
 
 @inline
 def _best(out: Array, allowed: Array, first: int, last: int) -> int:
     best, top = first, -np.inf
-    for k in few(first, last):
+    for k in short_range(first, last):
         better = (out[k] > top) & (allowed[k] != 0)
         best, top = signed(k) if better else best, out[k] if better else top
     return best
@@ -64,7 +64,7 @@ def _best(out: Array, allowed: Array, first: int, last: int) -> int:
 def _soften(out: Array, allowed: Array, first: int, last: int, best: int) -> None:
     """Turn outputs into the running sums of their softmax, up to a factor."""
     top, total = out[best], 0.0
-    for k in few(first, last):
+    for k in short_range(first, last):
         gap = out[k] - top
         total += 1 if k == best else math.exp(gap) if (gap > _NEGLIGIBLE) & (allowed[k] != 0) else 0
         out[k] = total
@@ -73,7 +73,7 @@ def _soften(out: Array, allowed: Array, first: int, last: int, best: int) -> Non
 @inline
 def _draw(sums: Array, first: int, last: int, share: float) -> int:
     level, count = share * sums[last - 1], 0
-    for k in few(first, last - 1):
+    for k in short_range(first, last - 1):
         count += sums[k] <= level
     return count
 
@@ -97,30 +97,30 @@ class NeuralRule(NamedTuple):
     action: Scratch
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         backlog, stale, inputs, out = 0, self.answered[len(self.inputs)] == 0, self.inputs, self.last.out
-        for i in few(0, law.num_queues):
+        for i in short_range(0, law.num_queues):
             if x[i] < len(self.logs):
                 inputs[i] = self.logs[Index(x[i])]
             else:
                 inputs[i], stale = np.log1p(x[i]), True  # long queues can share a logarithm, but not a mask
             backlog += self.unbounded[i] * x[i]
         if backlog > self.radius:
-            return self.fallback.decide(law, x, luck, u)
-        _read_modes(law.more, x, inputs, law.num_queues)
-        for k in few(0, len(inputs)):
+            return self.fallback.decide(law, x, rng, u)
+        _read_modes(law.extensions, x, inputs, law.num_queues)
+        for k in short_range(0, len(inputs)):
             stale |= self.answered[k] != inputs[k]
             self.answered[k] = inputs[k]
         if stale:  # many slots change nothing that the network sees
             self.answered[len(inputs)] = 1
             _think(self, law, x)
-        for g in few(0, len(self.groups) - 1 if self.explores else 0):
-            self.action[g] = _draw(out, self.groups[g], self.groups[g + 1], uniform(luck, g))
-        for j in few(0, len(u) if len(self.groups) == 1 else 0):
+        for g in short_range(0, len(self.groups) - 1 if self.explores else 0):
+            self.action[g] = _draw(out, self.groups[g], self.groups[g + 1], uniform(rng, g))
+        for j in short_range(0, len(u) if len(self.groups) == 1 else 0):
             score = float(out[j])
             if self.explores:  # Box and Muller's normal
-                size = math.sqrt(-2 * math.log1p(-uniform(luck, 2 * j)))
-                score += self.noise[j] * size * math.cos(math.tau * uniform(luck, 2 * j + 1))
+                size = math.sqrt(-2 * math.log1p(-uniform(rng, 2 * j)))
+                score += self.noise[j] * size * math.cos(math.tau * uniform(rng, 2 * j + 1))
             self.action[j] = min(score, 1.0) if score > -1 else -1.0
         self.encoding.decode(law, x, self.action, u)
         return True
@@ -132,13 +132,13 @@ def _think(rule: NeuralRule, law: Law, x: Array) -> None:
     out = rule.last.out
     _hidden(rule.first, rule.inputs)
     _hidden(rule.second, rule.first.out)
-    for block in few(0, len(rule.last.weights)):
+    for block in short_range(0, len(rule.last.weights)):
         affine_block(rule.last.weights[block], rule.second.out, out[block * WIDTH :])
     if rule.masked:
         rule.encoding.mask(law, x, rule.allowed)
     for k in range(0 if rule.masked else len(rule.allowed)):
         rule.allowed[k] = 1
-    for g in few(0, len(rule.groups) - 1):
+    for g in short_range(0, len(rule.groups) - 1):
         first, last = rule.groups[g], rule.groups[g + 1]
         best = _best(out, rule.allowed, first, last)
         rule.action[g] = best - first

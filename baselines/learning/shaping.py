@@ -22,8 +22,8 @@ from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.steps import KEY, SLOT
 from crw_gym.jit import kernel, pack
-from crw_gym.law.distributions import slot_luck
-from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
+from crw_gym.law.distributions import slot_rng
+from crw_gym.law.outcomes import Outcomes, enumerable, list_outcomes, make_outcomes
 from crw_gym.law.state import Law
 
 _ALL_PAIRS = 24  # with more queues than this, Φ has no cross terms
@@ -36,7 +36,7 @@ def _add_drifts(law: Law, outcomes: Outcomes, pairs: Array, x: Array, u: Array, 
     m = law.num_queues
     for n in range(len(x)):
         here = x[n]
-        for row in range(1, list_outcomes(law, here, u[n], slot_luck(~clock[n, KEY], clock[n, SLOT]), outcomes)):
+        for row in range(1, list_outcomes(law, here, u[n], slot_rng(~clock[n, KEY], clock[n, SLOT]), outcomes)):
             ahead, weight = outcomes.states[row], outcomes.weights[row]
             for i in range(m):
                 out[n, i] += weight * (ahead[i] - here[i])
@@ -92,8 +92,8 @@ class Shaping:
 
     @cached_property
     def _lister(self) -> tuple[Law, Outcomes]:
-        law = scripted(self._model.law())
-        return pack(law), pack(make_outcomes(law, self._model.state_size, _OUTCOMES + 2 * len(law.dice.start)))
+        law = enumerable(self._model.law())
+        return pack(law), pack(make_outcomes(law, self._model.state_size, _OUTCOMES + 2 * len(law.alias_tables.start)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lister"}

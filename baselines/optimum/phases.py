@@ -41,8 +41,8 @@ def mode_axes(model: Model) -> tuple[Axes, Axes]:
     """
     phases: list[tuple[int, int, int]] = []
     draws: list[tuple[int, int, int]] = []
-    if more := model.law().more:
-        modes = more.modes
+    if extensions := model.law().extensions:
+        modes = extensions.modes
         for k, kind in enumerate(modes.kind):
             if kind == CYCLE:
                 period = int(modes.stays.value[modes.stays.start[k + 1] - 1])

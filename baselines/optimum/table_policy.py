@@ -20,7 +20,7 @@ from crw_gym.network import Network
 
 def makes_stock(network: Network) -> bool:
     """Whether the agent may choose to draw on a supply, which MaxWeight never does."""
-    return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~network.at_doors).any())
+    return bool(((network.takes.sum(axis=0) == 0) & (network.feeds.sum(axis=0) > 0) & ~network.is_dispatched).any())
 
 
 def maxweight_may_fail(network: Network) -> bool:
@@ -39,7 +39,7 @@ class TableRule(NamedTuple):
     fallback: Rule
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         cell, inside, clamped = number_of(self.phases, x), True, False
         for i in range(len(self.caps)):
             length = min(x[i], self.clamps[i])
@@ -47,7 +47,7 @@ class TableRule(NamedTuple):
             clamped |= length < x[i]
             cell = cell * (self.caps[i] + 1) + length
         if not inside or (len(self.grid.present) > 0 and not has_bit(self.grid.present, cell)):
-            return self.fallback.decide(law, x, luck, u)
+            return self.fallback.decide(law, x, rng, u)
         row = self.table[state_at(self.grid, cell), number_of(self.draws, x)]
         for j in range(len(u)):
             u[j] = self.controls[row, j]

@@ -15,7 +15,7 @@ from crw_gym.env.model import Model
 from crw_gym.jit import kernel, pack
 from crw_gym.law.admissibility import admit
 from crw_gym.law.distributions import poisson
-from crw_gym.law.outcomes import TOO_MANY, Outcomes, list_exactly, make_outcomes, scripted
+from crw_gym.law.outcomes import TOO_MANY, Outcomes, enumerable, list_exactly, make_outcomes
 from crw_gym.law.state import CONTROL, CYCLE, DRAW, Law
 from crw_gym.network import Network
 from crw_gym.network.structure import column
@@ -83,7 +83,7 @@ class Transitions:
             np.ceil(network.feeds.toarray()).astype(np.int64) * network.largest_batches,
             _most_arrivals(network),
         )
-        let_in = gives * network.at_doors
+        let_in = gives * network.is_dispatched
         together = (gives @ self.controls.T).max(axis=1)
         self.behind_doors, self.loses_overflow = _queues_that_lose(network)
         self.routes_to = self.controls @ let_in.T > 0
@@ -131,18 +131,20 @@ class Transitions:
         m, phases, draws = self.model.network.num_queues, self._phase_axes, self._draw_axes
         states = np.zeros((len(points), len(self.draws), self.model.state_size), np.int64)
         states[..., :m] = points[:, None, len(self.phases) :]
-        if more := self.model.law().more:
-            states[..., m : m + len(more.capped)] = more.capacity[more.capped] - states[..., more.capped]
+        if extensions := self.model.law().extensions:
+            states[..., m : m + len(extensions.capped)] = (
+                extensions.capacity[extensions.capped] - states[..., extensions.capped]
+            )
             states[..., phases.places] = points[:, None, : len(self.phases)] * phases.units
             states[..., draws.places] = np.indices(draws.shape).reshape(len(draws.shape), len(self.draws)).T
-            modes = more.modes
+            modes = extensions.modes
             for k in np.flatnonzero(modes.kind == CYCLE):
                 ends = modes.stays.value[modes.stays.start[k] : modes.stays.start[k + 1]]
                 states[..., modes.first + k] = np.searchsorted(ends, states[..., modes.clock[k]], "right")
         return states.reshape(-1, self.model.state_size)
 
     def _list(self, law: Law, states: Array, controls: Array, checked: bool) -> _Rows:
-        law, size = scripted(law), states.shape[1]
+        law, size = enumerable(law), states.shape[1]
         for room in (2_000, 250_000, _MAX_AT_ONCE):
             out, numbers = make_outcomes(law, size, room, _NEGLIGIBLE), np.zeros((2, room), np.int64)
             rows = _Rows(numbers[0], np.zeros(room), np.zeros(room), numbers[1], np.zeros((room, size), np.int64))
@@ -155,20 +157,22 @@ class Transitions:
 
 
 def _without_draws(law: Law) -> Law:
-    if law.more is None:
+    if law.extensions is None:
         return law
-    modes = law.more.modes
+    modes = law.extensions.modes
     return law._replace(
-        more=law.more._replace(modes=modes._replace(moving=modes.moving[modes.kind[modes.moving] != DRAW]))
+        extensions=law.extensions._replace(modes=modes._replace(moving=modes.moving[modes.kind[modes.moving] != DRAW]))
     )
 
 
 def _only_arrivals(law: Law, sources: Array) -> Law:
     """While no activity runs."""
-    if more := law.more:
-        still = more.modes._replace(moving=more.modes.moving[:0])
-        more = more._replace(modes=still, impatient=more.impatient[:0], door=np.full_like(more.door, -1))
-    return law._replace(sources=sources, more=more)
+    if extensions := law.extensions:
+        still = extensions.modes._replace(moving=extensions.modes.moving[:0])
+        extensions = extensions._replace(
+            modes=still, impatient=extensions.impatient[:0], dispatcher=np.full_like(extensions.dispatcher, -1)
+        )
+    return law._replace(sources=sources, extensions=extensions)
 
 
 def _most_arrivals(network: Network) -> Array:
@@ -190,7 +194,7 @@ def _queues_that_lose(network: Network) -> tuple[Array, Array]:
     jobs, joins = ~conserved(network), (network.takes > 0).sum(axis=0) > 1
     routes_job = [any(i is not None and jobs[i] for i in network.routing.get(j, ())) for j in range(len(joins))]
     splits = ((network.sparse_B > 0).T @ jobs.astype(np.int64) + routes_job > 1) & joins.any()
-    behind_doors = (network.feeds @ network.at_doors > 0) & (network.feeds @ (network.at_doors & splits) == 0)
+    behind_doors = (network.feeds @ network.is_dispatched > 0) & (network.feeds @ (network.is_dispatched & splits) == 0)
     non_idling = network.sparse_C.T @ ~network.idle > 0
     pushed = (network.feeds @ non_idling > 0) & jobs & ~splits.any()
     return behind_doors, ((network.arrival_rates > 0) | behind_doors | pushed) & (network.takes @ joins > 0)
@@ -201,7 +205,7 @@ def _loss_units(network: Network) -> Array:
     the real network conserves, such as the parity of a queue."""
     if (network.takes.sum(axis=0) <= 1).all():
         return np.ones(network.num_queues, np.int64)
-    routed = np.ceil(network.feeds.toarray()).astype(np.int64) * network.at_doors
+    routed = np.ceil(network.feeds.toarray()).astype(np.int64) * network.is_dispatched
     sizes = [network.arrival_batch.get(i, [1]) if rate > 0 else [] for i, rate in enumerate(network.arrival_rates)]
     return np.array([math.gcd(*own, *row) or 1 for own, row in zip(sizes, routed.tolist(), strict=True)])
 

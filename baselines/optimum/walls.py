@@ -51,7 +51,7 @@ def _total_may_be_capped(model: Model) -> bool:
         network.num_queues > 1
         and model.law_name != "reflected"
         and np.isinf(network.capacity).all()
-        and (gains[~network.at_doors] <= 0).all()
+        and (gains[~network.is_dispatched] <= 0).all()
         and ((network.takes > 0).sum(axis=0) <= 1).all()
     )
 
@@ -64,7 +64,7 @@ def prices(model: Model, lengths: Array) -> Array:
 def largest_charge(model: Model) -> float:
     """The most that one activity's completions, or one queue's losses, can cost per slot."""
     network = model.network
-    routed = network.feeds @ (network.at_doors * network.mean_completions * network.most_servers)
+    routed = network.feeds @ (network.is_dispatched * network.mean_completions * network.most_servers)
     losses = (network.mean_arrivals + routed) * network.event_rate + network.abandonment
     return float(max(np.abs(network.activity_costs * network.service_rates).max(), (network.loss_cost * losses).max()))
 

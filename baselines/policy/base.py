@@ -20,8 +20,8 @@ from crw_gym.checks import Array
 from crw_gym.env.actions import Encoder, encode
 from crw_gym.env.model import Model
 from crw_gym.jit import bind, kernel, pack, scratch
-from crw_gym.law.distributions import key_of, slot_luck
-from crw_gym.law.modes import recall
+from crw_gym.law.distributions import key_of, slot_rng
+from crw_gym.law.modes import state_from_observation
 from crw_gym.law.state import CONTROL, Law
 
 _DONE = -1
@@ -29,7 +29,7 @@ _counting = ForkSafeLock()
 
 
 class Rule(Protocol):
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool: ...
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool: ...
 
 
 class NotApplicable(ValueError):
@@ -177,9 +177,9 @@ def stream_key(seed: int) -> int:
 def _decide_rows(desk: Desk, rule: Rule, first: int) -> int:
     """Returns _DONE, or else a row whose observation is impossible or on which the rule failed."""
     for row in range(len(desk.controls)):
-        if not recall(desk.law, desk.law.more, desk.observations[row], desk.x):
+        if not state_from_observation(desk.law, desk.law.extensions, desk.observations[row], desk.x):
             return row
-        if not rule.decide(desk.law, desk.x, slot_luck(desk.key, first + row), desk.controls[row]):
+        if not rule.decide(desk.law, desk.x, slot_rng(desk.key, first + row), desk.controls[row]):
             return row
         encode(desk.encoder, desk.controls[row], desk.actions[row])
     return _DONE

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Scratch, call_address, few, inline, scratch, signed, subroutine
+from crw_gym.jit import Scratch, call_address, inline, scratch, short_range, signed, subroutine
 
 ADDRESS, ROOM, LOGGED, CALLS = range(4)
 MOST_DISTINCT = 100_000
@@ -61,12 +61,12 @@ def call_user(log: CallLog, x: Array, out: Array) -> bool:
 def _record(log: CallLog, x: Array, out: Array, succeeded: bool) -> None:
     status, rows, m, width = log.status, log.rows, len(x), len(x) + len(out)
     start, backlog, new_length = status[LOGGED] * width, 0.0, False
-    for i in few(0, m):
+    for i in short_range(0, m):
         rows[start + i] = x[i]
         backlog += x[i]
         new_length |= _is_new_length(log, i, x[i])
     new_length |= _is_new_length(log, m, backlog)
-    for i in few(0, len(out)):
+    for i in short_range(0, len(out)):
         rows[start + m + i] = out[i] if succeeded else np.nan
     status[CALLS] += 1
     end = start + 2 * width  # of the next row. Half of the log is kept for new lengths.
@@ -76,7 +76,7 @@ def _record(log: CallLog, x: Array, out: Array, succeeded: bool) -> None:
     else:
         wanted = (status[ROOM] > 0 and _is_new_input(log, x)) or new_length or status[CALLS] % _SAMPLING == 0
     if wanted:
-        for i in few(0, width):
+        for i in short_range(0, width):
             rows[start + width + i] = rows[start + i]  # the row after the logged ones holds the latest call
         status[LOGGED] += 1
 
@@ -94,7 +94,7 @@ def _is_new_length(log: CallLog, i: int, length: float) -> bool:
 @inline
 def _is_new_input(log: CallLog, x: Array) -> bool:
     code = np.uint64(1)
-    for i in few(0, len(x)):
+    for i in short_range(0, len(x)):
         code = (code ^ np.float64(x[i]).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         code = (code ^ (code >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
         code ^= code >> np.uint64(32)

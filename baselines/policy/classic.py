@@ -20,7 +20,7 @@ from crw_gym.law.state import Extensions, Law
 class PriorityRule(NamedTuple):
     order: Array
     urgency: Array  # per activity, at the mean pace; empty if the order is fixed
-    tireless: int  # how many come first in any case
+    non_idling: int  # how many come first in any case
     pace: Pace | None
     resources: Sparse  # per activity
     servers: Array  # per resource
@@ -29,7 +29,7 @@ class PriorityRule(NamedTuple):
     ranked: Scratch  # and the urgency in that order
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         resources, spare = self.resources, self.spare
         if len(law.claims.row):
             open_claims(law, x)
@@ -37,17 +37,17 @@ class PriorityRule(NamedTuple):
             spare[r] = self.servers[r]
         _reorder(self, self.pace, x)
         for j in self.present if len(self.urgency) else self.order:
-            free = _free_servers(self, law, law.more, j)
-            u[j] = claim(law, law.more, x, j, 0, free) if free else 0
+            free = _free_servers(self, law, law.extensions, j)
+            u[j] = claim(law, law.extensions, x, j, 0, free) if free else 0
             add(spare, resources, j, -u[j])
         return True
 
 
 @inline
-def _free_servers(rule: PriorityRule, law: Law, more: Extensions | None, j: int) -> int:
-    if more is None:
+def _free_servers(rule: PriorityRule, law: Law, extensions: Extensions | None, j: int) -> int:
+    if extensions is None:
         return 1 if covers(rule.spare, rule.resources, j) else 0
-    return allowance(rule.spare, rule.resources, j, more.timers.servers[law.num_queues + j])
+    return allowance(rule.spare, rule.resources, j, extensions.timers.servers[law.num_queues + j])
 
 
 @inline
@@ -57,7 +57,7 @@ def _reorder(rule: PriorityRule, pace: Pace | None, x: Array) -> None:
         for count in range(len(rule.urgency)):
             j, p = rule.order[count], count
             index = rule.urgency[j] * pace_of(pace, x, j)
-            while p and rule.ranked[p - 1] < index * (1 - 1e-12) and (count < rule.tireless or p > rule.tireless):
+            while p and rule.ranked[p - 1] < index * (1 - 1e-12) and (count < rule.non_idling or p > rule.non_idling):
                 rule.ranked[p], rule.present[p], p = rule.ranked[p - 1], rule.present[p - 1], p - 1
             rule.ranked[p], rule.present[p] = index, j
 
@@ -81,8 +81,8 @@ class Priority(Policy):
         if len(set(listed)) < len(listed):
             raise ValueError(f"order lists an activity twice: {show(order)}. List each once.")
         network, complete = self.env_model.network, dict.fromkeys([*listed, *range(len(names))])
-        self._tireless = network.sparse_C.T @ ~network.idle > 0  # these claim their packets first
-        self._order = np.array(sorted(complete, key=lambda j: not self._tireless[j]), np.int64)
+        self._non_idling = network.sparse_C.T @ ~network.idle > 0  # these claim their packets first
+        self._order = np.array(sorted(complete, key=lambda j: not self._non_idling[j]), np.int64)
         self._urgency = np.zeros(0)
 
     def _rule(self, fused: bool = False) -> PriorityRule:
@@ -91,7 +91,13 @@ class Priority(Policy):
         work = scratch(len(servers)), scratch(size), scratch(size, np.float64)
         resources = Sparse.of(network.sparse_C)
         return PriorityRule(
-            self._order, self._urgency, int(self._tireless.sum()), make_pace(self.env_model), resources, servers, *work
+            self._order,
+            self._urgency,
+            int(self._non_idling.sum()),
+            make_pace(self.env_model),
+            resources,
+            servers,
+            *work,
         )
 
 
@@ -118,14 +124,14 @@ class LengthRule(NamedTuple):
     chooser: Chooser
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         chooser, takes = self.chooser, law.takes
         for j in range(len(u)):
             length = 0
             for k in column(takes, j):
                 length = x[takes.row[k]] if k == takes.start[j] else min(length, x[takes.row[k]])
             chooser.gain[j] = self.weight * length
-        choose(chooser, law, x, self.ties, 1.0, luck, u)
+        choose(chooser, law, x, self.ties, 1.0, rng, u)
         return True
 
 

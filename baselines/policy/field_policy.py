@@ -16,7 +16,7 @@ from crw_gym.checks import Array, show
 from crw_gym.controls.best import IDLE, TIES, TOLERANCE, choose, pick_one
 from crw_gym.controls.parts import FIRST, LAST, Chooser
 from crw_gym.env.model import Model
-from crw_gym.jit import Scratch, Sparse, column, few, kernel, method, pack, scratch, signed, with_own_scratch
+from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch, short_range, signed, with_own_scratch
 from crw_gym.law.admissibility import covers
 from crw_gym.law.state import Law
 
@@ -58,22 +58,22 @@ class FieldRule(NamedTuple):
     mu: Scratch
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         mu, chooser, mean_B = self.mu, self.chooser, self.mean_B
         finite = self.field.weigh(x, mu)
         scale = self.largest_penalty
-        for i in few(0, len(mu)):
+        for i in short_range(0, len(mu)):
             size = abs(mu[i])
             finite &= size < 1e300
             scale = size if size > scale else scale
         if not finite:
             return False
-        for j in few(0, len(u)):
+        for j in short_range(0, len(u)):
             drift = self.penalties[j]
             for k in column(mean_B, j):
                 drift += mu[mean_B.row[k]] * mean_B.value[k]
             chooser.gain[j] = -drift * pace_of(self.pace, x, j)
-        choose(chooser, law, x, self.ties, scale, luck, u)
+        choose(chooser, law, x, self.ties, scale, rng, u)
         return True
 
     @method
@@ -90,7 +90,7 @@ class FieldRule(NamedTuple):
         chooser, mean_B = self.chooser, self.mean_B
         first, last = chooser.parts[part, FIRST], chooser.parts[part, LAST]
         winner, best, second, scale = NONE, 0.0, -np.inf, self.largest_penalty
-        for k in few(first, last):
+        for k in short_range(first, last):
             j, drift = chooser.members[k], 1e308
             if covers(x, law.needs, j):
                 drift = self.penalties[j]
@@ -108,7 +108,7 @@ class FieldRule(NamedTuple):
         doubt = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
         pick_one(chooser, part, best, self.ties, narrowest, np.uint64(0), u)
         winner = NONE
-        for k in few(first, last):
+        for k in short_range(first, last):
             j = chooser.members[k]
             doubt |= (narrowest < best - chooser.gain[j]) & (best - chooser.gain[j] <= widest)
             winner = signed(j) if u[j] else winner

@@ -11,7 +11,7 @@ from baselines.policy.call_log import NO_FUNCTION, CallLog, call_user
 from baselines.policy.user_function import UserFunction
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
-from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, method, scratch, subroutine
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch, short_range, subroutine
 
 PERTURBATIONS = ("none", "exp", "log", "mu")
 PLAIN, EXP, LOG, MU = range(4)
@@ -37,13 +37,13 @@ class PaperField(NamedTuple):
     def weigh(self, x: Array, mu: Array) -> bool:
         custom = self.hook.callback != 0
         curved, total = custom or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
-        for i in few(0, len(mu)):
+        for i in short_range(0, len(mu)):
             total += x[i]
             if curved:
                 self.tilde[i] = _tilde(self, x[i])
         if custom and not call_user(self.hook, self.tilde, mu):
             return False
-        for i in few(0, len(mu)):
+        for i in short_range(0, len(mu)):
             slope = mu[i] if custom else self.offset[i]
             for k in column(self.hessian, i):
                 slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]

@@ -21,7 +21,7 @@ class Pace(NamedTuple):
 
 def make_pace(model: Model) -> Pace | None:
     """None in a network without extensions. A hidden mode counts with its mean."""
-    if (more := model.law().more) is None:
+    if (extensions := model.law().extensions) is None:
         return None
     modes, entries, factors = model.network.modes, [], [1.0]
     for timing in model.network.service_timings:
@@ -33,7 +33,7 @@ def make_pace(model: Model) -> Pace | None:
             ]
         for part in pair:
             seen = part.mode >= 0 and modes[part.mode].observed and part.mean(modes) > 0
-            entries.append((more.modes.first + part.mode, 1, len(factors)) if seen else (0, 0, 0))
+            entries.append((extensions.modes.first + part.mode, 1, len(factors)) if seen else (0, 0, 0))
             factors += [value / part.mean(modes) for value in part.values] if seen else []
     place, step, first = np.array(entries, Index).T.reshape(3, -1, 2).copy()
     return Pace(place, step, first, np.array(factors))

@@ -26,7 +26,7 @@ class UserRule(NamedTuple):
     answer: Scratch
 
     @method
-    def decide(self, law: Law, x: Array, luck: np.uint64, u: Array) -> bool:
+    def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         self.observe(law, x)
         valid = call_user(self.log, self.observation, self.answer)
         for j in range(len(u)):
@@ -47,7 +47,7 @@ class UserRule(NamedTuple):
     def observe(self, law: Law, x: Array) -> None:
         for i in range(law.num_queues):
             self.observation[i] = x[i]
-        observe_modes(law.more, x, self.observation, law.num_queues)
+        observe_modes(law.extensions, x, self.observation, law.num_queues)
 
 
 class RulePolicy(Policy):

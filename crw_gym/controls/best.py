@@ -21,7 +21,7 @@ from crw_gym.controls.parts import (
 from crw_gym.controls.pools import Pools, staff
 from crw_gym.controls.search import search
 from crw_gym.controls.table import fits, switch_on
-from crw_gym.jit import Index, column, few, inline, signed
+from crw_gym.jit import Index, column, inline, short_range, signed
 from crw_gym.law.admissibility import blocked, covers
 from crw_gym.law.distributions import uniform
 from crw_gym.law.state import Extensions, Law
@@ -32,25 +32,25 @@ TOLERANCE = 1e-12  # gains within this share of the largest weight are tied
 
 
 @inline
-def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, luck: np.uint64, u: Array) -> None:
+def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, rng: np.uint64, u: Array) -> None:
     """Write to u the best control. Gains within `TOLERANCE * scale` of each other are tied."""
-    tolerance = _urge(chooser, law.more, scale if scale > 0 else 1.0)
-    for part in few(0, len(chooser.parts)):
+    tolerance = _urge(chooser, law.extensions, scale if scale > 0 else 1.0)
+    for part in short_range(0, len(chooser.parts)):
         if chooser.parts[part, KIND] == STATION:
-            pick_one(chooser, part, _best_of_station(chooser, law, part, x), ties, tolerance, luck, u)
+            pick_one(chooser, part, _best_of_station(chooser, law, part, x), ties, tolerance, rng, u)
         else:
-            _solve_part(chooser, chooser.methods, chooser.pools, law, part, x, ties, tolerance, luck, u)
+            _solve_part(chooser, chooser.methods, chooser.pools, law, part, x, ties, tolerance, rng, u)
 
 
 @inline
-def _urge(chooser: Chooser, more: Extensions | None, scale: float) -> float:
+def _urge(chooser: Chooser, extensions: Extensions | None, scale: float) -> float:
     """Make a busy server of a resource that cannot idle outweigh all other gains. Returns the tolerance for ties."""
     tolerance = TOLERANCE * scale
-    if more is not None:
-        bonus, first = scale, len(more.capacity)
-        for j in range(len(chooser.gain) if len(more.tireless.row) else 0):
-            bonus += 2 * abs(chooser.gain[j]) * more.timers.servers[first + j]
-        for j in more.tireless.row:
+    if extensions is not None:
+        bonus, first = scale, len(extensions.capacity)
+        for j in range(len(chooser.gain) if len(extensions.non_idling.row) else 0):
+            bonus += 2 * abs(chooser.gain[j]) * extensions.timers.servers[first + j]
+        for j in extensions.non_idling.row:
             chooser.gain[j] += bonus
             tolerance = max(tolerance, 0.1 * TOLERANCE * bonus)
     return tolerance
@@ -59,7 +59,7 @@ def _urge(chooser: Chooser, more: Extensions | None, scale: float) -> float:
 @inline
 def _best_of_station(chooser: Chooser, law: Law, part: int, x: Array) -> float:
     best = 0.0
-    for k in few(chooser.parts[part, FIRST], chooser.parts[part, LAST]):
+    for k in short_range(chooser.parts[part, FIRST], chooser.parts[part, LAST]):
         j = chooser.members[k]
         chooser.gain[j] -= 1e308 * (not covers(x, law.needs, j))
         best = chooser.gain[j] if chooser.gain[j] > best else best
@@ -67,16 +67,16 @@ def _best_of_station(chooser: Chooser, law: Law, part: int, x: Array) -> float:
 
 
 @inline
-def pick_one(chooser: Chooser, part: int, best: float, ties: int, tolerance: float, luck: np.uint64, u: Array) -> None:
+def pick_one(chooser: Chooser, part: int, best: float, ties: int, tolerance: float, rng: np.uint64, u: Array) -> None:
     """The commonest part, a station whose activities exclude each other, with no branch to mispredict."""
     gain, members, first, last = chooser.gain, chooser.members, chooser.parts[part, FIRST], chooser.parts[part, LAST]
     skip = 0 if (ties == SERVE) | (best > tolerance) else -1  # of the activities that tie for best; -1 idles
     if ties == RANDOM:
         count = -skip
-        for k in few(first, last):
+        for k in short_range(first, last):
             count += gain[members[k]] >= best - tolerance
-        skip += int(uniform(luck, len(gain) + part) * count)
-    for k in few(first, last):
+        skip += int(uniform(rng, len(gain) + part) * count)
+    for k in short_range(first, last):
         tied = gain[members[k]] >= best - tolerance
         u[members[k]] = tied & (skip == 0)
         skip -= tied
@@ -92,7 +92,7 @@ def _solve_part(
     x: Array,
     ties: int,
     tolerance: float,
-    luck: np.uint64,
+    rng: np.uint64,
     u: Array,
 ) -> None:
     if methods is None and pools is None:
@@ -102,7 +102,7 @@ def _solve_part(
         u[j] = 0
         gain[j] = -np.inf if blocked(law, x, j) else gain[j]
         if chooser.parts[part, FIRST_ROW] == chooser.parts[part, LAST_ROW]:  # without a table, ties are nudged apart
-            gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(luck, j) - 1)
+            gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(rng, j) - 1)
     if pools is not None:  # noqa: SIM102 (only a test on its own is compiled away)
         if chooser.parts[part, KIND] == POOL:
             staff(pools, law, activities, x, gain, tolerance, u)
@@ -119,7 +119,7 @@ def _solve_part(
                     law.left[law.claims.row[k]] = x[law.claims.row[k]]
             rule_out(methods.matching, first_input, last_input, gain, tolerance)
             count = _scan(methods, gain, law, first_row, last_row, contended, tolerance)
-            switch_on(methods.table, _break_tie(methods, count, ties, luck, len(gain) + part), u)
+            switch_on(methods.table, _break_tie(methods, count, ties, rng, len(gain) + part), u)
         elif first_input < last_input:
             run_matching(methods.matching, first_input, last_input, u)
         else:
@@ -153,12 +153,12 @@ def _scan(methods: Methods, gains: Array, law: Law, first: int, last: int, conte
 
 
 @inline
-def _break_tie(methods: Methods, count: int, ties: int, luck: np.uint64, stream: int) -> int:
+def _break_tie(methods: Methods, count: int, ties: int, rng: np.uint64, stream: int) -> int:
     near, table = methods.near, methods.table
     if ties == IDLE or count == 1:
         return near[0]
     if ties == RANDOM:
-        return near[int(uniform(luck, stream) * count)]
+        return near[int(uniform(rng, stream) * count)]
     choice, most = 0, -1
     for n in range(count):
         node, running = near[n], 0

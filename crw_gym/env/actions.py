@@ -8,7 +8,7 @@ from crw_gym.checks import Array
 from crw_gym.controls.best import IDLE, choose
 from crw_gym.controls.parts import Chooser
 from crw_gym.controls.table import Table, find, fits, switch_on
-from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, method, signed
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, short_range, signed
 from crw_gym.law.admissibility import add, admit, allowance, covers, open_claims
 from crw_gym.law.state import Extensions, Law
 
@@ -36,38 +36,38 @@ class IndexActions(NamedTuple):
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         table = self.table
-        for j in few(0, len(self.able)):
-            self.able[j] = _able(law, law.more, x, j) if not law.relays else 2**30
+        for j in short_range(0, len(self.able)):
+            self.able[j] = _able(law, law.extensions, x, j) if not law.relays else 2**30
         out[0] = 1
-        for k in few(1, len(out)):
+        for k in short_range(1, len(out)):
             out[k] = out[Index(table.parent[k])] & (self.able[Index(table.activity[k])] >= table.servers[k])
         if len(law.claims.row):
             open_claims(law, x)
-            for k in few(1, len(out)):
+            for k in short_range(1, len(out)):
                 if out[k]:
                     out[k] = fits(law, table, k)
-        _bar_idling(self, law, law.more, x, out)
+        _bar_idling(self, law, law.extensions, x, out)
 
 
 @inline
 def _look_up(table: Table, k: int, u: Array) -> None:
-    for j in few(0, len(u)):
+    for j in short_range(0, len(u)):
         u[j] = 0
     switch_on(table, k, u)
 
 
 @inline
-def _able(law: Law, more: Extensions | None, x: Array, j: int) -> int:
-    if more is None:
+def _able(law: Law, extensions: Extensions | None, x: Array, j: int) -> int:
+    if extensions is None:
         return 1 if covers(x, law.needs, j) else 0
-    return allowance(x, law.needs, j, more.timers.servers[law.num_queues + j])
+    return allowance(x, law.needs, j, extensions.timers.servers[law.num_queues + j])
 
 
 @inline
-def _bar_idling(actions: IndexActions, law: Law, more: Extensions | None, x: Array, out: Array) -> None:
+def _bar_idling(actions: IndexActions, law: Law, extensions: Extensions | None, x: Array, out: Array) -> None:
     """Unmask the controls to which the law would add a server."""
-    if more is not None:
-        for k in few(0, len(out) if len(more.tireless.row) else 0):
+    if extensions is not None:
+        for k in short_range(0, len(out) if len(extensions.non_idling.row) else 0):
             if out[k]:
                 _look_up(actions.table, k, actions.trial)
                 admit(law, x, actions.trial)
@@ -79,7 +79,7 @@ class ResourceActions(NamedTuple):
 
     entries: Sparse  # per entry: its activities
     pool: Array  # per entry: the largest count, or 0 if it is a choice
-    tireless: Array  # per entry: whether it is the choice of a server that cannot idle
+    non_idling: Array  # per entry: whether it is the choice of a server that cannot idle
     resources: Sparse  # per activity
     servers: Array  # per resource
     spare: Scratch  # per resource
@@ -87,38 +87,40 @@ class ResourceActions(NamedTuple):
     @method
     def contains(self, action: Array) -> bool:
         inside = True
-        for e in few(0, len(action)):
+        for e in short_range(0, len(action)):
             inside &= 0 <= action[e] <= (self.pool[e] or self.entries.start[e + 1] - self.entries.start[e])
         return inside
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
-        for e in few(0, len(action)):
+        for e in short_range(0, len(action)):
             for k in column(self.entries, e):
                 u[self.entries.row[k]] = action[e] == k - self.entries.start[e] + 1
-        _staff(self, law, law.more, x, action, u)
+        _staff(self, law, law.extensions, x, action, u)
         admit(law, x, u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         place = 0
-        for e in few(0, len(self.pool)):
+        for e in short_range(0, len(self.pool)):
             first, out[place], place = place, 1, place + 1
             for k in column(self.entries, e):
-                able = _able(law, law.more, x, self.entries.row[k])
+                able = _able(law, law.extensions, x, self.entries.row[k])
                 for count in range(self.pool[e] or 1):
                     out[place], place = count < able, place + 1
-                out[first] &= not (self.tireless[e] and able)
+                out[first] &= not (self.non_idling[e] and able)
 
 
 @inline
-def _staff(actions: ResourceActions, law: Law, more: Extensions | None, x: Array, action: Array, u: Array) -> None:
+def _staff(
+    actions: ResourceActions, law: Law, extensions: Extensions | None, x: Array, action: Array, u: Array
+) -> None:
     """The activities of pools claim servers in order, and only as many as they have packets for."""
-    if more is not None:
+    if extensions is not None:
         resources, spare = actions.resources, actions.spare
-        for r in few(0, len(spare)):
+        for r in short_range(0, len(spare)):
             spare[r] = actions.servers[r]
-        for e in few(0, len(action)):
+        for e in short_range(0, len(action)):
             if actions.pool[e]:
                 j = actions.entries.row[actions.entries.start[e]]
                 wanted = action[e] if law.relays else allowance(x, law.needs, j, action[e])
@@ -134,14 +136,14 @@ class ScoreActions(NamedTuple):
     @method
     def contains(self, action: Array) -> bool:
         inside = True
-        for j in few(0, len(action)):
+        for j in short_range(0, len(action)):
             inside &= abs(action[j]) <= 1 + _ROUNDING
         return inside
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
         scale = 0.0
-        for j in few(0, len(u)):
+        for j in short_range(0, len(u)):
             self.chooser.gain[j] = score = min(max(action[j], -1.0), 1.0)
             scale = max(scale, abs(score))
         choose(self.chooser, law, x, IDLE, scale, np.uint64(0), u)
@@ -167,9 +169,9 @@ def encode(encoder: Encoder, u: Array, action: Array) -> None:
     """Write the action that runs the admissible control u. Under `scores` it is 1 or -1 for each activity."""
     if encoder.encoding == INDEX:
         action[0] = find(encoder.table, u)
-    for e in few(0, len(action) if encoder.encoding == RESOURCE else 0):
+    for e in short_range(0, len(action) if encoder.encoding == RESOURCE else 0):
         action[e] = 0
         for k in column(encoder.entries, e):
             action[e] += u[encoder.entries.row[k]] * (k - signed(encoder.entries.start[e]) + 1)
-    for j in few(0, len(action) if encoder.encoding == SCORES else 0):
+    for j in short_range(0, len(action) if encoder.encoding == SCORES else 0):
         action[j] = 1 if u[j] else -1

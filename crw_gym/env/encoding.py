@@ -76,12 +76,12 @@ class Encoding:
                 entries += [([j], waiting[j], False) for j in own.tolist() if j in waiting]
             for j in own.tolist():
                 waiting.pop(j, None)
-        activities, pool, tireless = zip(*entries, *(([j], most, False) for j, most in waiting.items()), strict=True)
+        activities, pool, non_idling = zip(*entries, *(([j], most, False) for j, most in waiting.items()), strict=True)
         flat = np.array([j for own in activities for j in own], Index)
         return ResourceActions(
             entries=Sparse(np.cumsum([0, *map(len, activities)], dtype=Index), flat, np.ones(len(flat), np.int64)),
             pool=np.array(pool, np.int64),
-            tireless=np.array(tireless),
+            non_idling=np.array(non_idling),
             resources=Sparse.of(network.sparse_C),
             servers=network.servers.astype(np.int64),
             spare=scratch(len(network.servers)),

@@ -45,7 +45,7 @@ class Engine:
         self.first_action, self.first_reward = buffer[0].data, self.rewards.data  # quicker to index than arrays
         law = model.law()
         memo = make_memo(model, law, self.size, enabled=not self.keep_controls)
-        self._batch = pack(Batch(law.dice, memo, model.cost_weights(), self.rows, buffer, self.rewards))
+        self._batch = pack(Batch(law.alias_tables, memo, model.cost_weights(), self.rows, buffer, self.rewards))
         self._law, self._encoding, self._queues = pack(law), pack(model.actions()), (0,) * self.num_queues
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)
         self._step = bind(steps.step, self._batch, self._law, self._encoding, 0, *outputs)

@@ -18,7 +18,7 @@ from crw_gym.controls.parts import Chooser, make_chooser
 from crw_gym.env.actions import Actions, IndexActions, ScoreActions
 from crw_gym.env.encoding import Encoding
 from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
-from crw_gym.law.modes import begin, recall
+from crw_gym.law.modes import begin, state_from_observation
 from crw_gym.law.state import CONTROL, LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
 from crw_gym.network.description import Network, under_law
@@ -156,7 +156,7 @@ class Model:
 
     def modes_of(self, state: Array) -> Array:
         """The index of each mode's state, the hidden ones too."""
-        first = more.modes.first if (more := self._flat[0].more) else 0
+        first = extensions.modes.first if (extensions := self._flat[0].extensions) else 0
         return state[first : first + len(self.network.modes)]
 
     @property
@@ -246,14 +246,14 @@ def queue_cost(weights: Array, i: int, length: int) -> float:
 @kernel
 def _begin_rows(law: Law, keys: Array, states: Array) -> None:
     for row in range(len(states)):
-        begin(law, law.more, states[row], keys[row])
+        begin(law, law.extensions, states[row], keys[row])
 
 
 @kernel
 def _recall_rows(law: Law, observations: Array, states: Array) -> int:
     """Returns -1, or a row that no state gives."""
     for row in range(len(states)):
-        if not recall(law, law.more, observations[row], states[row]):
+        if not state_from_observation(law, law.extensions, observations[row], states[row]):
             return row
     return -1
 

@@ -13,8 +13,8 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model, queue_cost
-from crw_gym.jit import Index, copy_bytes, few, inline, kernel, shift_row, signed
-from crw_gym.law.distributions import Dice, count_outcomes, many_outcomes, outcome, slot_luck
+from crw_gym.jit import Index, copy_bytes, inline, kernel, shift_row, short_range, signed
+from crw_gym.law.distributions import AliasTables, count_outcomes, joint_outcome, joint_outcomes, slot_rng
 from crw_gym.law.modes import observe_modes
 from crw_gym.law.slot import advance, collect_counts
 from crw_gym.law.state import Law, num_counts
@@ -37,7 +37,7 @@ class StepMemo(NamedTuple):
     terms: Array  # (4, m): each queue's two weights in `queue_cost`, its depth, and its place value in a pattern
     change: Array  # (patterns, actions, outcomes, m + 1) int32: the change of x, and the arrivals
     masks: Array  # (patterns, actions) int8; a row is still zero if it has not been met
-    lucks: Array  # (n,) of this slot
+    rngs: Array  # (n,) of this slot
     shares: Array  # (n,) its random numbers
     outcomes: Array  # (n,) and how the dice fall
 
@@ -45,7 +45,7 @@ class StepMemo(NamedTuple):
 class Batch(NamedTuple):
     """All that a step reads and writes, but for the new arrays that it returns."""
 
-    dice: Dice
+    alias_tables: AliasTables
     memo: StepMemo
     weights: Array  # of `queue_cost`
     rows: Rows
@@ -61,9 +61,9 @@ def make_memo(model: Model, law: Law, rows: int, enabled: bool) -> StepMemo:
     """It is empty where it would not fit."""
     m = model.network.num_queues
     digits, shape = np.zeros((m, 2), np.int64), (0, 0, 0, m + 1)
-    if enabled and law.more is None and model.encoding == "index" and m <= 16:
+    if enabled and law.extensions is None and model.encoding == "index" and m <= 16:
         depths = model.depths()
-        wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.dice), m + 1)
+        wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.alias_tables), m + 1)
         if 4 * math.prod(wanted) <= _MEMO_BYTES:
             digits, shape = np.column_stack([depths, np.cumprod([1, *depths[:-1] + 1])]), wanted
     work = np.zeros(rows, np.uint64), np.zeros(rows), np.zeros(rows, Index)
@@ -85,14 +85,14 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
     memo, actions, clock, changes = batch.memo, batch.actions.flat, batch.rows.clock.flat, batch.memo.change.flat
     n, (_, width, ways, _), valid = len(batch.rewards), memo.change.shape, True
     m = len(queues)  # a tuple's length is a constant, which sets the width of the vectors
-    for row in few(0, n):
+    for row in short_range(0, n):
         valid &= bool(np.uint64(actions[row]) < np.uint64(width))
-        memo.lucks[row] = slot_luck(clock[row * _DIALS + KEY], clock[row * _DIALS + SLOT])
+        memo.rngs[row] = slot_rng(clock[row * _DIALS + KEY], clock[row * _DIALS + SLOT])
     if not valid:
         return 0
-    many_outcomes(batch.dice, memo.lucks, memo.shares, memo.outcomes)
+    joint_outcomes(batch.alias_tables, memo.rngs, memo.shares, memo.outcomes)
     done = n
-    for row in few(0, n):
+    for row in short_range(0, n):
         dials = row * _DIALS
         change = Index((clock[dials + _PATTERN] * width + actions[row]) * ways + memo.outcomes[row]) * (m + 1)
         if changes[change + m] == _UNSEEN:
@@ -102,10 +102,10 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
         clock[dials + ARRIVALS] += changes[change + m]
         cost, pattern = shift_row(queues, batch.rows.x, obs, row, memo.change, change, memo.terms)
         batch.rewards[row], clock[dials + _PATTERN] = 0.0 - cost, pattern
-    for row in few(0, done):
+    for row in short_range(0, done):
         start = Index(clock[row * _DIALS + _PATTERN] * width)
         if not memo.masks.flat[start]:
-            for later in few(row, done):  # they have moved, and need only be observed
+            for later in short_range(row, done):  # they have moved, and need only be observed
                 batch.rows.resting[later] = True
             return row
         copy_bytes(masks, row * width, memo.masks, start, width)
@@ -129,7 +129,7 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
         for i in range(m):
             obs[Index(row * size + i)] = x[i]
             cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(memo.terms, i, x[i])
-        observe_modes(law.more, x, obs, row * size + m)
+        observe_modes(law.extensions, x, obs, row * size + m)
         if not resting:
             batch.rewards[row] = 0.0 - (cost + charge)
         rows.resting[row], rows.clock[row, _PATTERN] = False, pattern
@@ -145,16 +145,16 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
 def _advance_row(law: Law, encoding: Actions, memo: StepMemo, x: Array, u: Array, clock: Array, action: Array) -> float:
     """Returns the slot's charge."""
     m, remembers = len(x), len(memo.change) > 0
-    luck = slot_luck(clock[KEY], clock[SLOT])
-    change = memo.change[clock[_PATTERN], int(action[0]), outcome(law.dice, luck) if remembers else 0]
+    rng = slot_rng(clock[KEY], clock[SLOT])
+    change = memo.change[clock[_PATTERN], int(action[0]), joint_outcome(law.alias_tables, rng) if remembers else 0]
     for i in range(m * remembers):
         change[i] = -x[i]  # may wrap around, and then wraps back below
     encoding.decode(law, x, action, u)
-    arrivals, lost, charge = advance(law, x, u, luck)
+    arrivals, lost, charge = advance(law, x, u, rng)
     clock[SLOT] += 1
     clock[ARRIVALS] += arrivals
     clock[LOST] += lost
-    collect_counts(law.more, clock, ARRIVALS)
+    collect_counts(law.extensions, clock, ARRIVALS)
     if remembers:
         for i in range(m):
             change[i] += x[i]

@@ -9,12 +9,35 @@ from crw_gym.jit.cache import cache_folder
 from crw_gym.jit.compiling import bind, inline, is_jitted, kernel, method, subroutine
 from crw_gym.jit.digest import digest
 from crw_gym.jit.foreign import Addressed, Callback, call_address, compile_function
-from crw_gym.jit.loops import few
+from crw_gym.jit.loops import short_range
 from crw_gym.jit.records import pack
 from crw_gym.jit.vectors import BLOCK_WIDTH, affine_block, shift_row
 
 __all__ = [
-    "BLOCK_WIDTH", "Addressed", "Callback", "Index", "Scratch", "Sparse", "affine_block", "bind", "cache_folder",
-    "call_address", "column", "compile_function", "copy_bytes", "data_of", "digest", "few", "inline", "is_jitted",
-    "kernel", "method", "pack", "scratch", "shift_row", "signed", "subroutine", "with_own_scratch",
+    "BLOCK_WIDTH",
+    "Addressed",
+    "Callback",
+    "Index",
+    "Scratch",
+    "Sparse",
+    "affine_block",
+    "bind",
+    "cache_folder",
+    "call_address",
+    "column",
+    "compile_function",
+    "copy_bytes",
+    "data_of",
+    "digest",
+    "inline",
+    "is_jitted",
+    "kernel",
+    "method",
+    "pack",
+    "scratch",
+    "shift_row",
+    "short_range",
+    "signed",
+    "subroutine",
+    "with_own_scratch",
 ]  # fmt: skip

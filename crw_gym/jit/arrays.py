@@ -10,7 +10,7 @@ from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.jit.compiling import inline
-from crw_gym.jit.loops import few
+from crw_gym.jit.loops import short_range
 
 Scratch = Annotated[Array, "kernels write here"]
 Index: Any = np.uint32  # an unsigned index spares every lookup the test for counting from the end
@@ -57,7 +57,7 @@ class Sparse(NamedTuple):
 @inline
 def column(matrix: Sparse, j: int) -> range:
     """The positions of column j's entries, for a `for`."""
-    return few(matrix.start[Index(j)], matrix.start[Index(j + 1)])
+    return short_range(matrix.start[Index(j)], matrix.start[Index(j + 1)])
 
 
 def _type_memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:

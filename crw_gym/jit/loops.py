@@ -40,7 +40,7 @@ class _CursorModel(models.StructModel):
 
 
 @intrinsic
-def _few(context: Any, first: Any, last: Any) -> Any:
+def _short_range(context: Any, first: Any, last: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.pack_struct(builder, args)
 
@@ -64,11 +64,11 @@ def _step(context: Any, builder: Any, signature: Any, args: Any, result: Any) ->
     builder.store(hidden, place)
 
 
-few: Any  # in a kernel's `for`, few(first, last) is range(first, last), for ends from 0 to 2**32
+short_range: Any  # in a kernel's `for`, short_range(first, last) is range(first, last), for ends from 0 to 2**32
 try:
     from numba.core.imputils import RefType, iternext_impl
 
     lower_builtin("iternext", _CURSOR)(iternext_impl(RefType.UNTRACKED)(_step))
-    few = _few
+    short_range = _short_range
 except (ImportError, AttributeError, TypeError):  # these internals of Numba have changed
-    few = inline(lambda first, last: range(first, last))
+    short_range = inline(lambda first, last: range(first, last))

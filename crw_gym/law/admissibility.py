@@ -1,7 +1,7 @@
 """Which controls are admissible, and what becomes of one that is not."""
 
 from crw_gym.checks import Array
-from crw_gym.jit import Sparse, column, few, inline
+from crw_gym.jit import Sparse, column, inline, short_range
 from crw_gym.law.state import Extensions, Law
 
 
@@ -40,14 +40,14 @@ def blocked(law: Law, x: Array, j: int) -> bool:
 @inline
 def open_claims(law: Law, x: Array) -> None:
     """Put all packets and all room up for claim."""
-    for i in few(0, len(law.left)):
+    for i in short_range(0, len(law.left)):
         law.left[i] = x[i]
 
 
 @inline
-def claim(law: Law, more: Extensions | None, x: Array, j: int, running: int, wanted: int) -> int:
+def claim(law: Law, extensions: Extensions | None, x: Array, j: int, running: int, wanted: int) -> int:
     """Start up to `wanted` further servers of activity j on what is in `law.left`. Returns how many start."""
-    if more is None:
+    if extensions is None:
         wanted = 0 if blocked(law, x, j) or not covers(law.left, law.claims, j) else 1
     else:
         if not law.relays:
@@ -63,47 +63,47 @@ def admit(law: Law, x: Array, u: Array) -> None:
 
     Resources that cannot idle claim first, and their spare servers take the first activity that can start.
     """
-    _admit(law, law.more, x, u)
+    _admit(law, law.extensions, x, u)
 
 
 @inline
-def _admit(law: Law, more: Extensions | None, x: Array, u: Array) -> None:
+def _admit(law: Law, extensions: Extensions | None, x: Array, u: Array) -> None:
     short = True
     if law.relays:  # a later activity may feed an earlier one, so first try u as a whole
         open_claims(law, x)
-        for j in few(0, len(u)):
+        for j in short_range(0, len(u)):
             add(law.left, law.claims, j, -u[j])
         short = False
-        for i in few(0, len(law.left)):
+        for i in short_range(0, len(law.left)):
             short |= law.left[i] < 0
     if short and len(law.claims.row):
         open_claims(law, x)
-    if more is not None:
-        _keep_busy(law, more, x, u, short)
-    for j in few(0, len(u) if short else 0):
-        if more is not None:  # noqa: SIM102 (only a test on its own is compiled away)
+    if extensions is not None:
+        _keep_busy(law, extensions, x, u, short)
+    for j in short_range(0, len(u) if short else 0):
+        if extensions is not None:  # noqa: SIM102 (only a test on its own is compiled away)
             if law.started[j] < 0:
                 continue
         if u[j]:
-            u[j] = claim(law, more, x, j, 0, u[j])
+            u[j] = claim(law, extensions, x, j, 0, u[j])
 
 
 @inline
-def _keep_busy(law: Law, more: Extensions, x: Array, u: Array, unclaimed: bool) -> None:
+def _keep_busy(law: Law, extensions: Extensions, x: Array, u: Array, unclaimed: bool) -> None:
     """Settle the activities of resources that cannot idle, and mark them with -1 in `law.started`."""
-    tireless = more.tireless
-    for j in few(0, len(u)):
+    non_idling = extensions.non_idling
+    for j in short_range(0, len(u)):
         law.started[j] = 0
-    for j in tireless.row:
+    for j in non_idling.row:
         law.started[j] = -1
         if unclaimed and u[j]:
-            u[j] = claim(law, more, x, j, 0, u[j])
-    for r in few(0, len(tireless.start) - 1):
-        spare = tireless.value[tireless.start[r]]
-        for k in column(tireless, r):
-            spare -= u[tireless.row[k]]
-        for k in column(tireless, r):
+            u[j] = claim(law, extensions, x, j, 0, u[j])
+    for r in short_range(0, len(non_idling.start) - 1):
+        spare = non_idling.value[non_idling.start[r]]
+        for k in column(non_idling, r):
+            spare -= u[non_idling.row[k]]
+        for k in column(non_idling, r):
             if spare > 0:
-                j = tireless.row[k]
-                extra = claim(law, more, x, j, u[j], spare)
+                j = non_idling.row[k]
+                extra = claim(law, extensions, x, j, u[j], spare)
                 u[j], spare = u[j] + extra, spare - extra

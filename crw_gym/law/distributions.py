@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Scratch, few, inline, signed
+from crw_gym.jit import Index, Scratch, inline, short_range, signed
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
@@ -30,39 +30,39 @@ def key_of(seed: int) -> int:
 
 
 @inline
-def slot_luck(key: int, slot: int) -> np.uint64:
+def slot_rng(key: int, slot: int) -> np.uint64:
     """The position in the sequence from which the slot's dice are read."""
     return np.uint64(key) + np.uint64(slot) * _SLOT
 
 
 @inline
-def branch_off(luck: np.uint64, stream: int) -> np.uint64:
+def substream(rng: np.uint64, stream: int) -> np.uint64:
     """The stream's 64 random bits. They also serve as fresh luck, for a stream that needs many numbers."""
-    z = luck + np.uint64(stream) * _GAMMA
+    z = rng + np.uint64(stream) * _GAMMA
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
 @inline
-def uniform(luck: np.uint64, stream: int) -> float:
+def uniform(rng: np.uint64, stream: int) -> float:
     """A number in [0, 1)."""
-    return float(signed(branch_off(luck, stream) >> np.uint64(11))) * 2.0**-53
+    return float(signed(substream(rng, stream) >> np.uint64(11))) * 2.0**-53
 
 
 ROLLS, LOADED, FIRST_LOADED = range(3)
 
 
-class Script(NamedTuple):
+class Enumeration(NamedTuple):
     """Loads some of a slot's rolls, and notes them all. That is how `outcomes` asks the law what can happen."""
 
-    status: Scratch  # the ROLLS so far; those from FIRST_LOADED up to LOADED show `face`, and the others fall
-    face: Scratch  # per roll
+    status: Scratch  # the ROLLS so far; those from FIRST_LOADED up to LOADED show `outcome`, and the others fall
+    outcome: Scratch  # per roll
     faces: Scratch  # per roll: how many it has
     chance: Scratch  # per roll: of the face that it showed
 
 
-class Dice(NamedTuple):
+class AliasTables(NamedTuple):
     """Alias tables, which roll a die of any size in constant time."""
 
     start: Array  # (dice + 1,) where each die's faces begin
@@ -72,15 +72,15 @@ class Dice(NamedTuple):
     keep: Array  # (faces,) the chance that a face which comes up is kept
     alias: Array  # (2 · faces,) per face: the one of the same die that stands in otherwise, and then itself
     uncertain: Array  # the dice with more than one face
-    script: Script | None = None
+    enumeration: Enumeration | None = None
 
 
-def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
+def make_alias_tables(distributions: Sequence[Mapping[int, float]]) -> AliasTables:
     """One die per `{value: chance}`."""
     sizes = [len(chances) for chances in distributions]
     tables = [row for chances in distributions for row in _alias_table(list(chances.values()))]
     rows = [list(chances.values()) for chances in distributions]
-    return Dice(
+    return AliasTables(
         start=np.cumsum([0, *sizes], dtype=Index),
         value=np.array([value for chances in distributions for value in chances], np.int64),
         chance=np.concatenate(rows),
@@ -88,7 +88,7 @@ def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
             [p / left for row in rows for p, left in zip(row, [*accumulate(row[::-1])][::-1], strict=True)]
         ),
         keep=np.array([keep for keep, *_ in tables], np.float64),
-        alias=np.array([face for _, *faces in tables for face in faces], Index),
+        alias=np.array([outcome for _, *faces in tables for outcome in faces], Index),
         uncertain=np.flatnonzero(np.array(sizes) > 1).astype(Index),
     )
 
@@ -96,13 +96,13 @@ def make_dice(distributions: Sequence[Mapping[int, float]]) -> Dice:
 def _alias_table(chances: list[float]) -> list[tuple[float, int, int]]:
     scale = len(chances) / math.fsum(chances)
     height = [chance * scale for chance in chances]
-    table = [(1.0, face, face) for face in range(len(chances))]
-    low = [face for face, h in enumerate(height) if h < 1]
-    high = [face for face, h in enumerate(height) if h >= 1]
+    table = [(1.0, outcome, outcome) for outcome in range(len(chances))]
+    low = [outcome for outcome, h in enumerate(height) if h < 1]
+    high = [outcome for outcome, h in enumerate(height) if h >= 1]
     while low and high:
-        face, donor = low.pop(), high.pop()
-        table[face] = (height[face], donor, face)
-        height[donor] -= 1 - height[face]
+        outcome, donor = low.pop(), high.pop()
+        table[outcome] = (height[outcome], donor, outcome)
+        height[donor] -= 1 - height[outcome]
         (low if height[donor] < 1 else high).append(donor)
     return table
 
@@ -117,81 +117,81 @@ def poisson(rate: float) -> dict[int, float]:
 
 
 @inline
-def shown(script: Script, fallen: int, faces: int) -> int:
+def shown(enumeration: Enumeration, fallen: int, faces: int) -> int:
     """The face that the next roll shows under the script. The caller then notes its chance."""
-    k = script.status[ROLLS]
-    script.status[ROLLS] = k + 1
-    if not script.status[FIRST_LOADED] <= k < script.status[LOADED]:
-        script.face[k] = fallen
-    script.faces[k] = faces
-    return script.face[k]
+    k = enumeration.status[ROLLS]
+    enumeration.status[ROLLS] = k + 1
+    if not enumeration.status[FIRST_LOADED] <= k < enumeration.status[LOADED]:
+        enumeration.outcome[k] = fallen
+    enumeration.faces[k] = faces
+    return enumeration.outcome[k]
 
 
 @inline
-def note(script: Script, chance: float) -> None:
-    script.chance[script.status[ROLLS] - 1] = chance
+def note(enumeration: Enumeration, chance: float) -> None:
+    enumeration.chance[enumeration.status[ROLLS] - 1] = chance
 
 
 @inline
-def _size(dice: Dice, die: int) -> int:
-    return signed(dice.start[Index(die + 1)]) - signed(dice.start[Index(die)])
+def _size(alias_tables: AliasTables, table: int) -> int:
+    return signed(alias_tables.start[Index(table + 1)]) - signed(alias_tables.start[Index(table)])
 
 
 @inline
-def _face(dice: Dice, first: int, size: int, share: float) -> int:
+def _face(alias_tables: AliasTables, first: int, size: int, share: float) -> int:
     spot = share * size
-    face = signed(spot)
-    kept = spot - np.floor(spot) < dice.keep[Index(first + face)]
-    return signed(dice.alias[Index(2 * (first + face) + kept)])  # LLVM would turn any choice into a branch
+    outcome = signed(spot)
+    kept = spot - np.floor(spot) < alias_tables.keep[Index(first + outcome)]
+    return signed(alias_tables.alias[Index(2 * (first + outcome) + kept)])  # LLVM would turn any choice into a branch
 
 
 @inline
-def roll(dice: Dice, script: Script | None, die: int, luck: np.uint64, stream: int) -> int:
-    """What the die shows on this stream. `script` is the dice's own: as an argument, None compiles to nothing."""
-    first, size, face = signed(dice.start[Index(die)]), _size(dice, die), 0
+def sample(alias_tables: AliasTables, enumeration: Enumeration | None, table: int, rng: np.uint64, stream: int) -> int:
+    """What the die shows on this stream. `enumeration` is the dice's own: as an argument, None compiles to nothing."""
+    first, size, outcome = signed(alias_tables.start[Index(table)]), _size(alias_tables, table), 0
     if size > 1:
-        face = _face(dice, first, size, uniform(luck, stream))
-        if script is not None:
-            face = shown(script, face, size)
-            note(script, dice.chance[first + face])
-    return dice.value[Index(first + face)]
+        outcome = _face(alias_tables, first, size, uniform(rng, stream))
+        if enumeration is not None:
+            outcome = shown(enumeration, outcome, size)
+            note(enumeration, alias_tables.chance[first + outcome])
+    return alias_tables.value[Index(first + outcome)]
 
 
 @inline
-def outcome(dice: Dice, luck: np.uint64) -> int:
+def joint_outcome(alias_tables: AliasTables, rng: np.uint64) -> int:
     """All of a slot's rolls as one number below `count_outcomes`. Slots with equal outcomes act alike."""
     number = 0
-    for k in few(0, len(dice.uncertain)):
-        die = dice.uncertain[k]
-        size = _size(dice, die)
-        number = number * size + _face(dice, dice.start[die], size, uniform(luck, die))
+    for k in short_range(0, len(alias_tables.uncertain)):
+        table = alias_tables.uncertain[k]
+        size = _size(alias_tables, table)
+        number = number * size + _face(alias_tables, alias_tables.start[table], size, uniform(rng, table))
     return number
 
 
 @inline
-def many_outcomes(dice: Dice, lucks: Array, shares: Array, out: Array) -> None:
-    """`outcome` for each of `lucks`, die by die, so that the random numbers come from vector instructions."""
+def joint_outcomes(alias_tables: AliasTables, rngs: Array, shares: Array, out: Array) -> None:
+    """`joint_outcome` for each of `rngs`, die by die, so that the random numbers come from vector instructions."""
     for k in range(len(out)):
         out[k] = 0
-    for n in few(0, len(dice.uncertain)):
-        die = dice.uncertain[n]
+    for n in short_range(0, len(alias_tables.uncertain)):
+        table = alias_tables.uncertain[n]
         for k in range(len(out)):
-            shares[k] = uniform(lucks[k], die)
-        first, size = signed(dice.start[die]), _size(dice, die)
-        for k in few(0, len(out)):
-            out[k] = out[k] * size + _face(dice, first, size, shares[k])
+            shares[k] = uniform(rngs[k], table)
+        first, size = signed(alias_tables.start[table]), _size(alias_tables, table)
+        for k in short_range(0, len(out)):
+            out[k] = out[k] * size + _face(alias_tables, first, size, shares[k])
 
 
 @inline
-def roll_ahead(dice: Dice, die: int, key: int, slot: int, shares: Array, out: Array) -> None:
-    """What the die shows on its own stream in each slot from this one on, in the manner of `many_outcomes`."""
+def sample_ahead(alias_tables: AliasTables, table: int, key: int, slot: int, shares: Array, out: Array) -> None:
+    """What the die shows on its own stream in each slot from this one on, in the manner of `joint_outcomes`."""
     for k in range(len(out)):
-        shares[k] = uniform(slot_luck(key, slot + k), die)
-    first, size = signed(dice.start[die]), _size(dice, die)
-    for k in few(0, len(out)):
-        out[k] = dice.value[Index(first + _face(dice, first, size, shares[k]))]
+        shares[k] = uniform(slot_rng(key, slot + k), table)
+    first, size = signed(alias_tables.start[table]), _size(alias_tables, table)
+    for k in short_range(0, len(out)):
+        out[k] = alias_tables.value[Index(first + _face(alias_tables, first, size, shares[k]))]
 
 
-def count_outcomes(dice: Dice) -> int:
+def count_outcomes(alias_tables: AliasTables) -> int:
     """In how many ways a slot's dice can fall."""
-    return math.prod(np.diff(dice.start)[dice.uncertain].tolist())
+    return math.prod(np.diff(alias_tables.start)[alias_tables.uncertain].tolist())

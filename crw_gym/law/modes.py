@@ -3,25 +3,27 @@
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, few, inline, signed
-from crw_gym.law.distributions import roll, slot_luck
+from crw_gym.jit import Index, inline, short_range, signed
+from crw_gym.law.distributions import sample, slot_rng
 from crw_gym.law.state import CYCLE, DRAW, Extensions, Law, Modes
 
 _BELOW_ONE = 1 - 2.0**-16  # so that an index plus a share never rounds to the next index in float32
 
 
 @inline
-def begin(law: Law, more: Extensions | None, x: Array, key: int) -> None:
+def begin(law: Law, extensions: Extensions | None, x: Array, key: int) -> None:
     """Complete the first state of an episode from its queue lengths."""
-    if more is not None:
-        modes = more.modes
-        measure_room(law, more, x)
-        for k in few(0, len(modes.kind)):
-            x[modes.first + k] = roll(law.dice, None, modes.start_die[k], slot_luck(key, -1), modes.stream + k)
+    if extensions is not None:
+        modes = extensions.modes
+        measure_room(law, extensions, x)
+        for k in short_range(0, len(modes.kind)):
+            x[modes.first + k] = sample(
+                law.alias_tables, None, modes.start_table[k], slot_rng(key, -1), modes.stream + k
+            )
 
 
 @inline
-def move(law: Law, modes: Modes, x: Array, k: int, luck: np.uint64) -> None:
+def move(law: Law, modes: Modes, x: Array, k: int, rng: np.uint64) -> None:
     """One step of mode k."""
     place = Index(modes.first + k)
     if modes.kind[k] == CYCLE:
@@ -33,8 +35,8 @@ def move(law: Law, modes: Modes, x: Array, k: int, luck: np.uint64) -> None:
                 x[clock] -= modes.stays.value[first + x[place] - 1]
                 x[place] = 0
     else:
-        die = modes.start_die[k] if modes.kind[k] == DRAW else modes.move_die[k] + x[place]
-        x[place] = roll(law.dice, law.dice.script, die, luck, modes.stream + k)
+        table = modes.start_table[k] if modes.kind[k] == DRAW else modes.move_table[k] + x[place]
+        x[place] = sample(law.alias_tables, law.alias_tables.enumeration, table, rng, modes.stream + k)
 
 
 @inline
@@ -46,7 +48,7 @@ def _stay(modes: Modes, k: int, state: int) -> tuple[int, int]:
 
 
 @inline
-def reading(modes: Modes, x: Array, k: int) -> float:
+def observed_value(modes: Modes, x: Array, k: int) -> float:
     """Mode k as it is observed: the index of its state, plus for a cycle the share of that state that has passed."""
     state = signed(x[modes.first + k])
     if modes.kind[k] != CYCLE:
@@ -57,32 +59,32 @@ def reading(modes: Modes, x: Array, k: int) -> float:
 
 
 @inline
-def observe_modes(more: Extensions | None, x: Array, out: Array, first: int) -> None:
+def observe_modes(extensions: Extensions | None, x: Array, out: Array, first: int) -> None:
     """Write the observed modes to `out`, from `first` on."""
-    if more is not None:
-        for n in few(0, len(more.modes.observed)):
-            out[first + n] = reading(more.modes, x, more.modes.observed[n])
+    if extensions is not None:
+        for n in short_range(0, len(extensions.modes.observed)):
+            out[first + n] = observed_value(extensions.modes, x, extensions.modes.observed[n])
 
 
 @inline
-def measure_room(law: Law, more: Extensions, x: Array) -> None:
-    for k in few(0, len(more.capped)):
-        x[law.num_queues + k] = more.capacity[more.capped[k]] - x[more.capped[k]]
+def measure_room(law: Law, extensions: Extensions, x: Array) -> None:
+    for k in short_range(0, len(extensions.capped)):
+        x[law.num_queues + k] = extensions.capacity[extensions.capped[k]] - x[extensions.capped[k]]
 
 
 @inline
-def recall(law: Law, more: Extensions | None, obs: Array, x: Array) -> bool:
+def state_from_observation(law: Law, extensions: Extensions | None, obs: Array, x: Array) -> bool:
     """Fill x with all that an observation tells. Returns whether the environment could have given it."""
     valid = True
-    for i in few(0, law.num_queues):
+    for i in short_range(0, law.num_queues):
         x[i] = signed(obs[i])
         valid &= (obs[i] >= 0) & (obs[i] <= 2.0**53) & (x[i] == obs[i])
-    if more is not None:
-        modes = more.modes
-        measure_room(law, more, x)
-        for k in few(0, len(more.capped)):
+    if extensions is not None:
+        modes = extensions.modes
+        measure_room(law, extensions, x)
+        for k in short_range(0, len(extensions.capped)):
             valid &= x[law.num_queues + k] >= 0
-        for n in few(0, len(modes.observed)):
+        for n in short_range(0, len(modes.observed)):
             k, value = modes.observed[n], obs[law.num_queues + n]
             if not 0 <= value < modes.states[k]:
                 return False

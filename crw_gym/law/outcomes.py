@@ -6,7 +6,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Scratch, inline, scratch, subroutine
-from crw_gym.law.distributions import FIRST_LOADED, LOADED, ROLLS, Script
+from crw_gym.law.distributions import FIRST_LOADED, LOADED, ROLLS, Enumeration
 from crw_gym.law.slot import advance
 from crw_gym.law.state import Law
 
@@ -24,29 +24,39 @@ class Outcomes(NamedTuple):
     losses: Array
     fallen: Scratch  # per roll: its face when none is loaded
     faces: Scratch  # and how many it has
-    script: Script  # that of the law
+    enumeration: Enumeration  # that of the law
     least: float  # outcomes with a smaller chance are left out
 
 
-def scripted(law: Law) -> Law:
+def enumerable(law: Law) -> Law:
     """The law with dice that can be loaded. `list_outcomes` needs it, and each thread its own."""
-    rolls = len(law.dice.value) + len(law.dice.start) + law.num_queues
-    if law.more is not None:  # a server with progress rolls twice, and a pool or a group once per face
-        rolls += 2 * int(law.more.timers.servers[law.more.timers.progress >= 0].sum()) + 2 * len(law.more.timers.lead)
-        rolls += int(np.diff(law.dice.start[1:]).max()) * len(law.more.timers.lead)
-    script = Script(scratch(3), scratch(rolls), scratch(rolls), scratch(rolls, np.float64))
-    return law._replace(dice=law.dice._replace(script=script))
+    rolls = len(law.alias_tables.value) + len(law.alias_tables.start) + law.num_queues
+    if law.extensions is not None:  # a server with progress rolls twice, and a pool or a group once per face
+        rolls += 2 * int(law.extensions.timers.servers[law.extensions.timers.progress >= 0].sum()) + 2 * len(
+            law.extensions.timers.lead
+        )
+        rolls += int(np.diff(law.alias_tables.start[1:]).max()) * len(law.extensions.timers.lead)
+    enumeration = Enumeration(scratch(3), scratch(rolls), scratch(rolls), scratch(rolls, np.float64))
+    return law._replace(alias_tables=law.alias_tables._replace(enumeration=enumeration))
 
 
 def make_outcomes(law: Law, state_size: int, limit: int, least: float = 0.0) -> Outcomes:
-    """Room for `limit` outcomes of a `scripted` law."""
-    assert law.dice.script is not None
-    size, rolls = limit + 2, len(law.dice.script.face)
+    """Room for `limit` outcomes of a `enumerable` law."""
+    assert law.alias_tables.enumeration is not None
+    size, rolls = limit + 2, len(law.alias_tables.enumeration.outcome)
     numbers = [np.zeros(size, dtype) for dtype in (np.float64, np.float64, np.int64, np.int64)]
     weights, charges, arrivals, losses = numbers
     states = np.zeros((size, state_size), np.int64)
     return Outcomes(
-        states, weights, charges, arrivals, losses, scratch(rolls), scratch(rolls), law.dice.script, float(least)
+        states,
+        weights,
+        charges,
+        arrivals,
+        losses,
+        scratch(rolls),
+        scratch(rolls),
+        law.alias_tables.enumeration,
+        float(least),
     )
 
 
@@ -57,53 +67,53 @@ def list_exactly(law: Law, x: Array, u: Array, out: Outcomes) -> int:
     Returns how many rows it filled, or TOO_MANY. Only the dice that matter are rolled, and their faces turn like an
     odometer.
     """
-    script, count = out.script, _open(x, out)
-    script.status[FIRST_LOADED], script.status[LOADED] = 0, _ALL
+    enumeration, count = out.enumeration, _open(x, out)
+    enumeration.status[FIRST_LOADED], enumeration.status[LOADED] = 0, _ALL
     while True:
         _try(law, x, u, np.uint64(0), out, count)
-        rolls, chance, ways = script.status[ROLLS], 1.0, 1.0
+        rolls, chance, ways = enumeration.status[ROLLS], 1.0, 1.0
         k = 0
         while k < rolls and chance >= out.least:
-            chance, ways, k = chance * script.chance[k], ways * script.faces[k], k + 1
+            chance, ways, k = chance * enumeration.chance[k], ways * enumeration.faces[k], k + 1
         if chance >= out.least:
             count = _keep(x, out, count, chance)
         full = count == len(out.weights) or (out.least == 0 and ways > len(out.weights) and not law.exclusive)
-        while rolls > 0 and (full or rolls > k or script.face[rolls - 1] + 1 == script.faces[rolls - 1]):
+        while rolls > 0 and (full or rolls > k or enumeration.outcome[rolls - 1] + 1 == enumeration.faces[rolls - 1]):
             rolls -= 1
-            script.face[rolls] = 0
+            enumeration.outcome[rolls] = 0
         if rolls == 0:
             return TOO_MANY if full else count
-        script.face[rolls - 1] += 1
+        enumeration.outcome[rolls - 1] += 1
 
 
 @inline
-def list_outcomes(law: Law, x: Array, u: Array, luck: np.uint64, out: Outcomes) -> int:
+def list_outcomes(law: Law, x: Array, u: Array, rng: np.uint64, out: Outcomes) -> int:
     """Rows over which the weighted sum of any function is an unbiased estimate of its mean after one slot.
 
-    Where they fit in `out`, they are all the outcomes, and the sum is exact. Otherwise they are the outcome of `luck`
+    Where they fit in `out`, they are all the outcomes, and the sum is exact. Otherwise they are the outcome of `rng`
     and, as far as there is room, all that differ from it in one roll: that leaves only the noise of two rolls together.
     """
     count = list_exactly(law, x, u, out)
     if count != TOO_MANY:
         return count
-    script, count = out.script, _open(x, out)
-    script.status[FIRST_LOADED] = script.status[LOADED] = 0
-    _try(law, x, u, luck, out, count)
-    rolls, count, room = script.status[ROLLS], count + 1, len(out.weights) - 2
+    enumeration, count = out.enumeration, _open(x, out)
+    enumeration.status[FIRST_LOADED] = enumeration.status[LOADED] = 0
+    _try(law, x, u, rng, out, count)
+    rolls, count, room = enumeration.status[ROLLS], count + 1, len(out.weights) - 2
     reach, out.weights[1] = rolls, 1.0
     for k in range(rolls):
-        out.fallen[k], out.faces[k] = script.face[k], script.faces[k]
+        out.fallen[k], out.faces[k] = enumeration.outcome[k], enumeration.faces[k]
     for k in range(rolls):
         room -= out.faces[k] - 1
-        script.status[FIRST_LOADED], script.status[LOADED] = k, k + 1
-        for face in range(out.faces[k] if room >= 0 else 0):
-            if face != out.fallen[k]:
-                script.face[k] = face
-                _try(law, x, u, luck, out, count)
-                out.weights[1] -= script.chance[k]
-                count, reach = _keep(x, out, count, script.chance[k]), max(reach, script.status[ROLLS])
+        enumeration.status[FIRST_LOADED], enumeration.status[LOADED] = k, k + 1
+        for outcome in range(out.faces[k] if room >= 0 else 0):
+            if outcome != out.fallen[k]:
+                enumeration.outcome[k] = outcome
+                _try(law, x, u, rng, out, count)
+                out.weights[1] -= enumeration.chance[k]
+                count, reach = _keep(x, out, count, enumeration.chance[k]), max(reach, enumeration.status[ROLLS])
     for k in range(reach):
-        script.face[k] = 0
+        enumeration.outcome[k] = 0
     return count
 
 
@@ -116,12 +126,12 @@ def _open(x: Array, out: Outcomes) -> int:
 
 
 @subroutine
-def _try(law: Law, x: Array, u: Array, luck: np.uint64, out: Outcomes, row: int) -> None:
+def _try(law: Law, x: Array, u: Array, rng: np.uint64, out: Outcomes, row: int) -> None:
     ahead = out.states[row]
     for i in range(len(x)):
         ahead[i] = x[i]
-    out.script.status[ROLLS] = 0
-    out.arrivals[row], out.losses[row], out.charges[row] = advance(law, ahead, u, luck)
+    out.enumeration.status[ROLLS] = 0
+    out.arrivals[row], out.losses[row], out.charges[row] = advance(law, ahead, u, rng)
 
 
 @inline

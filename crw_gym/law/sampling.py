@@ -5,43 +5,43 @@ import math
 import numpy as np
 
 from crw_gym.jit import inline, subroutine
-from crw_gym.law.distributions import Script, branch_off, note, shown, uniform
+from crw_gym.law.distributions import Enumeration, note, shown, substream, uniform
 
 
 @inline
-def happens(script: Script | None, chance: float, luck: np.uint64, stream: int) -> int:
+def happens(enumeration: Enumeration | None, chance: float, rng: np.uint64, stream: int) -> int:
     """1 with that chance, and otherwise 0."""
-    face = 1 if uniform(luck, stream) < chance else 0
-    if script is not None:  # noqa: SIM102 (only a test on its own is compiled away)
+    outcome = 1 if uniform(rng, stream) < chance else 0
+    if enumeration is not None:  # noqa: SIM102 (only a test on its own is compiled away)
         if 0 < chance < 1:
-            face = shown(script, face, 2)
-            note(script, chance if face else 1 - chance)
-    return face
+            outcome = shown(enumeration, outcome, 2)
+            note(enumeration, chance if outcome else 1 - chance)
+    return outcome
 
 
 @inline
-def pick(script: Script | None, n: int, luck: np.uint64, stream: int) -> int:
+def pick(enumeration: Enumeration | None, n: int, rng: np.uint64, stream: int) -> int:
     """A number below n, each as likely."""
-    face = int(uniform(luck, stream) * n)
-    if script is not None:  # noqa: SIM102
+    outcome = int(uniform(rng, stream) * n)
+    if enumeration is not None:  # noqa: SIM102
         if n > 1:
-            face = shown(script, face, n)
-            note(script, 1 / n)
-    return face
+            outcome = shown(enumeration, outcome, n)
+            note(enumeration, 1 / n)
+    return outcome
 
 
 @inline
-def binomial(script: Script | None, n: int, chance: float, luck: np.uint64, stream: int) -> int:
+def binomial(enumeration: Enumeration | None, n: int, chance: float, rng: np.uint64, stream: int) -> int:
     """How many of n trials succeed, in a time that does not grow with n."""
     if n <= 1 or not 0 < chance < 1:
-        return n * happens(script, chance, luck, stream) if n > 0 else 0
-    count = _successes(n, chance if chance <= 0.5 else 1 - chance, branch_off(luck, stream))
+        return n * happens(enumeration, chance, rng, stream) if n > 0 else 0
+    count = _successes(n, chance if chance <= 0.5 else 1 - chance, substream(rng, stream))
     count = count if chance <= 0.5 else n - count
-    if script is not None:  # counts beyond ten deviations are left out: their chance is below 1e-20
+    if enumeration is not None:  # counts beyond ten deviations are left out: their chance is below 1e-20
         reach = 10 * math.sqrt(n * chance * (1 - chance)) + 20
         low, high = max(int(n * chance - reach), 0), min(int(n * chance + reach), n)
-        count = low + shown(script, count - low, high - low + 1)
-        note(script, math.exp(_log_chance(n, chance, count)))
+        count = low + shown(enumeration, count - low, high - low + 1)
+        note(enumeration, math.exp(_log_chance(n, chance, count)))
     return count
 
 
@@ -52,10 +52,10 @@ def _log_chance(n: int, p: float, k: int) -> float:
 
 
 @subroutine
-def _successes(n: int, p: float, luck: np.uint64) -> int:
+def _successes(n: int, p: float, rng: np.uint64) -> int:
     """For p <= 1/2: by inversion where few succeed, and otherwise by Hörmann's transformed rejection (BTRS, 1993)."""
     if n * p < 10:
-        count, chance, left = 0, math.exp(n * math.log1p(-p)), uniform(luck, 0)
+        count, chance, left = 0, math.exp(n * math.log1p(-p)), uniform(rng, 0)
         while left >= chance > 0:
             left -= chance
             count += 1
@@ -66,7 +66,7 @@ def _successes(n: int, p: float, luck: np.uint64) -> int:
     a = -0.0873 + 0.0248 * b + 0.01 * p
     stream = 0
     while True:
-        u, v = uniform(luck, stream) - 0.5, uniform(luck, stream + 1)
+        u, v = uniform(rng, stream) - 0.5, uniform(rng, stream + 1)
         stream += 2
         edge = 0.5 - abs(u)
         spot = (2 * a / edge + b) * u + n * p + 0.5

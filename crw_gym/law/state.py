@@ -11,7 +11,7 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.jit import Scratch, Sparse
-from crw_gym.law.distributions import Dice
+from crw_gym.law.distributions import AliasTables
 
 LAWS = ("buffered", "reflected", "constrained")
 EXIT = -1
@@ -26,8 +26,8 @@ class Modes(NamedTuple):
     stream: int  # and their streams of luck
     kind: Array  # per mode: DRAW, MOVES or CYCLE
     states: Array  # per mode: how many it has
-    start_die: Array  # per mode: gives its state at the start, and for a DRAW in every slot
-    move_die: Array  # per chain: the first of a die per state
+    start_table: Array  # per mode: gives its state at the start, and for a DRAW in every slot
+    move_table: Array  # per chain: the first of a die per state
     clock: Array  # per cycle: its place in x
     stays: Sparse  # per cycle: the tick (`value`) at which each state ends
     tick: int  # what a slot adds to a clock
@@ -44,11 +44,11 @@ class Timers(NamedTuple):
     servers: Array
     rate_mode: Array  # the place in x of the mode that the rate depends on, or -1
     rates: Sparse  # per state of that mode: the chance (`value`) that a stage of mean length ends
-    poisson_die: Array  # the first of a die per state that counts the arrivals, or -1
+    poisson_table: Array  # the first of a die per state that counts the arrivals, or -1
     batch_mode: Array
-    batch_die: Array  # the first of a die per state
+    batch_table: Array  # the first of a die per state
     stages: Array
-    mix_die: Array  # gives a job's branch
+    mix_table: Array  # gives a job's branch
     speeds: Sparse  # per branch (`value`)
     progress: Array  # the place in x of its first server's progress, or -1
 
@@ -74,14 +74,14 @@ class Extensions(NamedTuple):
     abandonment: Array  # (m,) the chance per waiting packet, given that its event is due
     takers: Sparse  # per queue: the packets that each activity's servers hold
     stream: int  # where the streams of abandonment begin
-    tireless: Sparse  # per resource that cannot idle: its activities, with its servers as `value`
-    door: Array  # (l,) the column of `tireless` that routes arrivals through this activity, or -1
+    non_idling: Sparse  # per resource that cannot idle: its activities, with its servers as `value`
+    dispatcher: Array  # (l,) the column of `non_idling` that routes arrivals through this activity, or -1
     brings: Array  # (l,) the packets that a completion brings in from outside
     price: Array  # (l,) the charge per completion, scaled to a slot
     loss_price: Array  # (m,) and per packet lost
     shut_price: Array  # (l,) and per arrival at a door that has no room behind it
     counters: Counters
-    books: Scratch  # of this slot: packets ARRIVED and LOST, and the CHARGE
+    totals: Scratch  # of this slot: packets ARRIVED and LOST, and the CHARGE
 
 
 class Law(NamedTuple):
@@ -92,12 +92,14 @@ class Law(NamedTuple):
     gives: Sparse  # and those that it gives for certain
     needs: Sparse  # what one server needs to start on its own
     claims: Sparse  # claims @ u <= x must hold too; only rows that activities can contend for have entries
-    dice: Dice  # the exclusive event, one per timer, one route per activity, and then those of the extensions
+    alias_tables: (
+        AliasTables  # the exclusive event, one per timer, one route per activity, and then those of the extensions
+    )
     sources: Array  # the queues with arrivals
     exclusive: bool  # one event per slot
     relays: bool  # a packet can pass several activities in a slot, so some claims are negative
     overdraws: bool  # an activity may take packets that are not there
-    more: Extensions | None
+    extensions: Extensions | None
     left: Scratch  # per row of `claims`
     started: Scratch  # (l,) the servers that completed
     carried: Scratch  # (l,) and the completions that their batches add up to
@@ -105,4 +107,4 @@ class Law(NamedTuple):
 
 def num_counts(law: Law) -> int:
     """The length of a vector of counts."""
-    return TOTALS if law.more is None else len(law.more.counters.counts)
+    return TOTALS if law.extensions is None else len(law.extensions.counters.counts)

@@ -14,8 +14,8 @@ def make_counters(network: NetworkStructure) -> Counters:
     counted = [
         np.isfinite(network.capacity) & arrivals,
         network.abandonment > 0,
-        network.at_doors & (network.loss_cost @ network.feeds > 0),
-        (network.activity_costs != 0) | (not arrivals.any() and not network.doors),
+        network.is_dispatched & (network.loss_cost @ network.feeds > 0),
+        (network.activity_costs != 0) | (not arrivals.any() and not network.dispatchers),
     ]
     size, places = TOTALS, []
     for chosen in counted:

@@ -219,7 +219,7 @@ class Network(NetworkStructure):
             return timing.rate._replace(values=rates).argument(self.modes)
 
         factor, services = load / self.load, self.arguments["service_rates"]
-        for j in np.flatnonzero(self.at_doors):
+        for j in np.flatnonzero(self.is_dispatched):
             services[j] = times(self.service_timings[j], factor)
         try:
             scaled = self.replace(

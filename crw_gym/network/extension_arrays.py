@@ -14,7 +14,7 @@ from crw_gym.network.description import Network
 from crw_gym.network.modes import KINDS, Mode
 from crw_gym.network.timing import SINGLY, Timing
 
-Die = Mapping[int, float]
+Distribution = Mapping[int, float]
 _NO_LIMIT = 2**62
 _TICKS = 4_096  # per slot, where a cycle's states are not whole numbers of slots
 
@@ -23,22 +23,22 @@ def needs_extensions(network: Network) -> bool:
     return network.extended or bool(_brings(network).any())
 
 
-def make_extensions(network: Network, dice: list[Die]) -> tuple[Extensions, int]:
-    """The arrays, and the size of a state. The dice that they need are added to `dice`."""
-    m, exclusive, stream = network.num_queues, network.events == "exclusive", len(dice)
+def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple[Extensions, int]:
+    """The arrays, and the size of a state. The dice that they need are added to `alias_tables`."""
+    m, exclusive, stream = network.num_queues, network.events == "exclusive", len(alias_tables)
     capped = np.flatnonzero(np.isfinite(network.capacity))
-    modes = _modes(network, dice, m + len(capped), stream)
+    modes = _modes(network, alias_tables, m + len(capped), stream)
     members = network.sparse_C.tocsr()
-    tireless = [r for r in np.flatnonzero(~network.idle).tolist() if members.indptr[r] < members.indptr[r + 1]]
-    door, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
-    for k, r in enumerate(tireless):
-        if r in network.doors:
+    non_idling = [r for r in np.flatnonzero(~network.idle).tolist() if members.indptr[r] < members.indptr[r + 1]]
+    dispatcher, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
+    for k, r in enumerate(non_idling):
+        if r in network.dispatchers:
             own = np.sort(members.indices[members.indptr[r] : members.indptr[r + 1]])
-            door[own], first = k, network.service_timings[own[0]]
+            dispatcher[own], first = k, network.service_timings[own[0]]
             if first.memoryless and network.servers[r] == 1 and all(network.service_timings[j] == first for j in own):
                 lead[m + own] = m + own[0]
     clocks_end = modes.first + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
-    timers, state_size = _timers(network, dice, lead, modes.first, clocks_end)
+    timers, state_size = _timers(network, alias_tables, lead, modes.first, clocks_end)
     extensions = Extensions(
         modes=modes,
         timers=timers,
@@ -48,14 +48,14 @@ def make_extensions(network: Network, dice: list[Die]) -> tuple[Extensions, int]
         abandonment=1 / np.maximum(network.capacity, 1) if exclusive else network.abandonment.astype(np.float64),
         takers=Sparse.of(network.takes.T),
         stream=stream + len(network.modes),
-        tireless=Sparse.of(members[tireless].multiply(network.servers[tireless, None]).T),
-        door=door,
+        non_idling=Sparse.of(members[non_idling].multiply(network.servers[non_idling, None]).T),
+        dispatcher=dispatcher,
         brings=_brings(network),
         price=network.activity_costs * network.event_rate,
         loss_price=network.loss_cost * network.event_rate,
         shut_price=network.loss_cost @ network.feeds * network.event_rate,
         counters=make_counters(network),
-        books=scratch(3, np.float64),
+        totals=scratch(3, np.float64),
     )
     return extensions, state_size
 
@@ -63,15 +63,15 @@ def make_extensions(network: Network, dice: list[Die]) -> tuple[Extensions, int]
 def _brings(network: Network) -> Array:
     """What a door lets in or turns away has arrived. So has what is drawn from a supply, if nothing else arrives."""
     delivers = network.sparse_B.maximum(0).sum(axis=0) + [j in network.routing for j in range(network.num_activities)]
-    if network.doors:
-        return np.maximum(delivers, 1) * network.at_doors
+    if network.dispatchers:
+        return np.maximum(delivers, 1) * network.is_dispatched
     return delivers * (network.takes.sum(axis=0) == 0) * (not network.arrival_rates.any())
 
 
-def _add(dice: list[Die], more: Iterable[Die]) -> int:
+def _add(alias_tables: list[Distribution], more: Iterable[Distribution]) -> int:
     """Returns the number of the first."""
-    first = len(dice)
-    dice.extend(more)
+    first = len(alias_tables)
+    alias_tables.extend(more)
     return first
 
 
@@ -80,7 +80,7 @@ def _ragged(rows: Sequence[Sequence[Any]], dtype: Any) -> Sparse:
     return Sparse(np.cumsum([0, *map(len, rows)], dtype=Index), np.zeros(0, Index), values)
 
 
-def _modes(network: Network, dice: list[Die], first: int, stream: int) -> Modes:
+def _modes(network: Network, alias_tables: list[Distribution], first: int, stream: int) -> Modes:
     modes, exclusive = network.modes, network.events == "exclusive"
     kind = np.array([KINDS.index(mode.kind) for mode in modes], np.int64)
     cycles, chains = kind == KINDS.index("cycle"), (kind == KINDS.index("moves")) & exclusive
@@ -92,8 +92,8 @@ def _modes(network: Network, dice: list[Die], first: int, stream: int) -> Modes:
         stream=stream,
         kind=kind,
         states=np.array([len(mode.states) for mode in modes], np.int64),
-        start_die=_add(dice, starts) + np.arange(len(modes)),
-        move_die=np.array([_add(dice, _move_dice(mode, exclusive)) for mode in modes], np.int64),
+        start_table=_add(alias_tables, starts) + np.arange(len(modes)),
+        move_table=np.array([_add(alias_tables, _move_dice(mode, exclusive)) for mode in modes], np.int64),
         clock=first + len(modes) + np.cumsum(cycles) - 1,
         stays=_ragged([(tick * end).round() for end in ends], np.int64),
         tick=tick,
@@ -103,14 +103,16 @@ def _modes(network: Network, dice: list[Die], first: int, stream: int) -> Modes:
     )
 
 
-def _move_dice(mode: Mode, exclusive: bool) -> list[Die]:
+def _move_dice(mode: Mode, exclusive: bool) -> list[Distribution]:
     """Under exclusive events a chain's event comes at its largest rate, and a slower state may stay."""
     moves = mode.moves / (mode.moves.sum(axis=1).max(initial=0) or 1) if exclusive else mode.moves
     stay = 1 - moves.sum(axis=1)
     return [dict(enumerate(row)) for row in (moves + np.diag(stay * (stay > 1e-12))).tolist()]
 
 
-def _timers(network: Network, dice: list[Die], lead: Array, first_mode: int, place: int) -> tuple[Timers, int]:
+def _timers(
+    network: Network, alias_tables: list[Distribution], lead: Array, first_mode: int, place: int
+) -> tuple[Timers, int]:
     """`place` is where progress begins in a state. Returns where it ends too."""
     m, timings = network.num_queues, (*network.arrival_timings, *network.service_timings)
     servers = np.concatenate([np.ones(m, np.int64), network.most_servers])
@@ -130,13 +132,14 @@ def _timers(network: Network, dice: list[Die], lead: Array, first_mode: int, pla
         servers=servers,
         rate_mode=each(-1 if t.rate.mode < 0 else first_mode + t.rate.mode for t in timings),
         rates=_ragged([_stage_chances(t, network.events == "exclusive") for t in timings], np.float64),
-        poisson_die=each(
-            _add(dice, map(poisson, t.rate.values)) if many else -1 for t, many in zip(timings, counted, strict=True)
+        poisson_table=each(
+            _add(alias_tables, map(poisson, t.rate.values)) if many else -1
+            for t, many in zip(timings, counted, strict=True)
         ),
         batch_mode=each(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
-        batch_die=each(_add(dice, t.batch.values) for t in timings),
+        batch_table=each(_add(alias_tables, t.batch.values) for t in timings),
         stages=each(t.stages for t in timings),
-        mix_die=each(_add(dice, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
+        mix_table=each(_add(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
         speeds=_ragged([[1 / multiple for multiple in t.mix] for t in timings], np.float64),
         progress=np.where(lanes > 0, place + np.cumsum(lanes) - lanes, -1),
     )

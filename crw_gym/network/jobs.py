@@ -13,7 +13,7 @@ from crw_gym.network.structure import NetworkStructure
 def holds_jobs(network: NetworkStructure) -> Array:
     """(m,) bool: the queues whose packets are jobs, or are tokens that a job occupies."""
     search = _Search(network)
-    search.follow((network.mean_arrivals > 0) | search.outputs(network.at_doors))
+    search.follow((network.mean_arrivals > 0) | search.outputs(network.is_dispatched))
     # A supply makes stock if its packets are joined with jobs. Any other supply offers jobs for admission.
     makes_stock = search.feeds.T @ search.upstream(search.joined, ~search.jobs) > 0
     search.follow(search.outputs(search.supplies & ~makes_stock))
@@ -29,7 +29,7 @@ class _Search:
 
     def __init__(self, network: NetworkStructure) -> None:
         self.takes, self.feeds = network.takes, network.feeds
-        self.supplies = (network.takes.sum(axis=0) == 0) & ~network.at_doors
+        self.supplies = (network.takes.sum(axis=0) == 0) & ~network.is_dispatched
         self.conserved = conserved(network)
         self.jobs, self.joined = np.zeros((2, network.num_queues), bool)
         start = (self.conserved & (network.initial > 0)) | self.outputs(self.supplies)

@@ -6,30 +6,30 @@ from scipy import sparse
 
 from crw_gym.checks import Matrix
 from crw_gym.jit import Index, Sparse, scratch
-from crw_gym.law.distributions import make_dice, poisson
+from crw_gym.law.distributions import make_alias_tables, poisson
 from crw_gym.law.state import EXIT, Law
 from crw_gym.network.description import Network
-from crw_gym.network.extension_arrays import Die, make_extensions, needs_extensions
+from crw_gym.network.extension_arrays import Distribution, make_extensions, needs_extensions
 from crw_gym.network.timing import Timing
 
 
-def distributions(network: Network) -> list[Die]:
+def distributions(network: Network) -> list[Distribution]:
     """The dice of every network: the exclusive event, per queue its arrivals, per activity the number of its
     completions, and per activity its route. A timer that is not simple has others, among the extensions."""
     exclusive = network.events == "exclusive"
-    dice: list[Die] = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
+    alias_tables: list[Distribution] = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
     for timing in network.arrival_timings:
         rate = timing.rate.values[0]
         if network.arrivals == "poisson":
-            dice.append(poisson(rate))
+            alias_tables.append(poisson(rate))
         elif timing.batch.values[0] == {1: 1.0} and not exclusive:
-            dice.append({0: 1 - rate, 1: rate})
+            alias_tables.append({0: 1 - rate, 1: rate})
         else:
-            dice.append(_count_die(timing, exclusive))
-    dice += [_count_die(timing, exclusive) for timing in network.service_timings]
+            alias_tables.append(_count_die(timing, exclusive))
+    alias_tables += [_count_die(timing, exclusive) for timing in network.service_timings]
     for j in range(network.num_activities):
-        dice.append({EXIT if i is None else i: p for i, p in network.routing.get(j, {None: 1.0}).items()})
-    return dice
+        alias_tables.append({EXIT if i is None else i: p for i, p in network.routing.get(j, {None: 1.0}).items()})
+    return alias_tables
 
 
 def _event_chances(network: Network) -> list[float]:
@@ -43,7 +43,7 @@ def _event_chances(network: Network) -> list[float]:
     return (np.concatenate(rates) / network.event_rate).tolist()
 
 
-def _count_die(timing: Timing, exclusive: bool) -> Die:
+def _count_die(timing: Timing, exclusive: bool) -> Distribution:
     chance = 1.0 if exclusive else timing.rate.values[0]
     counts = {count: chance * share for count, share in timing.batch.values[0].items()}
     return counts | {0: counts.get(0, 0.0) + (1 - chance)}
@@ -52,8 +52,8 @@ def _count_die(timing: Timing, exclusive: bool) -> Die:
 def flatten(network: Network, law: str) -> tuple[Law, int]:
     """The arrays that drive the kernels, and the size of a state."""
     m, size = network.num_queues, network.num_activities
-    dice, exclusive = distributions(network), network.events == "exclusive"
-    more, state_size = make_extensions(network, dice) if needs_extensions(network) else (None, m)
+    alias_tables, exclusive = distributions(network), network.events == "exclusive"
+    more, state_size = make_extensions(network, alias_tables) if needs_extensions(network) else (None, m)
     takes, gives, room = (
         network.takes,
         network.sparse_B.maximum(0),
@@ -74,12 +74,14 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
         gives=Sparse.of(gives),
         needs=Sparse.of(needs),
         claims=Sparse.of(claims),
-        dice=make_dice([{value: chance for value, chance in die.items() if chance > 0} for die in dice]),
+        alias_tables=make_alias_tables(
+            [{value: chance for value, chance in table.items() if chance > 0} for table in alias_tables]
+        ),
         sources=np.flatnonzero([timing.peak for timing in network.arrival_timings]).astype(Index),
         exclusive=exclusive,
         relays=relays,
         overdraws=law == "reflected",
-        more=more,
+        extensions=more,
         left=scratch(needs.shape[0]),
         started=scratch(size),
         carried=scratch(size),

@@ -102,7 +102,9 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
 
 
 def _offered(network: NetworkStructure) -> bool:
-    return bool(network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.at_doors)).any())
+    return bool(
+        network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.is_dispatched)).any()
+    )
 
 
 def _losable(network: NetworkStructure) -> Array:
@@ -116,8 +118,8 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     The rows of C are the resources, one for each activity that has none, the pools of tokens, and then the parts.
     """
     network = tokens.network
-    doors, at_doors = np.array(network.doors, int), network.at_doors
-    useful = (network.mean_completions > 0) & ~(at_doors & (network.feeds.sum(axis=0) == 0))
+    dispatchers, is_dispatched = np.array(network.dispatchers, int), network.is_dispatched
+    useful = (network.mean_completions > 0) & ~(is_dispatched & (network.feeds.sum(axis=0) == 0))
     useful[list(short_of_packets(tokens, tokens.pools))] = False
     for part in parts:
         useful[part.activities] = False
@@ -125,7 +127,7 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
     refusals, leaks = [], np.zeros(0, int) if losable is None else np.flatnonzero(losable)
     blockable = network.room.T @ np.isfinite(network.capacity) > 0
-    for members in () if losable is None else (rows[[r]].indices for r in doors):
+    for members in () if losable is None else (rows[[r]].indices for r in dispatchers):
         if useful[members].any() and (blockable[members].all() or not useful[members].all()):
             refusals.append(members[useful[members]][0])
     timed = np.concatenate([real, refusals]).astype(int)
@@ -137,7 +139,7 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
         arrivals=network.mean_arrivals,
         C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(leaks)))], format="csc"),
         servers=np.concatenate([network.servers, np.ones(own.shape[0], int), pool_servers]),
-        doors=np.isin(np.arange(C.shape[0]), doors),
+        dispatchers=np.isin(np.arange(C.shape[0]), dispatchers),
         speeds=Speeds(
             mean=np.append(tokens.mean_completions[timed], np.ones(len(leaks))),
             factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(leaks),
@@ -164,7 +166,7 @@ def _with_part(flows: Flows, network: NetworkStructure, part: Part) -> Flows:
         arrivals=np.append(flows.arrivals, np.zeros(states)),
         C=sparse.block_array([[flows.C, None], [None, sparse.csc_array(np.ones((1, size)))]], format="csc"),
         servers=np.append(flows.servers, 1),
-        doors=np.append(flows.doors, False),
+        dispatchers=np.append(flows.dispatchers, False),
         speeds=flows.speeds._replace(
             mean=np.append(flows.speeds.mean, np.ones(size)), factors=[*flows.speeds.factors, *[{}] * size]
         ),
@@ -192,7 +194,7 @@ def _factors(network: NetworkStructure, timing: Timing) -> dict[int, Array]:
 
 def _losses(flows: Flows) -> Array:
     """(l,) bool: the activities that stand for a loss at a queue or a door."""
-    return (flows.C.sum(axis=0) == 0) | ((flows.C.T @ flows.doors > 0) & (np.diff(flows.effects.indptr) == 0))
+    return (flows.C.sum(axis=0) == 0) | ((flows.C.T @ flows.dispatchers > 0) & (np.diff(flows.effects.indptr) == 0))
 
 
 def _trapped(tokens: Tokens, deadline: float) -> str:
@@ -200,7 +202,7 @@ def _trapped(tokens: Tokens, deadline: float) -> str:
     network = tokens.network
     m, names = network.num_queues, network.queue_names
     flows = _flows(tokens, [], np.full(m, np.inf))
-    entered = network.mean_arrivals + network.feeds @ network.at_doors > 0
+    entered = network.mean_arrivals + network.feeds @ network.is_dispatched > 0
     # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
     prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)

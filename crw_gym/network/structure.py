@@ -82,14 +82,14 @@ class NetworkStructure:
         return frozen(np.where(np.diff(self.sparse_C.indptr) > 0, most, 1))
 
     @cached_property
-    def doors(self) -> tuple[int, ...]:
+    def dispatchers(self) -> tuple[int, ...]:
         """The resources that cannot idle and take from no queue: arrivals that the agent routes."""
         return tuple(np.flatnonzero(~self.idle & (self.sparse_C @ self.takes.sum(axis=0) == 0)).tolist())
 
     @cached_property
-    def at_doors(self) -> Array:
+    def is_dispatched(self) -> Array:
         """(l,) bool: the activities of the doors."""
-        return frozen(self.sparse_C[list(self.doors)].sum(axis=0) > 0)
+        return frozen(self.sparse_C[list(self.dispatchers)].sum(axis=0) > 0)
 
     @cached_property
     def must_run(self) -> Array:
@@ -99,7 +99,7 @@ class NetworkStructure:
     @property
     def blocks(self) -> bool:
         """Whether a full queue can hold up an activity, and not only turn arrivals away."""
-        return bool((self.room.T @ np.isfinite(self.capacity))[~self.at_doors].any())
+        return bool((self.room.T @ np.isfinite(self.capacity))[~self.is_dispatched].any())
 
     @cached_property
     def event_rate(self) -> float:
@@ -129,8 +129,8 @@ class NetworkStructure:
     @cached_property
     def inflow(self) -> float:
         """The packets that come per slot, by themselves and at the doors."""
-        doors = self.sparse_C[list(self.doors)].multiply(self.mean_completions * self.most_servers)
-        return float(self.mean_arrivals.sum() + doors.toarray().max(axis=1).sum())
+        dispatchers = self.sparse_C[list(self.dispatchers)].multiply(self.mean_completions * self.most_servers)
+        return float(self.mean_arrivals.sum() + dispatchers.toarray().max(axis=1).sum())
 
     @cached_property
     def largest_batches(self) -> Array:

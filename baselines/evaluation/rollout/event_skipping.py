@@ -15,8 +15,8 @@ from baselines.policy.field_policy import FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from crw_gym.checks import Array
 from crw_gym.env.model import Model, queue_cost
-from crw_gym.jit import Index, Scratch, column, few, inline, kernel, scratch, with_own_scratch
-from crw_gym.law.slot import due_ahead, play
+from crw_gym.jit import Index, Scratch, column, inline, kernel, scratch, short_range, with_own_scratch
+from crw_gym.law.slot import apply_event, due_events_ahead
 from crw_gym.law.state import Law
 
 _AHEAD = 256  # events that are rolled at once
@@ -60,20 +60,20 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
     x, u, events, stations, m = walker.x, walker.u, ledger.events, ledger.stations, law.num_queues
     running, eager, reach, span = stations.running, is_eager(stations, rule), rule.field.reach, len(u) + 1
     every, era = (last - first) // samples.shape[1] if samples.shape[1] else 0, 0
-    for part in few(0, len(running)):
+    for part in short_range(0, len(running)):
         running[part] = STALE
     for row in range(len(walker.keys)):
         key, t, taken, fresh, roof, widest, coupled = walker.keys[row, 0], first, 0, first, -1, 0.0, False
         copy(walker.states[row], x)
         restart(ledger.jobs, key, first)
-        for i in few(0, m):
+        for i in short_range(0, m):
             ledger.seen[i], ledger.since[i] = x[i], first
         price, backlog = measure(walker, x)
         total, area, arrivals, lost = walker.sums[row, COST], 0.0, 0, 0
         while t < last:
             if t >= fresh:  # before rounding can add up
                 rule.field.start_tracking(x)
-                for i in few(0, m * eager):
+                for i in short_range(0, m * eager):
                     stations.mu[i] = rule.field.weight(x, i, backlog)
                 fresh, era = t + STRETCH, era + span
             if walker.signals[STOP]:
@@ -82,7 +82,7 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
                 copy(x, samples[row, taken])
                 taken += 1
             k, count = 0, min((first + taken * every if taken < samples.shape[1] else last) - t, _AHEAD)
-            due_ahead(law, key, t, ledger.shares, events[:count])
+            due_events_ahead(law, key, t, ledger.shares, events[:count])
             while k < count:
                 if backlog > roof:
                     roof, widest, era = 2 * backlog + m, rule.widest_tolerance(2 * backlog + m), era + span
@@ -104,12 +104,19 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
                         running[Index(part)], coupled = era + 1 + choice, coupled | widely
                         continue
                     event, u[Index(choice)] = choice, 1
-                arrived, dropped, charge = play(law, law.more, x, u, event, luck_of(ledger.jobs, key, t + k, event))
-                dearer, more, changed = _book(walker, ledger, rule, event + m, t + k)
-                arrivals, lost, price, backlog = arrivals + arrived, lost + dropped, price + dearer, backlog + more
+                arrived, dropped, charge = apply_event(
+                    law, law.extensions, x, u, event, luck_of(ledger.jobs, key, t + k, event)
+                )
+                dearer, extensions, changed = _book(walker, ledger, rule, event + m, t + k)
+                arrivals, lost, price, backlog = (
+                    arrivals + arrived,
+                    lost + dropped,
+                    price + dearer,
+                    backlog + extensions,
+                )
                 if changed:
                     change = event + m
-                    if coupled | (reach == EVERYTHING) | ((reach == BACKLOG) & (more != 0)):
+                    if coupled | (reach == EVERYTHING) | ((reach == BACKLOG) & (extensions != 0)):
                         change, coupled, era = m + len(u), False, era + span
                         for i in range(m * eager):
                             stations.mu[i] = rule.field.weight(x, i, backlog)
@@ -129,7 +136,7 @@ def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, l
                 k, total, area = k + 1, total + (price + charge), area + backlog
             t += count
             walker.signals[DONE] += count
-        for i in few(0, m):
+        for i in short_range(0, m):
             walker.area[i] += ledger.seen[i] * (last - ledger.since[i])
         hand_in(law, walker, row, total, area, arrivals, lost)
     return True

@@ -57,7 +57,11 @@ def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
 def _layout(model: Model) -> list[Array]:
     """What a rule assumes beyond the structure: the claims, and where a state holds which mode, by which clock."""
     law = model.law()
-    modes = [law.more.modes.observed, law.more.modes.clock, law.more.modes.stays.value] if law.more else []
+    modes = (
+        [law.extensions.modes.observed, law.extensions.modes.clock, law.extensions.modes.stays.value]
+        if law.extensions
+        else []
+    )
     return [np.array(len(modes)), *law.claims, *modes]
 
 
@@ -160,7 +164,7 @@ class _Thread:
         self.rows, self.walker, law = rows, rollout.walker(rows), rollout.model.law()
         self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.walker)
         self.unpacked_rule = rule
-        self._counts = law.more.counters.counts if law.more else np.zeros(0)
+        self._counts = law.extensions.counters.counts if law.extensions else np.zeros(0)
         self.forget(rollout)
 
     def forget(self, rollout: Rollout) -> None:

@@ -7,19 +7,19 @@ from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, Walker
 from baselines.evaluation.rollout.transition_cache import ChainMemo, age, flush, in_use, number
 from baselines.policy.base import Rule
 from crw_gym.checks import Array
-from crw_gym.jit import Index, few, inline, kernel
+from crw_gym.jit import Index, inline, kernel, short_range
 from crw_gym.law.admissibility import blocked
-from crw_gym.law.distributions import outcome, slot_luck
-from crw_gym.law.slot import due, play
+from crw_gym.law.distributions import joint_outcome, slot_rng
+from crw_gym.law.slot import apply_event, due_event
 from crw_gym.law.state import Extensions, Law
 
 
 @inline
-def _needs_server(more: Extensions | None, event: int, size: int) -> bool:
+def _needs_server(extensions: Extensions | None, event: int, size: int) -> bool:
     """Whether nothing at all happens in a slot with this event, unless its activity runs."""
-    if more is None:
+    if extensions is None:
         return event >= 0
-    return 0 <= event < size and more.door[event] < 0 and len(more.modes.moving) == 0
+    return 0 <= event < size and extensions.dispatcher[event] < 0 and len(extensions.modes.moving) == 0
 
 
 @kernel
@@ -42,7 +42,7 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
             if state:  # follow the remembered chain as far as it goes
                 facts, visited = memo.facts, memo.status[transition_cache.VISITED]
                 while t < limit:
-                    fall = Index(outcome(law.dice, slot_luck(key, t)))
+                    fall = Index(joint_outcome(law.alias_tables, slot_rng(key, t)))
                     if not memo.successor[Index(state), fall]:
                         break
                     state, t = memo.successor[Index(state), fall], t + 1
@@ -61,34 +61,34 @@ def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last
                 copy(memo.states[state], x)
             elif law.exclusive:  # pass over the slots whose event finds its activity idle
                 while t < limit:
-                    event = due(law, slot_luck(key, t))
-                    if not _needs_server(law.more, event, len(u)) or (
+                    event = due_event(law, slot_rng(key, t))
+                    if not _needs_server(law.extensions, event, len(u)) or (
                         u[event] if decided else not blocked(law, x, event)
                     ):
                         break
                     t, total, area = t + 1, total + price, area + backlog
-                for i in few(0, len(areas)):
+                for i in short_range(0, len(areas)):
                     areas[i] += (t - before) * x[i]
             if t < limit:  # ask the policy and the law
-                luck = slot_luck(key, t)
-                event = due(law, luck) if law.exclusive else 0  # an arrival needs no decision
-                if event >= 0 and not decided and not rule.decide(law, x, slot_luck(stream, t), u):
+                rng = slot_rng(key, t)
+                event = due_event(law, rng) if law.exclusive else 0  # an arrival needs no decision
+                if event >= 0 and not decided and not rule.decide(law, x, slot_rng(stream, t), u):
                     return False
-                still = law.exclusive and _needs_server(law.more, event, len(u)) and not u[event]
+                still = law.exclusive and _needs_server(law.extensions, event, len(u)) and not u[event]
                 decided = still and stream == 0  # u stands until x changes, unless the policy is randomised
-                arrived, dropped, charge = play(law, law.more, x, u, event, luck)
+                arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
                 if not still:
                     price, backlog = measure(walker, x)
                 if not abs(price) < np.inf:
                     return False
                 t, total, area = t + 1, total + (price + charge), area + backlog
                 arrivals, lost = arrivals + arrived, lost + dropped
-                for i in few(0, len(areas)):
+                for i in short_range(0, len(areas)):
                     areas[i] += x[i]
                 if in_use(memo):
                     previous, state = state, number(memo, x, price, areas)
                     if previous and state:
-                        fall = Index(outcome(law.dice, luck))
+                        fall = Index(joint_outcome(law.alias_tables, rng))
                         memo.successor[previous, fall], memo.arrivals[fall] = state, arrived
             age(memo, t - before)
             signals[DONE] += t - before
@@ -107,6 +107,6 @@ def decide_samples(law: Law, rule: Rule, streams: Array, first: int, every: int,
                 same &= samples[row, k, i] == samples[row, k - 1, i]
             if same:
                 copy(out[row, k - 1], out[row, k])
-            elif not rule.decide(law, samples[row, k], slot_luck(streams[row], first + k * every), out[row, k]):
+            elif not rule.decide(law, samples[row, k], slot_rng(streams[row], first + k * every), out[row, k]):
                 return False
     return True

@@ -14,8 +14,8 @@ import numpy as np
 
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
-from crw_gym.jit import Index, Scratch, few, inline, scratch, signed
-from crw_gym.law.distributions import branch_off, slot_luck, uniform
+from crw_gym.jit import Index, Scratch, inline, scratch, short_range, signed
+from crw_gym.law.distributions import slot_rng, substream, uniform
 
 
 class JobLuck(NamedTuple):
@@ -26,8 +26,10 @@ class JobLuck(NamedTuple):
 
 @lru_cache(maxsize=8)  # a search asks for it with every candidate
 def make_job_luck(model: Model) -> JobLuck:
-    dice, part_of, m = model.law().dice, model.chooser().part_of, model.network.num_queues
-    chances = np.bincount(dice.value[: dice.start[1]], dice.chance[: dice.start[1]], m + len(part_of))[m:]
+    alias_tables, part_of, m = model.law().alias_tables, model.chooser().part_of, model.network.num_queues
+    chances = np.bincount(
+        alias_tables.value[: alias_tables.start[1]], alias_tables.chance[: alias_tables.start[1]], m + len(part_of)
+    )[m:]
     shares = np.clip(chances / np.maximum(np.bincount(part_of, chances), 1e-300)[part_of], 1e-16, 1 - 1e-16)
     return JobLuck(1 / np.log1p(-shares), scratch(1 + len(shares)), scratch(len(shares)))
 
@@ -35,17 +37,17 @@ def make_job_luck(model: Model) -> JobLuck:
 @inline
 def _draw(jobs: JobLuck, key: int, j: int) -> np.uint64:
     """Start on activity j's next event. Returns luck for the one that has come."""
-    luck = slot_luck(signed(branch_off(np.uint64(key), -1 - j)), jobs.drawn[Index(j)])
+    rng = slot_rng(signed(substream(np.uint64(key), -1 - j)), jobs.drawn[Index(j)])
     jobs.drawn[Index(j)] += 1
-    jobs.left[Index(1 + j)] = 1 + signed(math.log(1 - uniform(luck, 0)) * jobs.stretch[Index(j)])
-    return luck
+    jobs.left[Index(1 + j)] = 1 + signed(math.log(1 - uniform(rng, 0)) * jobs.stretch[Index(j)])
+    return rng
 
 
 @inline
 def restart(jobs: JobLuck | None, key: int, slot: int) -> None:
     """Ticks have no memory, so a run can go on from any slot with new draws."""
     if jobs is not None:
-        for j in few(0, len(jobs.drawn)):
+        for j in short_range(0, len(jobs.drawn)):
             jobs.drawn[j] = 2 * slot
             _draw(jobs, key, j)
 
@@ -65,4 +67,4 @@ def luck_of(jobs: JobLuck | None, key: int, slot: int, event: int) -> np.uint64:
     if jobs is not None:  # noqa: SIM102 (only a test on its own is compiled away)
         if event >= 0:
             return _draw(jobs, key, event)
-    return slot_luck(key, slot)
+    return slot_rng(key, slot)

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.policy.call_log import CallLog, call_user
 from crw_gym.checks import Array
 from crw_gym.env.model import queue_cost
-from crw_gym.jit import Scratch, few, inline
+from crw_gym.jit import Scratch, inline, short_range
 from crw_gym.law.slot import collect_counts
 from crw_gym.law.state import Law
 
@@ -37,11 +37,11 @@ class Walker(NamedTuple):
 def measure(walker: Walker, x: Array) -> tuple[float, int]:
     """The cost of x, which is not finite if the user's function failed, and its backlog."""
     total, backlog = 0.0, 0
-    for i in few(0, len(walker.area)):
+    for i in short_range(0, len(walker.area)):
         total += queue_cost(walker.weights, i, x[i])
         backlog += x[i]
     if walker.hook.callback:
-        for i in few(0, len(walker.area)):
+        for i in short_range(0, len(walker.area)):
             walker.point[i] = x[i]
         total = walker.value[0] if call_user(walker.hook, walker.point, walker.value) else np.nan
     return total, backlog
@@ -49,7 +49,7 @@ def measure(walker: Walker, x: Array) -> tuple[float, int]:
 
 @inline
 def copy(source: Array, target: Array) -> None:
-    for i in few(0, len(target)):
+    for i in short_range(0, len(target)):
         target[i] = source[i]
 
 
@@ -58,8 +58,8 @@ def hand_in(law: Law, walker: Walker, row: int, total: float, area: float, arriv
     copy(walker.x, walker.states[row])
     sums = walker.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost
-    for k in few(LOST + 1, len(sums)):
+    for k in short_range(LOST + 1, len(sums)):
         sums[k] = 0.0
-    collect_counts(law.more, sums, ARRIVALS)
-    for i in few(0, len(walker.area)):
+    collect_counts(law.extensions, sums, ARRIVALS)
+    for i in short_range(0, len(walker.area)):
         walker.areas[row, i], walker.area[i] = walker.area[i], 0.0

@@ -12,7 +12,7 @@ from crw_gym.checks import Array
 from crw_gym.controls.best import IDLE
 from crw_gym.controls.parts import FIRST, LAST
 from crw_gym.env.model import Model
-from crw_gym.jit import Index, Scratch, Sparse, column, few, inline, scratch, signed, subroutine
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, short_range, signed, subroutine
 from crw_gym.law.state import Law
 
 STALE, FAILED = -1, -3
@@ -80,7 +80,7 @@ def glance(stations: Stations, rule: FieldRule, x: Array, change: int, widest: f
     mu, parts, idling = stations.mu, rule.chooser.parts, 0.0 if rule.ties == IDLE else -1.0
     for entry in column(stations.affects, change):
         part, winner, best, second = stations.affects.row[entry], NONE, 0.0, -np.inf
-        for k in few(parts[part, FIRST], parts[part, LAST]):
+        for k in short_range(parts[part, FIRST], parts[part, LAST]):
             link = stations.links[k]
             gain = -(rule.penalties[link.activity] + mu[link.first] * link.of_first + mu[link.second] * link.of_second)
             limit = (x[link.source] - link.short) * 1e285  # far below zero without the packets
@@ -101,6 +101,6 @@ def decide(law: Law, rule: FieldRule, x: Array, u: Array, part: int, backlog: in
     if not rule.decide(law, x, np.uint64(0), u):
         return FAILED, True
     choice = NONE
-    for k in few(rule.chooser.parts[part, FIRST], rule.chooser.parts[part, LAST]):
+    for k in short_range(rule.chooser.parts[part, FIRST], rule.chooser.parts[part, LAST]):
         choice = signed(rule.chooser.members[k]) if u[rule.chooser.members[k]] else choice
     return choice, True

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import few, inline, scratch, signed, subroutine
+from crw_gym.jit import inline, scratch, short_range, signed, subroutine
 from crw_gym.law.distributions import count_outcomes
 from crw_gym.law.state import Law
 
@@ -34,7 +34,7 @@ class ChainMemo(NamedTuple):
 def make_memo(law: Law, usable: bool) -> ChainMemo:
     """Its pages are touched only as states are met."""
     m = law.num_queues
-    outcomes = count_outcomes(law.dice) if usable and law.more is None and m <= _MAX_QUEUES else 0
+    outcomes = count_outcomes(law.alias_tables) if usable and law.extensions is None and m <= _MAX_QUEUES else 0
     if not 0 < outcomes <= _MAX_OUTCOMES:
         outcomes = 0
     capacity = _BYTES // (8 * m + 4 * outcomes + 44) if outcomes else 0
@@ -65,12 +65,12 @@ def age(memo: ChainMemo, slots: int) -> None:
 def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
     """The number of state x. It is 0 if the memo is full, which is then emptied into `areas`."""
     code = np.uint64(0)
-    for i in few(0, len(x)):
+    for i in short_range(0, len(x)):
         code = (code + np.uint64(x[i])) * np.uint64(0x9E3779B97F4A7C15)
     place = signed(code >> np.uint64(40)) & (len(memo.hashed) - 1)
     while memo.hashed[place]:
         state, same = memo.hashed[place], True
-        for i in few(0, len(x)):
+        for i in short_range(0, len(x)):
             same &= memo.states[state, i] == x[i]
         if same:
             return state
@@ -87,7 +87,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
     state = memo.status[_SIZE]
     memo.hashed[place] = state
     backlog = 0.0
-    for i in few(0, len(x)):
+    for i in short_range(0, len(x)):
         memo.states[state, i] = x[i]
         backlog += x[i]
     memo.facts[state, COST], memo.facts[state, BACKLOG], memo.facts[state, VISITS] = cost, backlog, 0.0
@@ -100,7 +100,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
 def flush(memo: ChainMemo, areas: Array) -> None:
     """Add the visits to each queue's area."""
     for state in memo.visited[: memo.status[VISITED]]:
-        for i in few(0, len(areas)):
+        for i in short_range(0, len(areas)):
             areas[i] += memo.facts[state, VISITS] * memo.states[state, i]
         memo.facts[state, VISITS] = 0.0
     memo.status[VISITED] = 0

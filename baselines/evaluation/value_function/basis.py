@@ -22,8 +22,8 @@ from baselines.evaluation.value_function.features import (
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch
-from crw_gym.law.distributions import slot_luck
-from crw_gym.law.outcomes import Outcomes, list_outcomes, make_outcomes, scripted
+from crw_gym.law.distributions import slot_rng
+from crw_gym.law.outcomes import Outcomes, enumerable, list_outcomes, make_outcomes
 from crw_gym.law.state import CONTROL, Law
 
 _MAX_OUTCOMES = 1_000
@@ -119,7 +119,7 @@ def _add_moments(
 ) -> None:
     share = len(states) // len(out.second)
     for n in range(len(states)):
-        listed = list_outcomes(law, states[n], controls[n], slot_luck(key, n), outcomes)
+        listed = list_outcomes(law, states[n], controls[n], slot_rng(key, n), outcomes)
         origin = outcomes.states[0 if law.exclusive or listed == 1 else 1]
         at_origin, first, second = out.at_origin[n], out.first[n], out.second[n // share]
         _describe(features, origin, work.levels, at_origin)
@@ -171,8 +171,8 @@ class Basis:
         """The terms' expected changes, (size, groups), summed over equal groups of consecutive states; and each state's
         expected charge. Where the law cannot list all outcomes, both are unbiased estimates on the luck of `key`."""
         n, count, model = len(states), len(self._centre), self._model
-        law, signals = scripted(model.law()), len(self._features.first) - 1
-        outcomes = make_outcomes(law, model.state_size, min(32 + len(law.dice.value), _MAX_OUTCOMES))
+        law, signals = enumerable(model.law()), len(self._features.first) - 1
+        outcomes = make_outcomes(law, model.state_size, min(32 + len(law.alias_tables.value), _MAX_OUTCOMES))
         per_signal = (
             scratch(signals, np.float64),
             scratch(signals, np.float64),

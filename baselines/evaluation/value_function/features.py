@@ -98,12 +98,12 @@ def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
     A function of a cycle must not jump when the state changes or the clock wraps. A sample would hardly ever fall on
     that one slot, and the drift that the others show would not average to zero.
     """
-    more, m = model.law().more, model.network.num_queues
-    if more is None:
+    extensions, m = model.law().extensions, model.network.num_queues
+    if extensions is None:
         return {}, set()
-    modes, cycles = more.modes, np.flatnonzero(more.modes.kind == CYCLE).tolist()
+    modes, cycles = extensions.modes, np.flatnonzero(extensions.modes.kind == CYCLE).tolist()
     periods = {int(modes.clock[k]): int(modes.stays.value[modes.stays.start[k + 1] - 1]) for k in cycles}
-    return periods, {*range(m, m + len(more.capped)), *(modes.first + k for k in cycles)}
+    return periods, {*range(m, m + len(extensions.capped)), *(modes.first + k for k in cycles)}
 
 
 def _ramps(values: Array, most: int, rank: int) -> list[tuple]:

@@ -21,7 +21,7 @@ from baselines.policy.paper_fields import EVERYTHING
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.jit import Index, Scratch, inline, method, scratch, signed
-from crw_gym.law.modes import reading
+from crw_gym.law.modes import observed_value
 from crw_gym.law.state import Modes
 
 KNEE = 2.0
@@ -91,7 +91,7 @@ def _add_modes(field: BlendedField, modes: Modes | None, x: Array, mu: Array) ->
     if modes is not None:
         first = 0
         for k in modes.observed[: len(field.modal)]:
-            value = reading(modes, x, k)
+            value = observed_value(modes, x, k)
             state, first = first + signed(value), first + modes.states[k]
             for i in range(len(mu)):
                 mu[i] += field.modal[state, 0, i] + field.modal[state, 1, i] * (value - signed(value))
@@ -117,7 +117,7 @@ class LearnedField(FieldPolicy, Saveable):
 
     def __init__(self, env: EnvLike, arrays: dict[str, Array]) -> None:
         model = model_of(env)
-        m, more = model.network.num_queues, model.law().more
+        m, extensions = model.network.num_queues, model.law().extensions
         shapes: dict[str, tuple[int, ...]] = dict(zip(PLAIN_ARRAYS, [(m,), (m, m), (m, m), ()], strict=True))
         if "floor" in arrays:
             shapes |= {"modal": (observed_states(model.network), 2, m), "floor": (m,), "targets": (m,)}
@@ -134,7 +134,7 @@ class LearnedField(FieldPolicy, Saveable):
         base = abs(own["bias"]) + abs(own["near"]).sum(axis=0) + abs(own["targets"]) + own["floor"].clip(0)
         field = BlendedField(
             **own,
-            modes=more and more.modes,
+            modes=extensions and extensions.modes,
             base=float(base.max()),
             slope=1 + float(abs(own["far"]).max()),
             reach=EVERYTHING,

@@ -88,7 +88,7 @@ class Flows(NamedTuple):
     arrivals: Array  # (m,) per slot
     C: Matrix
     servers: Array
-    doors: Array  # (r,) bool: resources that run all the time, whatever ρ is
+    dispatchers: Array  # (r,) bool: resources that run all the time, whatever ρ is
     speeds: Speeds
     most: Array  # (l,) a bound on each flow, or infinity
 
@@ -101,7 +101,7 @@ class Flows(NamedTuple):
         i, j, amount, taken = entries.row, entries.col, abs(entries.data), entries.data < 0
         m, size = self.effects.shape
         full = -_largest(members.col, -self.servers[members.row], size, -np.inf) * self.speeds.mean
-        forced = self.C.T @ self.doors > 0
+        forced = self.C.T @ self.dispatchers > 0
         limit = np.minimum(full * np.where(forced, 1, load), self.most)
         flow = np.where(forced, full, 0)
         for _ in range(_SWEEPS):  # downstream from the arrivals, and upstream where they do not reach

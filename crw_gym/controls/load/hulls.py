@@ -33,7 +33,7 @@ class Hull:
     rows: Matrix
     owners: Array  # the resource of each row, or -1 where the row belongs to several
     sampled: bool = False
-    door: bool = False
+    dispatcher: bool = False
     corner: Callable[[Array], Array] | None = None  # for weights per completion; it has one row then
     cheap: bool = True  # whether it pays to ask for more corners than are needed
     ages: Array = field(default_factory=lambda: np.zeros(0))  # for how many rounds each added corner has been idle
@@ -56,7 +56,7 @@ def time_left(deadline: float) -> dict[str, float]:
 def find_hulls(flows: Flows, deadline: float) -> tuple[list[Hull], Array]:
     """The hulls, and (r,) bool: the resources whose plain inequality holds, whether or not a hull says more."""
     hulls, plain = [], np.ones(len(flows.servers), bool)
-    special = (flows.C.T @ flows.doors > 0) | np.array([bool(factors) for factors in flows.speeds.factors], bool)
+    special = (flows.C.T @ flows.dispatchers > 0) | np.array([bool(factors) for factors in flows.speeds.factors], bool)
     for part in split(flows.C):
         integral = len(part) <= 2 or two_sides(flows.C, part.tolist()) is not None
         if special[part].any() or not integral:
@@ -69,11 +69,11 @@ def find_hulls(flows: Flows, deadline: float) -> tuple[list[Hull], Array]:
 
 def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline: float) -> Hull:
     C, servers, speeds = flows.C[:, part][resources].tocsc(), flows.servers[resources], flows.speeds
-    door, cheap = bool(flows.doors[resources].any()), True
+    dispatcher, cheap = bool(flows.dispatchers[resources].any()), True
     whole = np.flatnonzero((C.sum(axis=1) == len(part)) & (servers == servers.min()))
     corner: Callable[[Array], Array]
     if (integral or len(whole)) and not (table := speeds.table(part, max(_SMALL // len(part), 1))).sampled:
-        return _written_out(part, C, servers, resources, table, door)
+        return _written_out(part, C, servers, resources, table, dispatcher)
     if len(whole):
         corner = rivals = _Rivals(speeds, part, servers.min())
         sampled = rivals.sampled
@@ -81,22 +81,22 @@ def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline:
         corner, sampled = listed, listed.table.sampled
     elif integral:
         table = speeds.table(part, max(_VARIABLES // len(part), 8))
-        return _written_out(part, C, servers, resources, table, door)
+        return _written_out(part, C, servers, resources, table, dispatcher)
     elif not (table := speeds.table(part, 16)).sampled:
         corner, sampled, cheap = partial(_by_search, table, C, servers, deadline), False, False
     else:
         corner, sampled = partial(_greedily, speeds.table(part, _WORK // 20 // len(part) + 16), C, servers), True
     spans = _colouring(C).multiply(speeds.mean[part, None] * servers.min()).tocsc()
     owner = resources[whole] if len(whole) == 1 else np.array([-1])
-    return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, door, corner, cheap)
+    return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, dispatcher, corner, cheap)
 
 
-def _written_out(part: Array, C: Matrix, servers: Array, resources: Array, table: Table, door: bool) -> Hull:
+def _written_out(part: Array, C: Matrix, servers: Array, resources: Array, table: Table, dispatcher: bool) -> Hull:
     """The variables are the servers on each activity in each state, as a share of the fewest in any resource."""
     states, shares = len(table.chances), table.chances[:, None] * table.rates * servers.min()
     spans = sparse.csc_array((shares.ravel(), (np.tile(np.arange(len(part)), states), np.arange(shares.size))))
     rows = sparse.kron(sparse.eye_array(states), C.multiply(servers.min() / servers[:, None]), format="csc")
-    return Hull(part, spans, rows, np.tile(resources, states), table.sampled, door)
+    return Hull(part, spans, rows, np.tile(resources, states), table.sampled, dispatcher)
 
 
 def _colouring(C: Matrix) -> Matrix:

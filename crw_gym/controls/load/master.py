@@ -54,13 +54,13 @@ class Master:
     def in_units(self, hull: Hull, flows: Array, rows: Array | slice = slice(None)) -> Array:
         """What a hull spans, for these of its activities, as coefficients of the program."""
         scaled = flows / self.flow_unit[hull.activities[rows]]
-        return np.minimum(scaled * (1 if hull.door else self.load_unit), _STEEPEST)
+        return np.minimum(scaled * (1 if hull.dispatcher else self.load_unit), _STEEPEST)
 
     def solve(self, objective: Array, spare: Array | None = None) -> Solution:
         """With the present corners. With `spare`, at the least load and with as much room as possible in these rows."""
         if spare is None and self.last and self.last[0] == objective.tobytes():
             return self.last[1]
-        timed, covers, doors = self._hull_rows()
+        timed, covers, dispatchers = self._hull_rows()
         width, extra = timed.shape[1], 0 if spare is None else len(spare)
         first = len(objective)
         limits = np.column_stack([np.zeros(width + extra), np.full(width + extra, np.inf)])
@@ -70,11 +70,11 @@ class Master:
             limits[0], limits[width:, 1] = self.best.load, SPARE * self.best.load
             room = sparse.csr_array((np.ones(extra), (spare, np.arange(extra))), (timed.shape[0], extra))
             timed = sparse.hstack([timed, room])
-        forced = np.repeat([hull.door for hull in self.hulls], [len(hull.activities) for hull in self.hulls]) > 0
+        forced = np.repeat([hull.dispatcher for hull in self.hulls], [len(hull.activities) for hull in self.hulls]) > 0
         prices, most = self.loss or (np.zeros(first - 1), 0)
         upper = _stack([(timed, 0), (covers[~forced], 0), (sparse.csr_array([prices * self.flow_unit]), 1)], len(costs))
-        equal = _stack([(self.balance, 1), (covers[forced], 0), (doors, 0)], len(costs))
-        targets = np.concatenate([-self.inflow, np.zeros(forced.sum()), np.ones(doors.shape[0])])
+        equal = _stack([(self.balance, 1), (covers[forced], 0), (dispatchers, 0)], len(costs))
+        targets = np.concatenate([-self.inflow, np.zeros(forced.sum()), np.ones(dispatchers.shape[0])])
         result = self._linprog(costs, upper, np.append(np.zeros(upper.shape[0] - 1), most), equal, targets, limits)
         solution = self._read(result, first, timed.shape[0], forced, spare)
         self.last = (objective.tobytes(), solution) if spare is None else None
@@ -84,9 +84,9 @@ class Master:
         """Rows for time, at most 0; for each hull's flows less what it spans; and for the doors' time, equal to 1."""
         size = len(self.flow_unit)
         starts = np.cumsum([1 + size] + [hull.spans.shape[1] for hull in self.hulls]).tolist()
-        timed, covers, doors = [(self.times, 1)], [], list[tuple[Matrix, int]]()
+        timed, covers, dispatchers = [(self.times, 1)], [], list[tuple[Matrix, int]]()
         for hull, start in zip(self.hulls, starts, strict=False):
-            (doors if hull.door else timed).append((hull.rows, start))
+            (dispatchers if hull.dispatcher else timed).append((hull.rows, start))
             spans = hull.spans.tocoo()
             covers.append(
                 (sparse.coo_array((-self.in_units(hull, spans.data, spans.row), spans.coords), spans.shape), start)
@@ -96,7 +96,7 @@ class Master:
         return (
             time_rows - _ones_at(np.zeros(time_rows.shape[0], int), starts[-1]),
             cover_rows + _ones_at(1 + activities, starts[-1]),
-            _stack(doors, starts[-1]),
+            _stack(dispatchers, starts[-1]),
         )
 
     def _linprog(self, *program: "Array | Matrix") -> optimize.OptimizeResult:
@@ -123,8 +123,8 @@ class Master:
             own, worth = np.split(worth, [len(hull.activities)])
             costs, reduced = np.split(reduced, [hull.spans.shape[1]])
             weights.append(own)
-            budgets.append((equal if hull.door else upper)[row[hull.door]])
-            row[hull.door] += hull.rows.shape[0]
+            budgets.append((equal if hull.dispatcher else upper)[row[hull.dispatcher]])
+            row[hull.dispatcher] += hull.rows.shape[0]
             hull.ages = np.where(costs[len(costs) - len(hull.ages) :] > 1e-9, hull.ages + 1, 0)
         return Solution(result.fun, result.x[0], result.x[1:first], room, upper[:rows], weights, budgets)
 

@@ -42,7 +42,7 @@ class Program(Master):
         objective = np.eye(1, 1 + len(self.flow_unit))[0]
         for _ in range(8):
             rough = self.solve(objective)
-            if 1e-3 < rough.load < 1e3 or not rough.flows[self.flows.C.T @ ~self.flows.doors > 0].any():
+            if 1e-3 < rough.load < 1e3 or not rough.flows[self.flows.C.T @ ~self.flows.dispatchers > 0].any():
                 break
             self.set_units(self.load_unit * max(rough.load, 1e-6))
         self.best = self._optimise(objective, against / self.load_unit)
@@ -50,7 +50,7 @@ class Program(Master):
 
     def bottleneck(self) -> list[int]:
         """After `least_load`: the resources that have no time to spare in any of the best solutions."""
-        best, timed = self.best, [k for k, hull in enumerate(self.hulls) if not hull.door]
+        best, timed = self.best, [k for k, hull in enumerate(self.hulls) if not hull.dispatcher]
         if best.load <= 0:
             return []
         tight, priced = best.spare < 1e-6 * best.load, best.prices > 1e-7
@@ -81,7 +81,9 @@ class Program(Master):
             gains = {k: self._worth(k, corner, solution) - solution.budgets[k] for k, corner in corners.items()}
             gain = sum(max(gain, 0) for gain in gains.values())
             if objective[0]:  # the prices, scaled until no corner gains, bound the load from below
-                bound = (solution.value - sum(max(g, 0) for k, g in gains.items() if self.hulls[k].door)) / (1 + gain)
+                bound = (solution.value - sum(max(g, 0) for k, g in gains.items() if self.hulls[k].dispatcher)) / (
+                    1 + gain
+                )
             else:
                 bound = solution.value - gain * max(solution.load, 1)
             if bound > floor:
@@ -130,7 +132,7 @@ class Program(Master):
             for _ in range(length):
                 corners.append(self._corner(k, weights))
                 served = self.in_units(hull, corners[-1])
-                if not hull.door:  # so that the weights do not all drift one way
+                if not hull.dispatcher:  # so that the weights do not all drift one way
                     served *= solution.load if length == 1 else (weights @ wanted) / (weights @ served or 1)
                 weights = weights * np.exp(
                     step * np.clip((wanted - served) / np.maximum(wanted, 1e-9), -10 * length, 10)

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import plain
-import plain_extended as reading
+import plain_extended as observed_value
 import pytest
 from hypothesis import assume, given, settings
 from scipy import optimize, sparse
@@ -35,12 +35,14 @@ def test_simulation_confirms_the_shipped_optima(name):
 def least_cost(network):
     """The linear program over the shares of time in each state and control, on the plain reading of the law."""
     jobs = ((),) * (network.num_queues + network.num_activities)
-    worlds = [reading.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs)]
+    worlds = [observed_value.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs)]
     numbers, flows, costs = {worlds[0]: 0}, [], []
     for world in worlds:
-        for u in reading.controls(network):
-            if reading.admissible(network, world.lengths, u):
-                law = {after: chance for after, chance in reading.slot(network, world, u).items() if chance > 1e-14}
+        for u in observed_value.controls(network):
+            if observed_value.admissible(network, world.lengths, u):
+                law = {
+                    after: chance for after, chance in observed_value.slot(network, world, u).items() if chance > 1e-14
+                }
                 flows.append((numbers[world], len(costs), -1))
                 for after, chance in law.items():
                     if (after := after._replace(charge=0.0, arrived=0, lost=0)) not in numbers:
@@ -59,7 +61,7 @@ def in_plain_sight(network, **changes):
 
 
 @settings(max_examples=20)
-@given(reading.networks())
+@given(observed_value.networks())
 def test_mixtures_match_their_linear_program(network):
     assume(network.num_queues + len(network.modes) <= 3)
     network = in_plain_sight(network, capacity=2)

@@ -37,7 +37,7 @@ def test_a_users_named_tuples_may_use_the_names_of_our_methods(code):
 KERNEL = """
 from typing import NamedTuple
 import numpy as np
-from crw_gym.jit import bind, few, inline, kernel, method, pack, subroutine
+from crw_gym.jit import bind, short_range, inline, kernel, method, pack, subroutine
 __name__ = "crw_gym.example"  # so that it is packed and cached
 
 @subroutine
@@ -57,7 +57,7 @@ class Pairs(NamedTuple):
     @method
     def total(self):
         total = unless_none(self.extra)
-        for i in few(1, len(self.values)):
+        for i in short_range(1, len(self.values)):
             total += difference(self.values[i], self.values[i - 1])
         return total
 

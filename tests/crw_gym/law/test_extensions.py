@@ -5,7 +5,7 @@ from collections import Counter
 import gymnasium as gym
 import numpy as np
 import plain
-import plain_extended as reading
+import plain_extended as observed_value
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +14,7 @@ from scipy import stats
 from crw_gym import Network
 from crw_gym.env.steps import ARRIVALS, LOST
 from crw_gym.jit import kernel, pack
-from crw_gym.law.outcomes import list_exactly, make_outcomes, scripted
+from crw_gym.law.outcomes import enumerable, list_exactly, make_outcomes
 from crw_gym.law.state import CONTROL
 
 FILES = plain.ROOT / "tests/networks"
@@ -27,7 +27,7 @@ def list_one(law, x, u, out):
 
 def lister_of(model):
     """From a state and a control to the next states, their chances and their charges."""
-    law = scripted(model.law())
+    law = enumerable(model.law())
     out = make_outcomes(law, model.state_size, 100_000)
 
     def lister(x, u):
@@ -51,34 +51,34 @@ def summed(pairs):
 
 
 @settings(max_examples=80)
-@given(reading.networks(), st.integers(0, 999))
+@given(observed_value.networks(), st.integers(0, 999))
 def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
     env, random = plain.make(network, actions="index"), np.random.default_rng(seed)
-    model, rows, controls = env.unwrapped.model, env.unwrapped.engine.rows, reading.controls(network)
+    model, rows, controls = env.unwrapped.model, env.unwrapped.engine.rows, observed_value.controls(network)
     lister = lister_of(model)
     assert np.array_equal(env.unwrapped.controls, controls)
     obs, info = env.reset(seed=seed)
     assert obs[: network.num_queues].tolist() == network.initial.tolist()
     for t in range(60):
-        world, books = reading.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]]
+        world, totals = observed_value.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]]
         assert env.observation_space.contains(obs)
-        assert obs == pytest.approx(reading.observe(network, world))
-        assert info["action_mask"].tolist() == [reading.admissible(network, world.lengths, u) for u in controls]
+        assert obs == pytest.approx(observed_value.observe(network, world))
+        assert info["action_mask"].tolist() == [observed_value.admissible(network, world.lengths, u) for u in controls]
         action, x = random.choice(np.flatnonzero(info["action_mask"])), rows.x[0].copy()
         obs, reward, *_, info = env.step(action)
         if t % 20 == 19:
-            law = summed((unordered(w), p) for w, p in reading.slot(network, world, controls[action]).items())
-            after, (arrived, lost) = reading.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]] - books
+            law = summed((unordered(w), p) for w, p in observed_value.slot(network, world, controls[action]).items())
+            after, (arrived, lost) = observed_value.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]] - totals
             charge = round(-reward - network.costs @ after.lengths, 9)
             assert unordered(after._replace(charge=charge, arrived=arrived, lost=lost)) in law
             listed = summed(
-                (unordered(reading.read_state(env, state)._replace(charge=round(charge, 9))), chance)
+                (unordered(observed_value.read_state(env, state)._replace(charge=round(charge, 9))), chance)
                 for state, chance, charge in zip(*lister(x, controls[action]), strict=True)
             )
             assert listed == pytest.approx(summed((w._replace(arrived=0, lost=0), p) for w, p in law.items()))
 
 
-@given(reading.networks(), st.sampled_from(plain.LAWS), st.sampled_from(["index", "resource", "scores"]))
+@given(observed_value.networks(), st.sampled_from(plain.LAWS), st.sampled_from(["index", "resource", "scores"]))
 def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, actions):
     if actions == "resource" and network.servers.max() == 1 and network.C.sum(axis=0).max() > 1:
         actions = "index"
@@ -88,7 +88,7 @@ def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, acti
     for _ in range(100):
         before = env.unwrapped.engine.rows.x[0, : network.num_queues].copy()
         assert env.observation_space.contains(env.step(env.action_space.sample())[0])
-        assert law != "buffered" or reading.admissible(network, before, env.unwrapped.engine.rows.u[0])
+        assert law != "buffered" or observed_value.admissible(network, before, env.unwrapped.engine.rows.u[0])
     for twin in (pickle.loads(pickle.dumps(env)), copy.deepcopy(env)):
         original, moves = copy.deepcopy(env), [env.action_space.sample() for _ in range(20)]
         np.testing.assert_equal([twin.step(a) for a in moves], [original.step(a) for a in moves])
