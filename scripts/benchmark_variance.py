@@ -17,7 +17,7 @@ from scipy.sparse import linalg
 from baselines import MaxWeight, Priority, Random, RulePolicy, load_agent, steady_state
 from baselines.evaluation.estimate import CHOICE
 from baselines.evaluation.replications import half_width
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from crw_gym import Network
 from crw_gym.checks import Array
 
@@ -37,7 +37,7 @@ def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
     for name, (target, slots) in TARGETS.items():
         env = gym.make(f"CRW-{name}-v0")
         agent = load_agent("trained-field", env)
-        runs = [Aim(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
+        runs = [StoppingRule(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
         yield (
             name,
             sum((run.plain_ci95 / CHOICE) ** 2 for run in runs) / sum(half_width(run.costs) ** 2 for run in runs),

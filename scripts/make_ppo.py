@@ -14,7 +14,7 @@ from pathlib import Path
 from baselines import MuMaxWeight
 from baselines.environments import model_for
 from baselines.evaluation.seeds import Purpose
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from baselines.learning.loading import shipped_path
 from baselines.learning.samples import spacing
 from baselines.learning.training import Training
@@ -57,7 +57,7 @@ def make(name: str, seed: int) -> str:
         return training.failure
     minutes = (time.process_time() - began) / 60
     slots = 10**5 * spacing(model.network) * (1 if model.coding.pooled else 2)
-    aim = Aim(0.01, seed=1, replications=8, max_slots=slots, purpose=Purpose.VALIDATION)
+    aim = StoppingRule(0.01, seed=1, replications=8, max_slots=slots, purpose=Purpose.VALIDATION)
     ours, theirs = aim.run(policy, model), aim.run(MuMaxWeight(model), model)
     wins = not ours.diverging and (theirs.diverging or ours.mean_cost + ours.ci95 < theirs.mean_cost - theirs.ci95)
     if wins and seed == 0:

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
-from baselines.benchmark.entries import Entry, Envs, Venue, entries_of, line_up, venues_of
+from baselines.benchmark.entries import Entry, Envs, NamedEnv, assign_agents, entries_of, named_envs
 from baselines.benchmark.protocol import PRECISION, REPLICATIONS, CellPlan
 from baselines.benchmark.run import run_benchmark
 from baselines.infrastructure.console import fit
@@ -114,7 +114,7 @@ def leaderboard(
     results are returned all the same.
     """
     plan = CellPlan(slots, replications, warmup, seed, None if precision == PRECISION else precision, budget)
-    board = build(venues_of(envs), agents, plan, out, getattr(scheduler, "scheduler_address", scheduler), allow_pickle)
+    board = build(named_envs(envs), agents, plan, out, getattr(scheduler, "scheduler_address", scheduler), allow_pickle)
     problems = tables.failures(board.records)
     try:
         if out is not None:
@@ -127,7 +127,7 @@ def leaderboard(
 
 
 def build(
-    venues: list[Venue],
+    venues: list[NamedEnv],
     agents: Entry,
     plan: CellPlan,
     out: PathLike | None,
@@ -137,9 +137,9 @@ def build(
 ) -> Leaderboard:
     """Only cells are written, under `out`. `keywords` are those that the networks were made with."""
     for venue in venues:
-        venue.model.warn_if_overloaded()
+        venue.model.warn_if_unstable()
     with contextlib.redirect_stdout(sys.stderr):  # a user's module may print as it is imported
-        rows = line_up(entries_of(agents), venues, allow_pickle)
+        rows = assign_agents(entries_of(agents), venues, allow_pickle)
     if folder := None if out is None else Path(out, "cells"):
         check_writable(folder / "cell")
     records = run_benchmark(venues, rows, plan, folder, scheduler, allow_pickle)

@@ -23,13 +23,13 @@ Envs = EnvLike | Iterable[EnvLike] | Mapping[str, EnvLike]
 Entry = str | os.PathLike[str] | Agent | Sequence["Entry"] | Mapping[str, "Entry"]
 
 
-class Venue(NamedTuple):
+class NamedEnv(NamedTuple):
     name: str
     model: Model
     wrapped: EnvLike | None = None  # the user's environment, if it has wrappers of theirs
     suits_baselines: bool = True  # whether those leave the queue lengths readable, and the actions as they are
 
-    def env_for(self, player: "Player") -> EnvLike:
+    def env_for(self, player: "NamedAgent") -> EnvLike:
         """The user's agents play through the wrappers. So do the baselines that they named, where these can."""
         is_baseline = isinstance(player.agent, str) and kind_of(player.agent) == "built-in"
         if self.wrapped is None or not player.invited or (is_baseline and not self.suits_baselines):
@@ -37,26 +37,26 @@ class Venue(NamedTuple):
         return self.wrapped
 
 
-class Player(NamedTuple):
+class NamedAgent(NamedTuple):
     entry: str
     name: str
     agent: str | Agent | None  # None if the entry has no agent for this network
     invited: bool = True  # false for a baseline that joined by itself
 
 
-def venues_of(envs: Envs) -> list[Venue]:
+def named_envs(envs: Envs) -> list[NamedEnv]:
     if isinstance(envs, Mapping):
         named = [(str(name), env) for name, env in envs.items()]
     else:
         named = [("", env) for env in (envs if isinstance(envs, Iterable) and not isinstance(envs, str) else [envs])]
     if not named:
         raise ValueError("envs is empty. Give at least one id, network file, Network or environment.")
-    venues: list[Venue] = []
+    venues: list[NamedEnv] = []
     for name, env in named:
         model = model_of(env)
         name = _unique(name or _env_name(env), [v.name for v in venues if _same_load(v.model, model)])
         is_wrapped = has_own_wrappers(env := with_registered_wrappers(env))
-        venues.append(Venue(name, model, env, suits_baselines(env)) if is_wrapped else Venue(name, model))
+        venues.append(NamedEnv(name, model, env, suits_baselines(env)) if is_wrapped else NamedEnv(name, model))
     return venues
 
 
@@ -104,7 +104,9 @@ def _unique(name: str, taken: Container[str]) -> str:
     return next(text for k in range(1, 2**62) if (text := name if k == 1 else f"{name} ({k})") not in taken)
 
 
-def line_up(entries: Mapping[str, Entry], venues: Sequence[Venue], allow_pickle: bool) -> list[list[Player]]:
+def assign_agents(
+    entries: Mapping[str, Entry], venues: Sequence[NamedEnv], allow_pickle: bool
+) -> list[list[NamedAgent]]:
     """The players on each network. The user's join all baselines, unless some are named. Mistakes are refused."""
     names = [venue.name for venue in venues]
     rows = [[p for name, entry in entries.items() for p in _players(name, entry, venue, names)] for venue in names]
@@ -119,15 +121,15 @@ def line_up(entries: Mapping[str, Entry], venues: Sequence[Venue], allow_pickle:
         return rows
     for name in entries.keys() & set(BASELINES):
         raise ValueError(f"{name!r} is the name of a baseline. Give your agent another.")
-    return [[Player(name, name, name, invited=False) for name in BASELINES] + row for row in rows]
+    return [[NamedAgent(name, name, name, invited=False) for name in BASELINES] + row for row in rows]
 
 
-def _players(name: str, entry: Entry, venue: str, venues: Sequence[str]) -> list[Player]:
+def _players(name: str, entry: Entry, venue: str, venues: Sequence[str]) -> list[NamedAgent]:
     seeds = _seeds(name, entry, venue, venues)
     if len(seeds) == 1:
-        return [Player(name, name, seeds[0])]
+        return [NamedAgent(name, name, seeds[0])]
     by_spec = all(isinstance(seed, str) for seed in seeds) and len(set(seeds)) == len(seeds)
-    return [Player(name, f"{name}: {seed}" if by_spec else f"{name} #{k}", seed) for k, seed in enumerate(seeds, 1)]
+    return [NamedAgent(name, f"{name}: {seed}" if by_spec else f"{name} #{k}", seed) for k, seed in enumerate(seeds, 1)]
 
 
 def _seeds(name: str, entry: Entry | None, venue: str, venues: Sequence[str]) -> list[str | Agent | None]:
@@ -147,7 +149,7 @@ def _seeds(name: str, entry: Entry | None, venue: str, venues: Sequence[str]) ->
     )
 
 
-def _check_spec(spec: str, venue: Venue, allow_pickle: bool) -> None:
+def _check_spec(spec: str, venue: NamedEnv, allow_pickle: bool) -> None:
     kind = kind_of(spec)
     if kind == "factory":
         try:

@@ -8,9 +8,9 @@ from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import MAX_SLOTS, RunPlan
 from baselines.evaluation.setting import setting_for
-from baselines.evaluation.steady import Aim, default_budget
+from baselines.evaluation.steady import StoppingRule, default_budget
 from baselines.evaluation.stepping import kind_of_run
-from baselines.evaluation.trace import Bar
+from baselines.evaluation.trace import Progress
 from baselines.reports.results import Record, measured
 from crw_gym import checks
 
@@ -61,14 +61,14 @@ class CellPlan:
     def _is_controlled(self) -> bool:
         return self.slots is None and self.warmup is None and self.replications > 1
 
-    def measure(self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None) -> Record:
+    def measure(self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None) -> Record:
         if self.precision is None:
             run = self._of_length(self.slots or 0)
-            return measured(run.run(agent, env, advance_bar), run, agent)
+            return measured(run.run(agent, env, report_progress), run, agent)
         most = self._most_slots(agent, env)
         if not self._is_controlled:
-            return self._grow(agent, env, advance_bar, self.precision, most)
-        result = Aim(self.precision, None, self.seed, self.replications, most).run(agent, env, advance_bar)
+            return self._grow(agent, env, report_progress, self.precision, most)
+        result = StoppingRule(self.precision, None, self.seed, self.replications, most).run(agent, env, report_progress)
         return measured(result, result.plan, agent)
 
     def _most_slots(self, agent: Agent, env: EnvLike) -> int:
@@ -78,11 +78,11 @@ class CellPlan:
         usual = default_budget(setting.model.network, kind_of_run(setting))
         return min(math.ceil(usual * float((self.budget or "1x")[:-1])), MAX_SLOTS)
 
-    def _grow(self, agent: Agent, env: EnvLike, advance_bar: Bar, precision: float, most: int) -> Record:
+    def _grow(self, agent: Agent, env: EnvLike, report_progress: Progress, precision: float, most: int) -> Record:
         """Ever longer runs with the plain average. A single replication has no interval, and need only settle."""
         slots, spent = max(min(_FIRST_SLOTS, most // (2 * self.replications)), 1), 0
         while True:
-            result = (run := self._of_length(slots)).run(agent, env, advance_bar)
+            result = (run := self._of_length(slots)).run(agent, env, report_progress)
             spent += run.total_slots
             precise = result.settled and result.ci95 <= precision * abs(result.mean_cost)
             # A slow start can pass for divergence, so that verdict waits until the backlog is large.

@@ -8,7 +8,7 @@ from pathlib import Path
 from baselines.agents.names import REFERENCE
 from baselines.benchmark.cells import Cell, Outcome
 from baselines.benchmark.cluster import run_on_dask
-from baselines.benchmark.entries import Player, Venue
+from baselines.benchmark.entries import NamedAgent, NamedEnv
 from baselines.benchmark.local import run_locally
 from baselines.benchmark.protocol import CellPlan
 from baselines.environments import model_of
@@ -16,13 +16,13 @@ from baselines.infrastructure.progress import progress_bar
 from baselines.optimum.store import known_optimum
 from baselines.reports.results import Record, compare, label
 
-_REFERENCE = Player(REFERENCE, REFERENCE, REFERENCE, invited=False)
+_REFERENCE = NamedAgent(REFERENCE, REFERENCE, REFERENCE, invited=False)
 _ABSENT = {"status": "not applicable", "note": "No agent was given for this network."}
 
 
 def run_benchmark(
-    venues: Sequence[Venue],
-    rows: Sequence[Sequence[Player]],
+    venues: Sequence[NamedEnv],
+    rows: Sequence[Sequence[NamedAgent]],
     plan: CellPlan,
     folder: Path | None,
     scheduler: str | None,
@@ -30,7 +30,7 @@ def run_benchmark(
 ) -> list[Record]:
     """One record per network and player. Cells are saved in `folder` as they finish, and found there again."""
 
-    def cell_of(venue: Venue, player: Player) -> Cell | None:
+    def cell_of(venue: NamedEnv, player: NamedAgent) -> Cell | None:
         title = f"{player.name} on {venue.name} at load {venue.model.load:.4g}"
         return None if player.agent is None else Cell(venue.env_for(player), player.agent, plan, allow_pickle, title)
 

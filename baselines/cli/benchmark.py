@@ -6,14 +6,14 @@ from functools import partial
 from pathlib import Path
 
 from baselines.benchmark.board import Leaderboard, build
-from baselines.benchmark.entries import Entry, Venue
+from baselines.benchmark.entries import Entry, NamedEnv
 from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
 from baselines.reports import tables
 
 
 def run(args: Namespace) -> int:
-    plan, venues = CellPlan(**inputs.run_options(args)), [Venue(*named) for named in inputs.models(args)]
+    plan, venues = CellPlan(**inputs.run_options(args)), [NamedEnv(*named) for named in inputs.models(args)]
     outputs.check_plot(args)
     agents: list[Entry] = [*args.agent, _entries(args.entry)]
     board = build(venues, agents, plan, args.out, args.scheduler, args.allow_pickle, inputs.keywords(args))

@@ -29,7 +29,7 @@ def run(args: Namespace) -> None:
     env, model = inputs.one_model(args)
     network = model.network
     facts = Table(env, ["", ""], list(_facts(model)), text_columns=2)
-    model.warn_if_overloaded()
+    model.warn_if_unstable()
     for table in (_modes(network), _queues(network), _activities(network), _timings(network), _pools(network), facts):
         if table.rows:
             print_table(table, width=shutil.get_terminal_size().columns)

@@ -23,7 +23,7 @@ def run(args: Namespace) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's agent prints must not spoil the JSON
         tasks = [(env, model, inputs.agents(args, model, PAPER)) for env, model in inputs.models(args)]
         for _, model, _ in tasks:
-            model.warn_if_overloaded()
+            model.warn_if_unstable()
         records = [record for task in tasks for record in run_comparison(*task, plan)]
     settings = {name: value for name, value in asdict(plan).items() if name != "purpose"}
     settings["keywords"] = inputs.keywords(args)

@@ -14,7 +14,7 @@ from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.setting import setting_for
 from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import Rates, littles_law, reference_queue
-from baselines.evaluation.trace import Bar
+from baselines.evaluation.trace import Progress
 from baselines.evaluation.verdict import NEGLIGIBLE, judge
 from baselines.infrastructure.console import fit
 from crw_gym import checks
@@ -107,12 +107,12 @@ class RunPlan:
         return spread(self.seed, self.replications, self.purpose)
 
     def run(
-        self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None, start: ArrayLike | None = None
+        self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None, start: ArrayLike | None = None
     ) -> Evaluation:
-        """`advance_bar` is told the slots done so far. Wrapped runs cannot `start` at other queue lengths."""
+        """`report_progress` is told the slots done so far. Wrapped runs cannot `start` at other queue lengths."""
         seeds = self.seeds()
         with runs_for(setting := setting_for(agent, env), seeds, False, start) as runs:
-            trace = runs.record(self.slots, advance_bar, warmup=self.warmup)
+            trace = runs.record(self.slots, report_progress, warmup=self.warmup)
             reported = self.purpose == Purpose.EVALUATION  # a search compares mean costs, and needs no interval
             risks = find_risks(setting, trace, trace.counts, self.slots) if reported else []
         network, costs = setting.model.network, trace.total / self.slots

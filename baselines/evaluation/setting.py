@@ -36,7 +36,7 @@ def setting_for(agent: Agent, env: EnvLike) -> Setting:
     """
     model = model_of(env := with_registered_wrappers(env))
     if not isinstance(env, Model) and not hasattr(env, "unwrapped"):  # an environment has warned when it was made
-        model.warn_if_overloaded()
+        model.warn_if_unstable()
     if not has_own_wrappers(env):
         return Setting(for_plain_observations(agent, model), model)
     given = describe(env)

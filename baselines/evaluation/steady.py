@@ -19,7 +19,7 @@ from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.setting import setting_for
 from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
-from baselines.evaluation.trace import BLOCKS, Bar, Trace, period, shifted
+from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
 from crw_gym import Network, checks
@@ -57,11 +57,11 @@ def steady_state(
     number of slots that suits the network and the kind of agent, unless `minutes` replaces it. The known law of a slot
     cancels most of the noise, so this needs hundreds of times fewer slots than a plain average.
     """
-    return Aim(precision, minutes, seed).run(agent, env)
+    return StoppingRule(precision, minutes, seed).run(agent, env)
 
 
 @dataclass(frozen=True)
-class Aim:
+class StoppingRule:
     """How precisely to measure, within which budget, and on which seeds."""
 
     precision: float = 0.002
@@ -80,8 +80,8 @@ class Aim:
         if self.max_slots is not None:
             checks.whole("max_slots", self.max_slots, 1, MAX_SLOTS)
 
-    def run(self, agent: Agent, env: EnvLike, advance_bar: Bar = lambda done: None) -> SteadyState:
-        """`advance_bar` is told the slots done so far."""
+    def run(self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None) -> SteadyState:
+        """`report_progress` is told the slots done so far."""
         n, seeds = self.replications, spread(self.seed, self.replications, self.purpose)
         deadline = time.monotonic() + 60 * (self.minutes or math.inf)
         with runs_for(setting := setting_for(agent, env), seeds, resumable=True) as runs:
@@ -92,7 +92,7 @@ class Aim:
             wanted, earlier = self._first_round(network, runs.kind, most), None
             while True:
                 length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
-                trace = runs.record(length, shifted(advance_bar, n * budget.spent), every)
+                trace = runs.record(length, shifted(report_progress, n * budget.spent), every)
                 budget.spend(length)
                 verdict, stuck = (
                     judge(trace, network, self._resolution),

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from baselines.evaluation.agent import Actor, Agent
-from baselines.evaluation.rollout import Leg, Rollout, fuses
+from baselines.evaluation.rollout import Rollout, Segment, fuses
 from baselines.evaluation.setting import Setting
-from baselines.evaluation.trace import Bar, Simulation, Trace, record, shifted, stack
+from baselines.evaluation.trace import Progress, Simulation, Trace, record, shifted, stack
 from baselines.evaluation.wrappers.replications import WrappedReplications
 from baselines.evaluation.wrappers.stack import Stack, borrowed
 from crw_gym.checks import Array
@@ -51,7 +51,7 @@ class Runs:
     def __init__(self, kind: str, model: Model, simulation: Simulation) -> None:
         self.kind, self._network, self._simulation, self._slot = kind, model.network, simulation, 0
 
-    def record(self, slots: int, bar: Bar, every: int = 0, warmup: int = 0) -> Trace:
+    def record(self, slots: int, bar: Progress, every: int = 0, warmup: int = 0) -> Trace:
         """Run each replication for `warmup + slots` more slots, and sample one slot in `every` after the warm-up."""
         if warmup:
             self._simulation.run(warmup, 0, bar)
@@ -71,7 +71,7 @@ class WrappedRuns:
         self._suspended: dict[int, tuple[WrappedReplications, Runs]] = {}
         wrappers.use_statistics(setting.statistics)
 
-    def record(self, slots: int, bar: Bar, every: int = 0, warmup: int = 0) -> Trace:
+    def record(self, slots: int, bar: Progress, every: int = 0, warmup: int = 0) -> Trace:
         """As `Runs.record`."""
         agent, model, traces, interrupted = self._setting.agent, self._setting.model, [], False
         for turn, seeds in enumerate(self._seeds):
@@ -103,7 +103,7 @@ class _Batched:
         self._seen = self._engine.observe()
         self.states, self.total = self._engine.rows.x, np.zeros(len(seeds))
 
-    def run(self, slots: int, every: int = 0, advance_bar: Bar = lambda done: None) -> Leg:
+    def run(self, slots: int, every: int = 0, report_progress: Progress = lambda done: None) -> Segment:
         engine, (obs, masks), n = self._engine, self._seen, len(self.states)
         tally = _Tally(engine, self.total, slots, every)
         for t in range(slots):
@@ -112,9 +112,9 @@ class _Batched:
             obs, masks = engine.step()
             tally.after(t)
             if t % 64 == 0:
-                advance_bar(t * n)
+                report_progress(t * n)
         self._seen = obs, masks
-        return tally.leg()
+        return tally.segment()
 
 
 class _Tally:
@@ -137,10 +137,10 @@ class _Tally:
         if self._every and t % self._every == 0:
             self._controls[:, t // self._every] = self._engine.rows.u
 
-    def leg(self) -> Leg:
+    def segment(self) -> Segment:
         self._counts += self._engine.rows.clock[:, COUNTS]
         cost = self._total - self._earlier
-        return Leg(cost, self._areas.sum(axis=1), self._counts, self._areas, self._states, self._controls)
+        return Segment(cost, self._areas.sum(axis=1), self._counts, self._areas, self._states, self._controls)
 
 
 def _check_spaces(agent: Agent, model: Model) -> None:

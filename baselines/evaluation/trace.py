@@ -7,14 +7,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from baselines.evaluation.rollout import Leg, Rollout
+from baselines.evaluation.rollout import Rollout, Segment
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.law.state import ARRIVED, LOST
 
 BLOCKS = 32
 _MAX_SNAPSHOTS = 2**21  # queue lengths
-Bar = Callable[[int], None]  # is told the slots done so far
+Progress = Callable[[int], None]  # is told the slots done so far
 
 
 class Simulation(Protocol):
@@ -23,7 +23,7 @@ class Simulation(Protocol):
     states: Array
     total: Array
 
-    def run(self, slots: int, every: int = 0, advance_bar: Bar = ...) -> Leg: ...
+    def run(self, slots: int, every: int = 0, report_progress: Progress = ...) -> Segment: ...
 
 
 class Trace(NamedTuple):
@@ -39,7 +39,7 @@ class Trace(NamedTuple):
     unbounded: Array  # (n, BLOCKS + 1) the same for the queues that can grow without bound
     lengths: Array  # (n, 2, m) each queue at the ends of the blocks, averaged over each half
     queue_areas: Array  # (n, m)
-    counts: Array  # (n, K) as in `Leg`
+    counts: Array  # (n, K) as in `Segment`
     growth: Array  # (n, m) the change of the queue lengths within the slots
     discarded: Array  # (n, m) the packets that a wrapper took away between slots, as by a reset
     last: Array  # (n, m) the queue lengths at the end
@@ -64,17 +64,17 @@ def period(network: Network) -> int:
     return common if common <= 100 * longest else longest
 
 
-def shifted(bar: Bar, before: int) -> Bar:
+def shifted(bar: Progress, before: int) -> Progress:
     """The bar for a part of the work that follows `before` slots."""
     return lambda done: bar(before + done)
 
 
-def record(simulation: Simulation, network: Network, start: int, slots: int, bar: Bar, every: int = 0) -> Trace:
+def record(simulation: Simulation, network: Network, start: int, slots: int, bar: Progress, every: int = 0) -> Trace:
     """Run on from slot `start`, and sample each `every` slots, which must divide `slots`."""
     m, step, whole = network.num_queues, every or 1, 4 * period(network)
     span = slots - slots % whole if whole > 4 else slots
     edges = step * (span // step * np.arange(BLOCKS + 1) // BLOCKS) * (span >= BLOCKS * step)
-    n, legs, simulation.total[:] = len(simulation.states), [], 0
+    n, segments, simulation.total[:] = len(simulation.states), [], 0
     backlogs, unbounded, lengths = np.zeros((n, BLOCKS + 2)), np.zeros((n, BLOCKS + 2)), np.zeros((n, 3, m))
     costs, areas, queue_areas = np.zeros((n, BLOCKS + 1)), np.zeros((n, BLOCKS + 1)), np.zeros((n, m))
     blocks, x = list(pairwise([0, *edges.tolist(), slots])), simulation.states[:, :m].copy()
@@ -83,15 +83,15 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     walked = _walk(simulation, [(begin, end) for begin, end in blocks if end > begin], every, bar)
     for block, (begin, end) in enumerate(blocks, -1):
         if end > begin:
-            leg, ends = next(walked)
+            segment, ends = next(walked)
             x = ends[:, :m]
-            costs[:, block], areas[:, block] = leg.cost, leg.area
-            queue_areas += leg.areas
-            displaced += leg.displaced
-            legs.append((leg.counts, x[:rows].copy(), _small(leg.states), _small(leg.controls)))
+            costs[:, block], areas[:, block] = segment.cost, segment.area
+            queue_areas += segment.areas
+            displaced += segment.displaced
+            segments.append((segment.counts, x[:rows].copy(), _small(segment.states), _small(segment.controls)))
         backlogs[:, block + 1], unbounded[:, block + 1] = x.sum(axis=1), x @ ~network.bounded
         lengths[:, block // (BLOCKS // 2)] += x / (BLOCKS // 2)
-    counts, snapshots, states, controls = zip(*legs, strict=True)
+    counts, snapshots, states, controls = zip(*segments, strict=True)
     return Trace(
         start,
         slots,
@@ -113,10 +113,12 @@ def record(simulation: Simulation, network: Network, start: int, slots: int, bar
     )
 
 
-def _walk(simulation: Simulation, blocks: list[tuple[int, int]], every: int, bar: Bar) -> Iterator[tuple[Leg, Array]]:
+def _walk(
+    simulation: Simulation, blocks: list[tuple[int, int]], every: int, bar: Progress
+) -> Iterator[tuple[Segment, Array]]:
     """Each block, and the states at its end. Fused ones run at once, unless all their records would be large."""
     if isinstance(simulation, Rollout) and not every and simulation.states.size <= 10**5:
-        yield from simulation.run_legs([end - begin for begin, end in blocks], 0, bar)
+        yield from simulation.run_segments([end - begin for begin, end in blocks], 0, bar)
         return
     for begin, end in blocks:
         yield simulation.run(end - begin, every, shifted(bar, len(simulation.states) * begin)), simulation.states

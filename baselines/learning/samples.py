@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.evaluation.rollout import Leg, Rollout
+from baselines.evaluation.rollout import Rollout, Segment
 from baselines.evaluation.trace import period
 from baselines.policy.base import Policy
 from crw_gym import Network
@@ -26,7 +26,7 @@ def spacing(network: Network) -> int:
     return every
 
 
-def visit(policy: Policy, seeds: Sequence[int], samples: int, starts: Array | None = None) -> tuple[Leg, Array]:
+def visit(policy: Policy, seeds: Sequence[int], samples: int, starts: Array | None = None) -> tuple[Segment, Array]:
     """That many samples of one fused run per seed, from these whole states if given; and the states at the end."""
     rollout, every = Rollout(policy, policy.env_model, seeds), spacing(policy.env_model.network)
     if starts is not None:

@@ -65,10 +65,10 @@ class Shaping:
         self._pairs = np.array(np.triu_indices(m) if m <= _ALL_PAIRS else [np.arange(m)] * 2, np.uint32)
         width = model.state_size + self._pairs.shape[1] + model.mask_size + model.network.num_activities + 100
         samples, policy = max(_SAMPLE_ENTRIES // (width * _RUNS), 10), PerturbedMaxWeight(model)
-        leg, _ = visit(policy, spread(seed, _RUNS, Purpose.PILOT), samples)
-        delay = leg.area.sum() / (leg.arrivals.sum() or samples * spacing(model.network) * _RUNS)
+        segment, _ = visit(policy, spread(seed, _RUNS, Purpose.PILOT), samples)
+        delay = segment.area.sum() / (segment.arrivals.sum() or samples * spacing(model.network) * _RUNS)
         self.gamma = float(np.clip(1 - 1 / (4 * delay + 1e-9), 0.98, 0.999))
-        states = np.concatenate(leg.states)
+        states = np.concatenate(segment.states)
         probe = Probe(model, states)
         controls, rewards = probe.play(policy.predict(probe.observations)[0])
         drifts = self.drifts(states, controls, np.arange(2 * len(states)).reshape(-1, 2))

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from baselines.environments import EnvLike, bare_model, problem_key
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from baselines.infrastructure.archive import read_archive, write_archive
 from baselines.infrastructure.extras import require
 from baselines.infrastructure.files import to_csv
@@ -196,11 +196,11 @@ class Training:
         """The share of the budget used at a point of the run. Some time is kept for the last validation."""
         return max(point["steps"] / self.steps, point["seconds"] / (0.96 * self.seconds))
 
-    def _validation(self, run: Run) -> Aim:
+    def _validation(self, run: Run) -> StoppingRule:
         # A controlled slot costs as much as many plain ones, and more where it has many outcomes.
         slots = run.validation_slots // (10 if self.model.network.events == "exclusive" else 25)
         slots = max(slots, min(run.validation_slots // 2, 150_000))
-        return Aim(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
+        return StoppingRule(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
 
     def _validate(self, run: Run, learner: Learner, best: Learned, command: str) -> Learned:
         """Add the current policy to the curve, and return the best so far."""

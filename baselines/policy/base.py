@@ -36,7 +36,7 @@ class NotApplicable(ValueError):
     """The agent does not apply to this network."""
 
 
-class Desk(NamedTuple):
+class DecisionBuffers(NamedTuple):
     """Where a kernel finds observations, and leaves its decisions."""
 
     law: Law
@@ -48,25 +48,27 @@ class Desk(NamedTuple):
     actions: Array  # (n, entries) int64
 
 
-class _Clerk:
+class _ThreadBuffers:
     """One thread's copy of a rule, with a desk for a single observation and one for batches."""
 
     def __init__(self, model: Model, rule: Rule, key: int) -> None:
         self.model, self.key, self.rule = model, key, pack(rule)
         self.shape: tuple[int, ...] = model.action_space().shape or ()
-        self._desks: dict[bool, tuple[Desk, Desk]] = {}
+        self._desks: dict[bool, tuple[DecisionBuffers, DecisionBuffers]] = {}
         desk, self.single = self.desk(1)
         self.decide = bind(_decide_rows, self.single, self.rule, 0)
         self.observation, self.action = desk.observations[0], desk.actions.reshape(1, *self.shape)
 
-    def desk(self, n: int) -> tuple[Desk, Desk]:
+    def desk(self, n: int) -> tuple[DecisionBuffers, DecisionBuffers]:
         """For n observations, as it is and packed."""
         if (known := self._desks.get(n == 1)) and len(known[0].controls) == n:
             return known
         model = self.model
         controls, actions = np.zeros((n, model.network.num_activities), CONTROL), np.zeros((n, *self.shape), np.int64)
         arrays = scratch(model.state_size), np.zeros((n, model.observation_size)), controls
-        desk = Desk(model.law(), model.coding.encoder, self.key, *arrays, actions if self.shape else actions[:, None])
+        desk = DecisionBuffers(
+            model.law(), model.coding.encoder, self.key, *arrays, actions if self.shape else actions[:, None]
+        )
         self._desks[n == 1] = desk, pack(desk)
         return self._desks[n == 1]
 
@@ -75,7 +77,7 @@ class Policy:
     """A stationary policy for one environment's network, law and action encoding. Threads may share one."""
 
     randomised = False  # whether the rule reads its luck
-    CORNERS: ClassVar[bool] = False  # whether every control that it plays is the best for some scores
+    PLAYS_VERTICES: ClassVar[bool] = False  # whether every control that it plays is the best for some scores
 
     def __init__(self, env: EnvLike, seed: int = 0) -> None:
         self.env_model = model_of(env)
@@ -135,13 +137,13 @@ class Policy:
         return actions if batched else actions[0], None
 
     def _scores(self, obs: Array, controls: Array) -> Array:
-        if not self.CORNERS:
+        if not self.PLAYS_VERTICES:
             raise ValueError(
                 f"Scores cannot say how many servers of a pool {type(self).__name__} wants. Use actions='resource'."
             )
         return self.env_model.scores_for(self.env_model.states_of(obs), controls)
 
-    def _decide(self, obs: ArrayLike) -> tuple[Desk, bool]:
+    def _decide(self, obs: ArrayLike) -> tuple[DecisionBuffers, bool]:
         """The desk with the decisions, and whether there is a batch."""
         model, rows = self.env_model, checks.floats("The observation", obs)
         if rows.ndim not in (1, 2) or rows.shape[-1] != model.observation_size:
@@ -159,9 +161,9 @@ class Policy:
     def _thread(self) -> threading.local:
         return threading.local()
 
-    def _clerk(self) -> _Clerk:
+    def _clerk(self) -> _ThreadBuffers:
         if "clerk" not in (own := vars(self._thread)):
-            own["clerk"] = _Clerk(self.env_model, self._rule(), stream_key(self.stream_seed))
+            own["clerk"] = _ThreadBuffers(self.env_model, self._rule(), stream_key(self.stream_seed))
         return own["clerk"]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -174,7 +176,7 @@ def stream_key(seed: int) -> int:
 
 
 @kernel
-def _decide_rows(desk: Desk, rule: Rule, first: int) -> int:
+def _decide_rows(desk: DecisionBuffers, rule: Rule, first: int) -> int:
     """Returns _DONE, or else a row whose observation is impossible or on which the rule failed."""
     for row in range(len(desk.controls)):
         if not state_from_observation(desk.law, desk.law.extensions, desk.observations[row], desk.x):

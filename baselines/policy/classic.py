@@ -7,11 +7,11 @@ import numpy as np
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
-from baselines.policy.rate_multipliers import Pace, make_pace, pace_of
+from baselines.policy.rate_multipliers import RateMultipliers, make_rate_multipliers, rate_multiplier
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import IDLE, RANDOM, choose
-from crw_gym.controls.parts import Chooser
+from crw_gym.controls.best import IDLE, RANDOM, best_control
+from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.jit import Scratch, Sparse, column, inline, method, scratch
 from crw_gym.law.admissibility import add, allowance, claim, covers, open_claims
 from crw_gym.law.state import Extensions, Law
@@ -21,7 +21,7 @@ class PriorityRule(NamedTuple):
     order: Array
     urgency: Array  # per activity, at the mean pace; empty if the order is fixed
     non_idling: int  # how many come first in any case
-    pace: Pace | None
+    pace: RateMultipliers | None
     resources: Sparse  # per activity
     servers: Array  # per resource
     spare: Scratch  # per resource
@@ -51,12 +51,12 @@ def _free_servers(rule: PriorityRule, law: Law, extensions: Extensions | None, j
 
 
 @inline
-def _reorder(rule: PriorityRule, pace: Pace | None, x: Array) -> None:
+def _reorder(rule: PriorityRule, pace: RateMultipliers | None, x: Array) -> None:
     """Sort by urgency under the observed modes. Equals keep their usual order."""
     if pace is not None:
         for count in range(len(rule.urgency)):
             j, p = rule.order[count], count
-            index = rule.urgency[j] * pace_of(pace, x, j)
+            index = rule.urgency[j] * rate_multiplier(pace, x, j)
             while p and rule.ranked[p - 1] < index * (1 - 1e-12) and (count < rule.non_idling or p > rule.non_idling):
                 rule.ranked[p], rule.present[p], p = rule.ranked[p - 1], rule.present[p - 1], p - 1
             rule.ranked[p], rule.present[p] = index, j
@@ -69,7 +69,7 @@ class Priority(Policy):
     last activity is the most urgent and the first the least.
     """
 
-    CORNERS = True
+    PLAYS_VERTICES = True
 
     def __init__(self, env: EnvLike, order: Sequence[int | str] | None = None) -> None:
         super().__init__(env)
@@ -94,7 +94,7 @@ class Priority(Policy):
             self._order,
             self._urgency,
             int(self._non_idling.sum()),
-            make_pace(self.env_model),
+            make_rate_multipliers(self.env_model),
             resources,
             servers,
             *work,
@@ -121,36 +121,36 @@ class LengthRule(NamedTuple):
 
     weight: float
     ties: int
-    chooser: Chooser
+    weight_solver: MaxWeightSolver
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
-        chooser, takes = self.chooser, law.takes
+        weight_solver, takes = self.weight_solver, law.takes
         for j in range(len(u)):
             length = 0
             for k in column(takes, j):
                 length = x[takes.row[k]] if k == takes.start[j] else min(length, x[takes.row[k]])
-            chooser.gain[j] = self.weight * length
-        choose(chooser, law, x, self.ties, 1.0, rng, u)
+            weight_solver.gain[j] = self.weight * length
+        best_control(weight_solver, law, x, self.ties, 1.0, rng, u)
         return True
 
 
 class LongestQueue(Policy):
     """Serves the longest queues: the admissible control whose queues have the highest total length."""
 
-    CORNERS = True
+    PLAYS_VERTICES = True
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
 
     def _rule(self, fused: bool = False) -> LengthRule:
-        return LengthRule(1.0, IDLE, self.env_model.chooser())
+        return LengthRule(1.0, IDLE, self.env_model.weight_solver())
 
 
 class Random(Policy):
     """Plays a random admissible control, idling included: uniformly if controls can be listed and have no pool."""
 
-    randomised = CORNERS = True
+    randomised = PLAYS_VERTICES = True
 
     def _rule(self, fused: bool = False) -> LengthRule:
-        return LengthRule(0.0, RANDOM, self.env_model.chooser())
+        return LengthRule(0.0, RANDOM, self.env_model.weight_solver())

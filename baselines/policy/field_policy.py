@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
 from baselines.policy.paper_fields import PLAIN, PaperField, paper_field
-from baselines.policy.rate_multipliers import Pace, make_pace, pace_of
+from baselines.policy.rate_multipliers import RateMultipliers, make_rate_multipliers, rate_multiplier
 from baselines.policy.user_function import UserFunction
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.best import IDLE, TIES, TOLERANCE, choose, pick_one
-from crw_gym.controls.parts import FIRST, LAST, Chooser
+from crw_gym.controls.best import IDLE, TIES, TOLERANCE, best_control, pick_one
+from crw_gym.controls.parts import FIRST, LAST, MaxWeightSolver
 from crw_gym.env.model import Model
 from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch, short_range, signed, with_own_scratch
 from crw_gym.law.admissibility import covers
@@ -52,14 +52,14 @@ class FieldRule(NamedTuple):
     mean_B: Sparse
     penalties: Array  # (l,) per server, at the mean pace
     largest_penalty: float
-    pace: Pace | None
-    chooser: Chooser
+    pace: RateMultipliers | None
+    weight_solver: MaxWeightSolver
     ties: int
     mu: Scratch
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
-        mu, chooser, mean_B = self.mu, self.chooser, self.mean_B
+        mu, weight_solver, mean_B = self.mu, self.weight_solver, self.mean_B
         finite = self.field.weigh(x, mu)
         scale = self.largest_penalty
         for i in short_range(0, len(mu)):
@@ -72,8 +72,8 @@ class FieldRule(NamedTuple):
             drift = self.penalties[j]
             for k in column(mean_B, j):
                 drift += mu[mean_B.row[k]] * mean_B.value[k]
-            chooser.gain[j] = -drift * pace_of(self.pace, x, j)
-        choose(chooser, law, x, self.ties, scale, rng, u)
+            weight_solver.gain[j] = -drift * rate_multiplier(self.pace, x, j)
+        best_control(weight_solver, law, x, self.ties, scale, rng, u)
         return True
 
     @method
@@ -87,18 +87,18 @@ class FieldRule(NamedTuple):
 
         The tolerance for ties depends on all weights. This knows only bounds on it, and is in DOUBT if that matters.
         """
-        chooser, mean_B = self.chooser, self.mean_B
-        first, last = chooser.parts[part, FIRST], chooser.parts[part, LAST]
+        weight_solver, mean_B = self.weight_solver, self.mean_B
+        first, last = weight_solver.parts[part, FIRST], weight_solver.parts[part, LAST]
         winner, best, second, scale = NONE, 0.0, -np.inf, self.largest_penalty
         for k in short_range(first, last):
-            j, drift = chooser.members[k], 1e308
+            j, drift = weight_solver.members[k], 1e308
             if covers(x, law.needs, j):
                 drift = self.penalties[j]
                 for entry in column(mean_B, j):
                     weight = self.field.weight(x, mean_B.row[entry], backlog)
                     drift += weight * mean_B.value[entry]
                     scale = abs(weight) if abs(weight) > scale else scale
-            chooser.gain[j] = gain = -drift
+            weight_solver.gain[j] = gain = -drift
             loser = best if gain > best else gain
             winner, best = signed(j) if gain > best else winner, gain if gain > best else best
             second = loser if loser > second else second
@@ -106,11 +106,11 @@ class FieldRule(NamedTuple):
             return winner
         narrowest = TOLERANCE / 2 * scale
         doubt = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
-        pick_one(chooser, part, best, self.ties, narrowest, np.uint64(0), u)
+        pick_one(weight_solver, part, best, self.ties, narrowest, np.uint64(0), u)
         winner = NONE
         for k in short_range(first, last):
-            j = chooser.members[k]
-            doubt |= (narrowest < best - chooser.gain[j]) & (best - chooser.gain[j] <= widest)
+            j = weight_solver.members[k]
+            doubt |= (narrowest < best - weight_solver.gain[j]) & (best - weight_solver.gain[j] <= widest)
             winner = signed(j) if u[j] else winner
         return DOUBT if doubt else winner
 
@@ -128,7 +128,7 @@ class FieldPolicy(Policy):
         seed: of the stream for random ties.
     """
 
-    CORNERS = True
+    PLAYS_VERTICES = True
 
     def __init__(
         self,
@@ -190,8 +190,8 @@ class FieldPolicy(Policy):
             mean_B=model.mean_B,
             penalties=prices * network.mean_completions,
             largest_penalty=float(abs(prices).max()),
-            pace=make_pace(model),
-            chooser=model.chooser(),
+            pace=make_rate_multipliers(model),
+            weight_solver=model.weight_solver(),
             ties=self._ties,
             mu=scratch(network.num_queues, np.float64),
         )

@@ -10,7 +10,7 @@ from crw_gym.jit import Index, inline
 from crw_gym.network.modes import Modulated
 
 
-class Pace(NamedTuple):
+class RateMultipliers(NamedTuple):
     """It is the product of a factor for the rate and one for the batch."""
 
     place: Array  # (l, 2) where the factor's mode is in a state
@@ -19,7 +19,7 @@ class Pace(NamedTuple):
     factors: Array
 
 
-def make_pace(model: Model) -> Pace | None:
+def make_rate_multipliers(model: Model) -> RateMultipliers | None:
     """None in a network without extensions. A hidden mode counts with its mean."""
     if (extensions := model.law().extensions) is None:
         return None
@@ -36,18 +36,18 @@ def make_pace(model: Model) -> Pace | None:
             entries.append((extensions.modes.first + part.mode, 1, len(factors)) if seen else (0, 0, 0))
             factors += [value / part.mean(modes) for value in part.values] if seen else []
     place, step, first = np.array(entries, Index).T.reshape(3, -1, 2).copy()
-    return Pace(place, step, first, np.array(factors))
+    return RateMultipliers(place, step, first, np.array(factors))
 
 
-def paces(model: Model, states: Array) -> Array | float:
-    """(N, l): `pace_of` every activity in N states."""
-    if (pace := make_pace(model)) is None:
+def rate_multipliers_in(model: Model, states: Array) -> Array | float:
+    """(N, l): `rate_multiplier` every activity in N states."""
+    if (pace := make_rate_multipliers(model)) is None:
         return 1.0
     return pace.factors[pace.first + pace.step * states[:, pace.place]].prod(axis=2)
 
 
 @inline
-def pace_of(pace: Pace | None, x: Array, j: int) -> float:
+def rate_multiplier(pace: RateMultipliers | None, x: Array, j: int) -> float:
     product = 1.0
     if pace is not None:
         for k in range(2):

@@ -15,7 +15,7 @@ from crw_gym.controls.parts import (
     LAST_ROW,
     POOL,
     STATION,
-    Chooser,
+    MaxWeightSolver,
     Methods,
 )
 from crw_gym.controls.pools import Pools, staff
@@ -32,44 +32,55 @@ TOLERANCE = 1e-12  # gains within this share of the largest weight are tied
 
 
 @inline
-def choose(chooser: Chooser, law: Law, x: Array, ties: int, scale: float, rng: np.uint64, u: Array) -> None:
+def best_control(
+    weight_solver: MaxWeightSolver, law: Law, x: Array, ties: int, scale: float, rng: np.uint64, u: Array
+) -> None:
     """Write to u the best control. Gains within `TOLERANCE * scale` of each other are tied."""
-    tolerance = _urge(chooser, law.extensions, scale if scale > 0 else 1.0)
-    for part in short_range(0, len(chooser.parts)):
-        if chooser.parts[part, KIND] == STATION:
-            pick_one(chooser, part, _best_of_station(chooser, law, part, x), ties, tolerance, rng, u)
+    tolerance = _urge(weight_solver, law.extensions, scale if scale > 0 else 1.0)
+    for part in short_range(0, len(weight_solver.parts)):
+        if weight_solver.parts[part, KIND] == STATION:
+            pick_one(weight_solver, part, _best_of_station(weight_solver, law, part, x), ties, tolerance, rng, u)
         else:
-            _solve_part(chooser, chooser.methods, chooser.pools, law, part, x, ties, tolerance, rng, u)
+            _solve_part(
+                weight_solver, weight_solver.methods, weight_solver.pools, law, part, x, ties, tolerance, rng, u
+            )
 
 
 @inline
-def _urge(chooser: Chooser, extensions: Extensions | None, scale: float) -> float:
+def _urge(weight_solver: MaxWeightSolver, extensions: Extensions | None, scale: float) -> float:
     """Make a busy server of a resource that cannot idle outweigh all other gains. Returns the tolerance for ties."""
     tolerance = TOLERANCE * scale
     if extensions is not None:
         bonus, first = scale, len(extensions.capacity)
-        for j in range(len(chooser.gain) if len(extensions.non_idling.row) else 0):
-            bonus += 2 * abs(chooser.gain[j]) * extensions.timers.servers[first + j]
+        for j in range(len(weight_solver.gain) if len(extensions.non_idling.row) else 0):
+            bonus += 2 * abs(weight_solver.gain[j]) * extensions.timers.servers[first + j]
         for j in extensions.non_idling.row:
-            chooser.gain[j] += bonus
+            weight_solver.gain[j] += bonus
             tolerance = max(tolerance, 0.1 * TOLERANCE * bonus)
     return tolerance
 
 
 @inline
-def _best_of_station(chooser: Chooser, law: Law, part: int, x: Array) -> float:
+def _best_of_station(weight_solver: MaxWeightSolver, law: Law, part: int, x: Array) -> float:
     best = 0.0
-    for k in short_range(chooser.parts[part, FIRST], chooser.parts[part, LAST]):
-        j = chooser.members[k]
-        chooser.gain[j] -= 1e308 * (not covers(x, law.needs, j))
-        best = chooser.gain[j] if chooser.gain[j] > best else best
+    for k in short_range(weight_solver.parts[part, FIRST], weight_solver.parts[part, LAST]):
+        j = weight_solver.members[k]
+        weight_solver.gain[j] -= 1e308 * (not covers(x, law.needs, j))
+        best = weight_solver.gain[j] if weight_solver.gain[j] > best else best
     return best
 
 
 @inline
-def pick_one(chooser: Chooser, part: int, best: float, ties: int, tolerance: float, rng: np.uint64, u: Array) -> None:
+def pick_one(
+    weight_solver: MaxWeightSolver, part: int, best: float, ties: int, tolerance: float, rng: np.uint64, u: Array
+) -> None:
     """The commonest part, a station whose activities exclude each other, with no branch to mispredict."""
-    gain, members, first, last = chooser.gain, chooser.members, chooser.parts[part, FIRST], chooser.parts[part, LAST]
+    gain, members, first, last = (
+        weight_solver.gain,
+        weight_solver.members,
+        weight_solver.parts[part, FIRST],
+        weight_solver.parts[part, LAST],
+    )
     skip = 0 if (ties == SERVE) | (best > tolerance) else -1  # of the activities that tie for best; -1 idles
     if ties == RANDOM:
         count = -skip
@@ -84,7 +95,7 @@ def pick_one(chooser: Chooser, part: int, best: float, ties: int, tolerance: flo
 
 @inline
 def _solve_part(
-    chooser: Chooser,
+    weight_solver: MaxWeightSolver,
     methods: Methods | None,
     pools: Pools | None,
     law: Law,
@@ -97,23 +108,31 @@ def _solve_part(
 ) -> None:
     if methods is None and pools is None:
         return
-    gain, activities = chooser.gain, chooser.members[chooser.parts[part, FIRST] : chooser.parts[part, LAST]]
+    gain, activities = (
+        weight_solver.gain,
+        weight_solver.members[weight_solver.parts[part, FIRST] : weight_solver.parts[part, LAST]],
+    )
     for j in activities:
         u[j] = 0
         gain[j] = -np.inf if blocked(law, x, j) else gain[j]
-        if chooser.parts[part, FIRST_ROW] == chooser.parts[part, LAST_ROW]:  # without a table, ties are nudged apart
+        if (
+            weight_solver.parts[part, FIRST_ROW] == weight_solver.parts[part, LAST_ROW]
+        ):  # without a table, ties are nudged apart
             gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(rng, j) - 1)
     if pools is not None:  # noqa: SIM102 (only a test on its own is compiled away)
-        if chooser.parts[part, KIND] == POOL:
+        if weight_solver.parts[part, KIND] == POOL:
             staff(pools, law, activities, x, gain, tolerance, u)
             return
     if methods is not None:
-        first_row, last_row = signed(chooser.parts[part, FIRST_ROW]), signed(chooser.parts[part, LAST_ROW])
-        first_input, last_input = signed(chooser.parts[part, FIRST_INPUT]), signed(chooser.parts[part, LAST_INPUT])
+        first_row, last_row = signed(weight_solver.parts[part, FIRST_ROW]), signed(weight_solver.parts[part, LAST_ROW])
+        first_input, last_input = (
+            signed(weight_solver.parts[part, FIRST_INPUT]),
+            signed(weight_solver.parts[part, LAST_INPUT]),
+        )
         if first_input < last_input:
             match(methods.matching, first_input, last_input, x, gain)
         if first_row < last_row:
-            contended = chooser.parts[part, CONTENDED] != 0
+            contended = weight_solver.parts[part, CONTENDED] != 0
             for j in activities[: len(activities) * contended]:
                 for k in column(law.claims, j):
                     law.left[law.claims.row[k]] = x[law.claims.row[k]]

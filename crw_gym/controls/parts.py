@@ -37,7 +37,7 @@ class Methods(NamedTuple):
     near: Scratch  # the controls that were near the best when they were scanned
 
 
-class Chooser(NamedTuple):
+class MaxWeightSolver(NamedTuple):
     """What no part needs is None, and is never compiled."""
 
     members: Array  # (l,) the activities, part by part
@@ -48,7 +48,7 @@ class Chooser(NamedTuple):
     gain: Scratch  # (l,) filled by the caller; choosing overwrites it
 
 
-def make_chooser(C: Matrix, servers: Array, most: Array, law: Law, listed: bool) -> Chooser:
+def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed: bool) -> MaxWeightSolver:
     """`most` is each activity's servers. `listed` says that all controls can be listed, so ties follow their order."""
     claims = law.claims.matrix(len(law.left))
     uses = sparse.vstack([claims, C], format="csc")
@@ -84,7 +84,7 @@ def make_chooser(C: Matrix, servers: Array, most: Array, law: Law, listed: bool)
         table, work = Table(*np.concatenate(tables, axis=1)), (scratch(rows, np.float64), scratch(rows))
         methods = Methods(table, make_matching(inputs, packets), make_search(uses, len(law.left)), *work)
     part_of = np.repeat(np.arange(len(parts), dtype=Index), [part[LAST] - part[FIRST] for part in parts])
-    return Chooser(
+    return MaxWeightSolver(
         members=np.array(members, Index),
         parts=np.array(parts, Index),
         part_of=part_of[np.argsort(members)],

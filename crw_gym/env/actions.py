@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.controls.best import IDLE, choose
-from crw_gym.controls.parts import Chooser
+from crw_gym.controls.best import IDLE, best_control
+from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.controls.table import Table, find, fits, switch_on
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, short_range, signed
 from crw_gym.law.admissibility import add, admit, allowance, covers, open_claims
@@ -131,7 +131,7 @@ def _staff(
 class ScoreActions(NamedTuple):
     """An action scores each activity, and the admissible control with the highest total runs."""
 
-    chooser: Chooser
+    weight_solver: MaxWeightSolver
 
     @method
     def contains(self, action: Array) -> bool:
@@ -144,9 +144,9 @@ class ScoreActions(NamedTuple):
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
         scale = 0.0
         for j in short_range(0, len(u)):
-            self.chooser.gain[j] = score = min(max(action[j], -1.0), 1.0)
+            self.weight_solver.gain[j] = score = min(max(action[j], -1.0), 1.0)
             scale = max(scale, abs(score))
-        choose(self.chooser, law, x, IDLE, scale, np.uint64(0), u)
+        best_control(self.weight_solver, law, x, IDLE, scale, np.uint64(0), u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 import crw_gym
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.controls.parts import Chooser, make_chooser
+from crw_gym.controls.parts import MaxWeightSolver, make_weight_solver
 from crw_gym.env.actions import Actions, IndexActions, ScoreActions
 from crw_gym.env.encoding import Encoding
 from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
@@ -67,7 +67,7 @@ class Model:
         self.coding = Encoding(self.network, actions)
         self.encoding = self.coding.name
 
-    def warn_if_overloaded(self) -> None:
+    def warn_if_unstable(self) -> None:
         """Warn if no policy is stable, or if an activity can never run."""
         network, overload = self.network, ""
         if network.overloaded:
@@ -92,9 +92,9 @@ class Model:
         return flatten(self.network, self.law_name)
 
     @cached_property
-    def _chooser(self) -> Chooser:
+    def _weight_solver(self) -> MaxWeightSolver:
         network, listed = self.network, self.coding.listed is not None
-        return make_chooser(network.sparse_C, network.servers, network.most_servers, self._flat[0], listed)
+        return make_weight_solver(network.sparse_C, network.servers, network.most_servers, self._flat[0], listed)
 
     @cached_property
     def mean_B(self) -> Sparse:
@@ -104,9 +104,9 @@ class Model:
         """The law's arrays, with scratch space of their own."""
         return with_own_scratch(self._flat[0])
 
-    def chooser(self) -> Chooser:
+    def weight_solver(self) -> MaxWeightSolver:
         """The control set in parts, with scratch space of its own."""
-        return with_own_scratch(self._chooser)
+        return with_own_scratch(self._weight_solver)
 
     @property
     def state_size(self) -> int:
@@ -182,7 +182,9 @@ class Model:
             size = self.network.num_activities
             return IndexActions(self.coding.table, scratch(size), scratch(size, CONTROL))
         return (
-            with_own_scratch(self.coding.by_resource) if self.encoding == "resource" else ScoreActions(self.chooser())
+            with_own_scratch(self.coding.by_resource)
+            if self.encoding == "resource"
+            else ScoreActions(self.weight_solver())
         )
 
     def scores_for(self, states: Array, controls: Array) -> Array:

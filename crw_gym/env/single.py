@@ -66,7 +66,7 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
 
     def __init__(self, network: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
         self.model = Model(network, **keywords)
-        self.model.warn_if_overloaded()
+        self.model.warn_if_unstable()
         self._viewer = Viewer(self.model.network, render_mode)
         self.engine = Engine(self.model, 1, keep_controls=render_mode is not None)
         self._indexed = self.model.encoding == "index"

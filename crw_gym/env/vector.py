@@ -42,7 +42,7 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         **keywords: Any,
     ) -> None:
         self.model = model = Model(network, **keywords)
-        model.warn_if_overloaded()
+        model.warn_if_unstable()
         per_row = model.state_size + model.network.num_activities + model.mask_size
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENTRIES // per_row)
         limit = EPISODE_SLOTS if max_episode_steps is None else max_episode_steps

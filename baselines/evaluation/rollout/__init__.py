@@ -1,5 +1,5 @@
 """Our own policies, fused with the law in compiled loops."""
 
-from baselines.evaluation.rollout.fused import Leg, Rollout, fuses
+from baselines.evaluation.rollout.fused import Rollout, Segment, fuses
 
-__all__ = ["Leg", "Rollout", "fuses"]
+__all__ = ["Rollout", "Segment", "fuses"]

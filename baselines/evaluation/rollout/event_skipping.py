@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.rollout.job_streams import JobLuck, luck_of, make_job_luck, passes, restart
-from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
+from baselines.evaluation.rollout.job_streams import JobStreams, luck_of, make_job_streams, passes, restart
+from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, RolloutState, copy, hand_in, measure
 from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decide, glance, is_eager
 from baselines.policy.field_policy import FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
@@ -24,7 +24,7 @@ _AHEAD = 256  # events that are rolled at once
 
 class Ledger(NamedTuple):
     stations: Stations
-    jobs: JobLuck | None
+    jobs: JobStreams | None
     exact: bool  # whether changes of the cost add up without rounding
     seen: Scratch  # (m,) the lengths that have been booked
     since: Scratch  # (m,) and from which slot on
@@ -33,14 +33,14 @@ class Ledger(NamedTuple):
 
 
 def make_ledger(model: Model, stations: Stations, by_job: bool) -> Ledger:
-    costs, jobs = model.network.costs, with_own_scratch(make_job_luck(model)) if by_job else None
+    costs, jobs = model.network.costs, with_own_scratch(make_job_streams(model)) if by_job else None
     exact = not callable(model.cost_function) and not (costs * 256 % 1).any() and costs.max() < 2**10
     work = scratch(len(costs)), scratch(len(costs)), scratch(_AHEAD), scratch(_AHEAD, np.float64)
     return Ledger(with_own_scratch(stations), jobs, bool(exact), *work)
 
 
 @inline
-def _book(walker: Walker, ledger: Ledger, rule: FieldRule, change: int, t: int) -> tuple[float, int, bool]:
+def _book(walker: RolloutState, ledger: Ledger, rule: FieldRule, change: int, t: int) -> tuple[float, int, bool]:
     """Note what an event did to its queues. Returns the change of the cost and the backlog, and if there was any."""
     x, seen, touches, price, backlog, changed = walker.x, ledger.seen, ledger.stations.touches, 0.0, 0, False
     for entry in column(touches, change):
@@ -55,7 +55,7 @@ def _book(walker: Walker, ledger: Ledger, rule: FieldRule, change: int, t: int) 
 
 
 @kernel
-def hop(law: Law, rule: FieldRule, walker: Walker, ledger: Ledger, first: int, last: int, samples: Array) -> bool:
+def hop(law: Law, rule: FieldRule, walker: RolloutState, ledger: Ledger, first: int, last: int, samples: Array) -> bool:
     """As `walk`."""
     x, u, events, stations, m = walker.x, walker.u, ledger.events, ledger.stations, law.num_queues
     running, eager, reach, span = stations.running, is_eager(stations, rule), rule.field.reach, len(u) + 1

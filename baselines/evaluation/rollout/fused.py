@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import general
 from baselines.evaluation.rollout.event_skipping import hop, make_ledger
-from baselines.evaluation.rollout.state import AREA, ARRIVALS, COST, DONE, STOP, Walker
+from baselines.evaluation.rollout.state import AREA, ARRIVALS, COST, DONE, STOP, RolloutState
 from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.rollout.transition_cache import make_memo
 from baselines.infrastructure import parallel
@@ -25,7 +25,7 @@ from crw_gym.law.distributions import key_of
 from crw_gym.law.state import ARRIVED, CONTROL, num_counts
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """Sums over some slots, for each of n replications."""
 
     cost: Array  # (n,)
@@ -76,7 +76,7 @@ class Rollout:
 
     They start at the queue lengths `start`, by default the network's own. `states` are the present ones. `total` is
     each one's cost, added slot by slot as stepping by hand would; set it to zero after a warm-up. `by_job` asks for
-    `JobLuck` where the network allows it, so that the runs have the law's chances but not a seed's trajectory.
+    `JobStreams` where the network allows it, so that the runs have the law's chances but not a seed's trajectory.
     """
 
     def __init__(
@@ -93,9 +93,9 @@ class Rollout:
         self._threads = [_Thread(self, with_own_scratch(rule), slice(share[0], share[-1] + 1)) for share in shares]
         self._verifier = Verifier(*[(thread.unpacked_rule, thread.walker) for thread in self._threads])
 
-    def walker(self, rows: slice) -> Walker:
+    def walker(self, rows: slice) -> RolloutState:
         model, hook, m = self.model, _cost_hook(self.model), self.model.network.num_queues
-        return Walker(
+        return RolloutState(
             keys=self._keys[rows],
             states=self.states[rows],
             sums=self._sums[rows],
@@ -110,11 +110,13 @@ class Rollout:
             signals=scratch(2),
         )
 
-    def run(self, slots: int, every: int = 0, advance_bar: Callable[[int], None] = lambda done: None) -> Leg:
+    def run(self, slots: int, every: int = 0, report_progress: Callable[[int], None] = lambda done: None) -> Segment:
         """Go on for that many slots. With `every`, which must divide them, one slot in that many is sampled."""
-        return self.run_legs([slots], every, advance_bar)[0][0]
+        return self.run_segments([slots], every, report_progress)[0][0]
 
-    def run_legs(self, lengths: list[int], every: int, advance_bar: Callable[[int], None]) -> list[tuple[Leg, Array]]:
+    def run_segments(
+        self, lengths: list[int], every: int, report_progress: Callable[[int], None]
+    ) -> list[tuple[Segment, Array]]:
         """Several legs, each with the states at its end. A thread runs them all at once, as waking one is slow."""
         model, n, threads, ends = self.model, len(self.states), self._threads, self.slot + np.cumsum(lengths)
         shapes = [(n, slots // every if every else 0) for slots in lengths]
@@ -136,15 +138,17 @@ class Rollout:
             for thread in threads:
                 thread.walker.signals[STOP] = 1
 
-        legs = list(zip((ends - lengths).tolist(), ends.tolist(), samples, controls, strict=True))
-        jobs = [partial(work, thread.rows, [thread.job(*leg) for leg in legs]) for thread in threads]
-        finished = parallel.run_all(jobs, lambda: advance_bar(sum(int(t.walker.signals[DONE]) for t in threads)), stop)
+        segments = list(zip((ends - lengths).tolist(), ends.tolist(), samples, controls, strict=True))
+        jobs = [partial(work, thread.rows, [thread.job(*segment) for segment in segments]) for thread in threads]
+        finished = parallel.run_all(
+            jobs, lambda: report_progress(sum(int(t.walker.signals[DONE]) for t in threads)), stop
+        )
         if not self._verifier.accepts(n * sum(lengths), all(finished)):
             for array, copy in zip(live, initial, strict=True):
                 array[:] = copy
             for thread in threads:
                 thread.forget(self)
-            return self.run_legs(lengths, every, advance_bar)
+            return self.run_segments(lengths, every, report_progress)
         for thread in (thread for thread, fine in zip(threads, finished, strict=True) if not fine):
             if hook := _cost_hook(model):
                 hook.explain(thread.walker.x[: model.network.num_queues])
@@ -152,7 +156,7 @@ class Rollout:
         self.slot, results = int(ends[-1]), []
         for (sums, areas, states), sampled, played in zip(kept, samples, controls, strict=True):
             cost = sums[:, COST] - totals[-1]
-            results.append((Leg(cost, sums[:, AREA], sums[:, ARRIVALS:], areas, sampled, played), states))
+            results.append((Segment(cost, sums[:, AREA], sums[:, ARRIVALS:], areas, sampled, played), states))
             totals.append(sums[:, COST])
         return results
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from baselines.evaluation.rollout import transition_cache
-from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, Walker, copy, hand_in, measure
-from baselines.evaluation.rollout.transition_cache import ChainMemo, age, flush, in_use, number
+from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, RolloutState, copy, hand_in, measure
+from baselines.evaluation.rollout.transition_cache import TransitionCache, age, flush, in_use, number
 from baselines.policy.base import Rule
 from crw_gym.checks import Array
 from crw_gym.jit import Index, inline, kernel, short_range
@@ -23,7 +23,9 @@ def _needs_server(extensions: Extensions | None, event: int, size: int) -> bool:
 
 
 @kernel
-def walk(law: Law, rule: Rule, walker: Walker, memo: ChainMemo, first: int, last: int, samples: Array) -> bool:
+def walk(
+    law: Law, rule: Rule, walker: RolloutState, memo: TransitionCache, first: int, last: int, samples: Array
+) -> bool:
     """Run each replication from slot `first` to `last`, and fill its row of `samples` at equal distances."""
     x, u, areas, signals = walker.x, walker.u, walker.area, walker.signals
     every = (last - first) // samples.shape[1] if samples.shape[1] else 0

@@ -18,24 +18,24 @@ from crw_gym.jit import Index, Scratch, inline, scratch, short_range, signed
 from crw_gym.law.distributions import slot_rng, substream, uniform
 
 
-class JobLuck(NamedTuple):
+class JobStreams(NamedTuple):
     stretch: Array  # (l,) 1 / log of the chance that a tick is not the activity's event
     left: Scratch  # (1 + l,) ticks until each activity's event, after an entry for idling
     drawn: Scratch  # (l,) numbers its events
 
 
 @lru_cache(maxsize=8)  # a search asks for it with every candidate
-def make_job_luck(model: Model) -> JobLuck:
-    alias_tables, part_of, m = model.law().alias_tables, model.chooser().part_of, model.network.num_queues
+def make_job_streams(model: Model) -> JobStreams:
+    alias_tables, part_of, m = model.law().alias_tables, model.weight_solver().part_of, model.network.num_queues
     chances = np.bincount(
         alias_tables.value[: alias_tables.start[1]], alias_tables.chance[: alias_tables.start[1]], m + len(part_of)
     )[m:]
     shares = np.clip(chances / np.maximum(np.bincount(part_of, chances), 1e-300)[part_of], 1e-16, 1 - 1e-16)
-    return JobLuck(1 / np.log1p(-shares), scratch(1 + len(shares)), scratch(len(shares)))
+    return JobStreams(1 / np.log1p(-shares), scratch(1 + len(shares)), scratch(len(shares)))
 
 
 @inline
-def _draw(jobs: JobLuck, key: int, j: int) -> np.uint64:
+def _draw(jobs: JobStreams, key: int, j: int) -> np.uint64:
     """Start on activity j's next event. Returns luck for the one that has come."""
     rng = slot_rng(signed(substream(np.uint64(key), -1 - j)), jobs.drawn[Index(j)])
     jobs.drawn[Index(j)] += 1
@@ -44,7 +44,7 @@ def _draw(jobs: JobLuck, key: int, j: int) -> np.uint64:
 
 
 @inline
-def restart(jobs: JobLuck | None, key: int, slot: int) -> None:
+def restart(jobs: JobStreams | None, key: int, slot: int) -> None:
     """Ticks have no memory, so a run can go on from any slot with new draws."""
     if jobs is not None:
         for j in short_range(0, len(jobs.drawn)):
@@ -53,7 +53,7 @@ def restart(jobs: JobLuck | None, key: int, slot: int) -> None:
 
 
 @inline
-def passes(jobs: JobLuck | None, running: int, event: int) -> bool:
+def passes(jobs: JobStreams | None, running: int, event: int) -> bool:
     """Whether nothing happens at a station that runs this activity, or -1, when that event of it is due."""
     if jobs is None:
         return running != event
@@ -62,7 +62,7 @@ def passes(jobs: JobLuck | None, running: int, event: int) -> bool:
 
 
 @inline
-def luck_of(jobs: JobLuck | None, key: int, slot: int, event: int) -> np.uint64:
+def luck_of(jobs: JobStreams | None, key: int, slot: int, event: int) -> np.uint64:
     """For an event that happens."""
     if jobs is not None:  # noqa: SIM102 (only a test on its own is compiled away)
         if event >= 0:

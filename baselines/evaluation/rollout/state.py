@@ -16,7 +16,7 @@ DONE, STOP = range(2)
 STRETCH = 2**14  # slots between two looks at the stop flag, at most
 
 
-class Walker(NamedTuple):
+class RolloutState(NamedTuple):
     """One thread's replications, and its scratch space."""
 
     keys: Array  # (n, 2) of the luck, and of a randomised policy's stream or 0
@@ -34,7 +34,7 @@ class Walker(NamedTuple):
 
 
 @inline
-def measure(walker: Walker, x: Array) -> tuple[float, int]:
+def measure(walker: RolloutState, x: Array) -> tuple[float, int]:
     """The cost of x, which is not finite if the user's function failed, and its backlog."""
     total, backlog = 0.0, 0
     for i in short_range(0, len(walker.area)):
@@ -54,7 +54,7 @@ def copy(source: Array, target: Array) -> None:
 
 
 @inline
-def hand_in(law: Law, walker: Walker, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
+def hand_in(law: Law, walker: RolloutState, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
     copy(walker.x, walker.states[row])
     sums = walker.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost

@@ -38,18 +38,24 @@ class Stations(NamedTuple):
 @lru_cache(maxsize=8)
 def make_stations(model: Model) -> Stations | None:
     """None unless the network is one of separate stations under exclusive events, which change only their queues."""
-    network, chooser, m = model.network, model.chooser(), model.network.num_queues
-    coupled = network.modes or network.abandonment.any() or not network.idle.all() or chooser.methods or chooser.pools
+    network, weight_solver, m = model.network, model.weight_solver(), model.network.num_queues
+    coupled = (
+        network.modes
+        or network.abandonment.any()
+        or not network.idle.all()
+        or weight_solver.methods
+        or weight_solver.pools
+    )
     if network.events != "exclusive" or coupled or (m <= _REMEMBERED_QUEUES and not network.extended):
         return None
-    count, ends = len(chooser.parts), network.takes + network.feeds
+    count, ends = len(weight_solver.parts), network.takes + network.feeds
     touches = sparse.hstack([sparse.eye_array(m), ends])
-    affects = sparse.eye_array(count, format="csc")[:, chooser.part_of] @ ends.T @ touches
+    affects = sparse.eye_array(count, format="csc")[:, weight_solver.part_of] @ ends.T @ touches
     return Stations(
         touches=Sparse.of(touches, np.float64),
         affects=Sparse.of(sparse.hstack([affects, sparse.csc_array(np.ones((count, 1)))]), np.float64),
-        part_of=np.concatenate([np.full(m, count), chooser.part_of]).astype(Index),
-        links=_links(chooser.members, model.law().needs, model.mean_B),
+        part_of=np.concatenate([np.full(m, count), weight_solver.part_of]).astype(Index),
+        links=_links(weight_solver.members, model.law().needs, model.mean_B),
         running=scratch(count + 1),
         mu=scratch(m, np.float64),
     )
@@ -77,7 +83,7 @@ def is_eager(stations: Stations, rule: FieldRule) -> bool:
 @inline
 def glance(stations: Stations, rule: FieldRule, x: Array, change: int, widest: float, era: int) -> None:
     """From `stations.mu`, decide where that column of `affects` says. A close call is left STALE."""
-    mu, parts, idling = stations.mu, rule.chooser.parts, 0.0 if rule.ties == IDLE else -1.0
+    mu, parts, idling = stations.mu, rule.weight_solver.parts, 0.0 if rule.ties == IDLE else -1.0
     for entry in column(stations.affects, change):
         part, winner, best, second = stations.affects.row[entry], NONE, 0.0, -np.inf
         for k in short_range(parts[part, FIRST], parts[part, LAST]):
@@ -101,6 +107,6 @@ def decide(law: Law, rule: FieldRule, x: Array, u: Array, part: int, backlog: in
     if not rule.decide(law, x, np.uint64(0), u):
         return FAILED, True
     choice = NONE
-    for k in short_range(rule.chooser.parts[part, FIRST], rule.chooser.parts[part, LAST]):
-        choice = signed(rule.chooser.members[k]) if u[rule.chooser.members[k]] else choice
+    for k in short_range(rule.weight_solver.parts[part, FIRST], rule.weight_solver.parts[part, LAST]):
+        choice = signed(rule.weight_solver.members[k]) if u[rule.weight_solver.members[k]] else choice
     return choice, True

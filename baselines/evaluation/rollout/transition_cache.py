@@ -19,7 +19,7 @@ _SIZE, _LIMIT, _AGE, VISITED = range(4)
 _MAX_QUEUES, _MAX_OUTCOMES, _BYTES = 8, 64, 2**24
 
 
-class ChainMemo(NamedTuple):
+class TransitionCache(NamedTuple):
     """States are numbered from 1, so that 0 can mean unknown."""
 
     states: Array  # (capacity, m)
@@ -31,7 +31,7 @@ class ChainMemo(NamedTuple):
     status: Array  # the states known, their limit (0 once it has given up), the slots walked with them, and VISITED
 
 
-def make_memo(law: Law, usable: bool) -> ChainMemo:
+def make_memo(law: Law, usable: bool) -> TransitionCache:
     """Its pages are touched only as states are met."""
     m = law.num_queues
     outcomes = count_outcomes(law.alias_tables) if usable and law.extensions is None and m <= _MAX_QUEUES else 0
@@ -40,7 +40,7 @@ def make_memo(law: Law, usable: bool) -> ChainMemo:
     capacity = _BYTES // (8 * m + 4 * outcomes + 44) if outcomes else 0
     status = scratch(4)
     status[_LIMIT] = max(capacity - 1, 0)
-    return ChainMemo(
+    return TransitionCache(
         states=np.zeros((capacity, m), np.int64),
         facts=np.zeros((capacity, 3)),
         successor=np.zeros((capacity, outcomes), np.int32),
@@ -52,17 +52,17 @@ def make_memo(law: Law, usable: bool) -> ChainMemo:
 
 
 @inline
-def in_use(memo: ChainMemo) -> bool:
+def in_use(memo: TransitionCache) -> bool:
     return memo.status[_LIMIT] > 0
 
 
 @inline
-def age(memo: ChainMemo, slots: int) -> None:
+def age(memo: TransitionCache, slots: int) -> None:
     memo.status[_AGE] += slots
 
 
 @subroutine
-def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
+def number(memo: TransitionCache, x: Array, cost: float, areas: Array) -> int:
     """The number of state x. It is 0 if the memo is full, which is then emptied into `areas`."""
     code = np.uint64(0)
     for i in short_range(0, len(x)):
@@ -97,7 +97,7 @@ def number(memo: ChainMemo, x: Array, cost: float, areas: Array) -> int:
 
 
 @subroutine
-def flush(memo: ChainMemo, areas: Array) -> None:
+def flush(memo: TransitionCache, areas: Array) -> None:
     """Add the visits to each queue's area."""
     for state in memo.visited[: memo.status[VISITED]]:
         for i in short_range(0, len(areas)):

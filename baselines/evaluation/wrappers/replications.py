@@ -11,8 +11,8 @@ import numpy as np
 from baselines.environments import model_of
 from baselines.environments.layers import apply_to_each, is_container, layers_of
 from baselines.evaluation.agent import Actor, Agent, SingleActor
-from baselines.evaluation.rollout import Leg
-from baselines.evaluation.trace import Bar
+from baselines.evaluation.rollout import Segment
+from baselines.evaluation.trace import Progress
 from baselines.evaluation.wrappers.recording import Recorder, Slots
 from baselines.evaluation.wrappers.stack import Stack
 from crw_gym.checks import Array
@@ -56,7 +56,7 @@ class WrappedReplications:
     def resume(self) -> None:
         self._stack.ask(Recorder.load, self._key)
 
-    def run(self, slots: int, every: int = 0, advance_bar: Bar = lambda done: None) -> Leg:
+    def run(self, slots: int, every: int = 0, report_progress: Progress = lambda done: None) -> Segment:
         """Go on for that many slots. With `every`, which must divide them, one slot in that many is sampled."""
         n, m, earlier = len(self.states), self._model.network.num_queues, self.total.copy()
         areas, displaced, counts = np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, num_counts(self._model.law())))
@@ -76,10 +76,10 @@ class WrappedReplications:
                 counts[row] += (own.clock_after - own.clock_before)[:, COUNTS].sum(axis=0)
                 states[row].append(own.before[sampled])
                 controls[row].append(own.controls[sampled])
-            advance_bar((done + count) * n)
+            report_progress((done + count) * n)
         self.interrupted |= any(self._stack.ask(Recorder.has_replaced_the_environment))
         states_seen, controls_run = (np.array([np.concatenate(parts) for parts in rows]) for rows in (states, controls))
-        return Leg(self.total - earlier, areas.sum(axis=1), counts, areas, states_seen, controls_run, displaced)
+        return Segment(self.total - earlier, areas.sum(axis=1), counts, areas, states_seen, controls_run, displaced)
 
     def _play(self, count: int) -> None:
         """Step the stack until each replication has at least `count` slots waiting."""

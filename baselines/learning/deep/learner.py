@@ -23,7 +23,7 @@ from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
 from baselines.learning.sb3_wrappers import VecLogObservation, VecShapedReward
 from baselines.policy.maxweight import PerturbedMaxWeight
-from baselines.policy.rate_multipliers import paces
+from baselines.policy.rate_multipliers import rate_multipliers_in
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.env.vector import CRWVectorEnv
@@ -53,8 +53,8 @@ class DeepLearner:
         self._teacher, self._samples = PerturbedMaxWeight(model), _SAMPLES[model.network.events]
         warm_up, every = Rollout(self._teacher, model, self._seeds()), spacing(model.network)
         warm_up.run(self._samples * every * (1 + every // 40))  # a network of rare arrivals is slow to fill
-        leg, self._ends = visit(self._teacher, self._seeds(), self._samples, warm_up.states)
-        self._usual, self._widest = self._reach(leg.states)
+        segment, self._ends = visit(self._teacher, self._seeds(), self._samples, warm_up.states)
+        self._usual, self._widest = self._reach(segment.states)
         self._narrowest = 1.25 * self._usual  # or the teacher would never hand back
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
         self._barred = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
@@ -66,7 +66,7 @@ class DeepLearner:
                 fitting = [name for name in own.keys() & state.keys() if state[name].shape == own[name].shape]
                 self.sb3.policy.load_state_dict(own | {name: torch.tensor(state[name]) for name in fitting})
             elif algo != "dqn":
-                self._clone(np.concatenate(leg.states))
+                self._clone(np.concatenate(segment.states))
             if self._barred.size:
                 self.sb3.policy.action_net.bias.data[self._barred] = _NEVER
 
@@ -117,10 +117,10 @@ class DeepLearner:
     def _simulate(self) -> tuple[Array, Array]:
         """`ExpectedAdvantage.simulate` as a fused rollout."""
         noise = self.sb3.policy.log_std.detach().exp().numpy() if self.model.encoding == "scores" else np.zeros(1)
-        leg, self._ends = visit(self.policy(noise), self._seeds(), self._samples, self._ends)
-        self._usual, reach = self._reach(leg.states)
+        segment, self._ends = visit(self.policy(noise), self._seeds(), self._samples, self._ends)
+        self._usual, reach = self._reach(segment.states)
         self._radius += 0.1 * (np.clip(reach, self._narrowest, 1.5 * self._widest) - self._radius)
-        return leg.states, leg.controls
+        return segment.states, segment.controls
 
     def _clone(self, states: Array) -> None:
         """Start from an imitation of MaxWeight, as a random policy lets the queues run away."""
@@ -133,7 +133,7 @@ class DeepLearner:
         if model.encoding == "scores":
             gains = -self._teacher.field(probe.observations) @ model.network.mean_B
             gains -= model.network.activity_costs * model.network.mean_completions
-            gains *= paces(model, states)
+            gains *= rate_multipliers_in(model, states)
             targets = torch.tensor(0.7 * gains / (abs(gains).max(axis=1, keepdims=True) + 1e-9), dtype=torch.float32)
         else:
             targets = torch.tensor(self._teacher.predict(probe.observations)[0])

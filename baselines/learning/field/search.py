@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from baselines.evaluation.replications import half_width
-from baselines.evaluation.rollout import Leg, Rollout
+from baselines.evaluation.rollout import Rollout, Segment
 from baselines.evaluation.rollout.stations import make_stations
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.evaluation.value_function import ValueFunction
@@ -81,8 +81,8 @@ class FieldSearch:
 
         def later_half(policy: Policy) -> tuple[float, float]:
             (rollout := Rollout(policy, self.model, seeds, by_job=True)).run(slots)
-            leg = rollout.run(slots)
-            return leg.cost[0], leg.area[0] / slots
+            segment = rollout.run(slots)
+            return segment.cost[0], segment.area[0] / slots
 
         runs = parallel.run_all([partial(later_half, policy) for policy in policies])
         return (best := int(np.argmin([cost for cost, _ in runs]))), runs[best][1]
@@ -124,9 +124,9 @@ class FieldSearch:
             rollout = Rollout(self._policy_at(point), model, seeds, self.lengths, by_job=True)
             if not value:  # or a candidate could live off the state that a better one has prepared
                 rollout.run(steps - slots)
-            leg = rollout.run(slots, _EVERY if value else 0)
-            lengths, cost = rollout.states[0, : len(stress)].copy(), leg.cost[0] / slots
-            controlled = value.average(leg.states[0], leg.controls[0]) if value else cost
+            segment = rollout.run(slots, _EVERY if value else 0)
+            lengths, cost = rollout.states[0, : len(stress)].copy(), segment.cost[0] / slots
+            controlled = value.average(segment.states[0], segment.controls[0]) if value else cost
             rollout.states[:] = model.first_states(0, stress)
             backlog = rollout.run(steps // 4).areas[0] @ unbounded / (steps // 4) if unbounded.any() else 0.0
             return cost, controlled, backlog, lengths
@@ -157,22 +157,24 @@ class FieldSearch:
             return 0
         if not self.samples or progress < max(self.fitted + 1 / _REFITS, 0.1):
             return 0
-        leg, self.fitted = self._sample(self.state["mean"], self._seeds(10)), progress
-        self.value = ValueFunction.fit(self.model, leg.states, leg.controls, terms=80) if leg else None
+        segment, self.fitted = self._sample(self.state["mean"], self._seeds(10)), progress
+        self.value = ValueFunction.fit(self.model, segment.states, segment.controls, terms=80) if segment else None
         return 10 * self.samples * (_STRIDE + 2 * self.drift)
 
     def _improve(self) -> int:
         """Take the best of what policy iteration proposes, if the controlled estimate on other seeds bears it out."""
         network, points = self.model.network, [self.state["average"]]
-        if leg := self._sample(points[0], self._seeds(10)):
-            value, seeds = fit_around(self.policy(), leg.states, self.random), self._seeds(6)
+        if segment := self._sample(points[0], self._seeds(10)):
+            value, seeds = fit_around(self.policy(), segment.states, self.random), self._seeds(6)
             far = [large_state(network, size, self.random) for size in np.linspace(0.2, 1, 300) * self.space.radius]
             with parallel.one_blas_thread():
-                points += proposals(self._policy_at, points[0], value, np.concatenate(leg.states), np.array(far))
+                points += proposals(self._policy_at, points[0], value, np.concatenate(segment.states), np.array(far))
 
             def costs(point: Array) -> list[float]:
-                leg = self._sample(point, seeds)
-                return list(map(value.average, leg.states, leg.controls)) if leg else [math.nan] * len(seeds)
+                segment = self._sample(point, seeds)
+                return (
+                    list(map(value.average, segment.states, segment.controls)) if segment else [math.nan] * len(seeds)
+                )
 
             results = np.array(parallel.run_all([partial(costs, point) for point in points]))
             doubts = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
@@ -185,11 +187,11 @@ class FieldSearch:
     def _seeds(self, count: int) -> list[int]:
         return spread(int(self.random.integers(2**62)), count, Purpose.TRAINING)
 
-    def _sample(self, point: Array, seeds: list[int]) -> Leg | None:
+    def _sample(self, point: Array, seeds: list[int]) -> Segment | None:
         """None if a backlog ends beyond the radius."""
         rollout = Rollout(self._policy_at(point), self.model, seeds, self.lengths, by_job=True)
-        leg = rollout.run(self.samples * _STRIDE, _STRIDE)
-        return leg if rollout.states[:, : len(self.lengths)].sum(axis=1).max() < self.space.radius else None
+        segment = rollout.run(self.samples * _STRIDE, _STRIDE)
+        return segment if rollout.states[:, : len(self.lengths)].sum(axis=1).max() < self.space.radius else None
 
     def policy(self) -> LearnedField:
         return self._policy_at(self.state["average"])

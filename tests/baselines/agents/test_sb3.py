@@ -7,7 +7,7 @@ import pytest
 
 import baselines
 from baselines import evaluate, load_agent
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 
 sb3 = pytest.importorskip("stable_baselines3", reason="needs the rl extra")
 contrib = pytest.importorskip("sb3_contrib", reason="needs the rl extra")
@@ -183,7 +183,7 @@ def test_statistics_beside_a_zip_are_found_or_missed(normalised, tmp_path, name,
 
 def test_steady_state_runs_a_model_batched_behind_known_wrappers():
     env = sb3.common.monitor.Monitor(baselines.LogObservation(gym.make(TANDEM)))
-    model, aim = sb3.PPO("MlpPolicy", env, seed=2), Aim(max_slots=4_000)
+    model, aim = sb3.PPO("MlpPolicy", env, seed=2), StoppingRule(max_slots=4_000)
     by_hand = SimpleNamespace(predict=lambda obs: model.predict(np.log1p(obs), deterministic=True))
     assert aim.run(model, env).costs.tolist() == aim.run(by_hand, TANDEM).costs.tolist()
     assert env.total_steps == 0

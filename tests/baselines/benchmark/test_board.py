@@ -9,7 +9,7 @@ import gymnasium as gym
 import pytest
 
 from baselines import CMu, LogObservation, MaxWeight, evaluate, leaderboard, load_agent, steady_state
-from baselines.benchmark.entries import BASELINES, entries_of, line_up, venues_of
+from baselines.benchmark.entries import BASELINES, assign_agents, entries_of, named_envs
 from baselines.benchmark.protocol import CellPlan
 from crw_gym import Network, files
 
@@ -22,7 +22,7 @@ def serve(obs):
 
 
 def names(envs, agents):
-    return [[(p.entry, p.name) for p in row] for row in line_up(entries_of(agents), venues_of(envs), False)]
+    return [[(p.entry, p.name) for p in row] for row in assign_agents(entries_of(agents), named_envs(envs), False)]
 
 
 def test_every_way_to_give_agents():
@@ -44,8 +44,8 @@ def test_every_way_to_give_agents():
 def test_networks_get_names_that_tell_them_apart():
     network = Network([[-1]], [[1]], [0.3])
     envs = [TANDEM, gym.make(TANDEM, load=0.5), gym.make(TANDEM, costs=[1, 9]), network, network.replace(costs=[2])]
-    assert [venue.name for venue in venues_of(envs)] == [TANDEM, TANDEM, f"{TANDEM} (2)", "network", "network (2)"]
-    assert [venue.name for venue in venues_of({"desk": network})] == ["desk"]
+    assert [venue.name for venue in named_envs(envs)] == [TANDEM, TANDEM, f"{TANDEM} (2)", "network", "network (2)"]
+    assert [venue.name for venue in named_envs({"desk": network})] == ["desk"]
 
 
 @pytest.mark.parametrize(

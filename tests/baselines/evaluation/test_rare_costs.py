@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 from baselines import Priority, evaluate, steady_state
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from baselines.evaluation.tails import Tail
 from crw_gym import Network
 
@@ -85,7 +85,7 @@ def rare_mode():
 @pytest.mark.parametrize("case", [full_queue, routed_arrivals, turning_away, penalty, abandonment, rare_mode])
 def test_a_rare_cost_is_named_and_the_interval_allows_for_it(case):
     agent, env, cost, name = case()
-    long_run, fixed = Aim(max_slots=10**6).run(agent, env), evaluate(agent, env, slots=5_000, warmup=1_000)
+    long_run, fixed = StoppingRule(max_slots=10**6).run(agent, env), evaluate(agent, env, slots=5_000, warmup=1_000)
     assert (long_run.precise, fixed.settled) == (False, False)
     for result in long_run, fixed:
         assert abs(result.mean_cost - cost) <= result.ci95
@@ -117,7 +117,7 @@ def test_costs_that_cannot_matter_do_not_lengthen_a_run():
     ],
 )
 def test_an_agent_that_avoids_a_dear_cost_is_measured_precisely(limit, keywords, cost):
-    result = Aim(max_slots=2 * 10**6).run(Threshold(limit), admission(**keywords))
+    result = StoppingRule(max_slots=2 * 10**6).run(Threshold(limit), admission(**keywords))
     assert result.precise
     assert abs(result.mean_cost - cost) <= 1.6 * result.ci95
 

@@ -7,7 +7,7 @@ import plain
 import pytest
 
 from baselines import LogObservation, MaxWeight, Priority, evaluate, load_agent, steady_state
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from baselines.evaluation.value_function import fitting
 from crw_gym import Network
 
@@ -78,8 +78,8 @@ def test_other_costs(cost, exact):
 
 def test_a_cost_of_zero_is_found_but_a_rare_cost_is_not_taken_for_it():
     free, rare = queue(0.5, costs=0), queue(0.5, lambda x: 1.0 * (x[0] >= 17))
-    assert holds(Aim(max_slots=10**7).run(Priority(free), free), 0)
-    assert Aim().run(Priority(rare), rare).mean_cost == pytest.approx(0.5**17, rel=0.5)
+    assert holds(StoppingRule(max_slots=10**7).run(Priority(free), free), 0)
+    assert StoppingRule().run(Priority(rare), rare).mean_cost == pytest.approx(0.5**17, rel=0.5)
 
 
 def test_a_wrapped_environment_gets_control_variates():
@@ -122,18 +122,18 @@ def test_the_figures_depend_on_neither_threads_nor_the_way_of_running(monkeypatc
 
 @pytest.mark.parametrize("slots", [1, 5_000, 300_000, 2_000_000])
 def test_a_spent_budget_is_named(slots):
-    result = Aim(precision=1e-9, max_slots=slots).run(MaxWeight(TANDEM), TANDEM)
+    result = StoppingRule(precision=1e-9, max_slots=slots).run(MaxWeight(TANDEM), TANDEM)
     assert (result.precise, result.slots <= max(slots, 40)) == (False, True)
     assert ("less precise than asked" if result.settled else "not settled") in str(result)
 
 
 def test_minutes_end_a_run():
-    assert Aim(precision=1e-9, minutes=1e-9).run(MaxWeight(TANDEM), TANDEM).slots <= 2_000
+    assert StoppingRule(precision=1e-9, minutes=1e-9).run(MaxWeight(TANDEM), TANDEM).slots <= 2_000
 
 
 def test_a_fit_gives_way_to_the_deadline(monkeypatch):
     monkeypatch.setattr(fitting, "time", SimpleNamespace(monotonic=lambda: 1e18))
-    result = Aim(precision=0.05, minutes=10).run(Priority(queue(0.5)), queue(0.5))
+    result = StoppingRule(precision=0.05, minutes=10).run(Priority(queue(0.5)), queue(0.5))
     assert holds(result, 1)
     assert result.mean_cost == result.plain_cost
 

@@ -13,8 +13,8 @@ from crw_gym.env.engine import Engine
 
 
 def fitted(policy, slots, **keywords):
-    leg = Rollout(policy, policy.env_model, range(10)).run(slots, 1)
-    return ValueFunction.fit(policy.env_model, leg.states, leg.controls, **keywords), leg
+    segment = Rollout(policy, policy.env_model, range(10)).run(slots, 1)
+    return ValueFunction.fit(policy.env_model, segment.states, segment.controls, **keywords), segment
 
 
 def test_it_is_the_known_value_function_of_m_m_1():
@@ -29,9 +29,9 @@ def test_it_is_the_known_value_function_of_m_m_1():
 @given(plain.networks(max_queues=6), st.sampled_from(plain.LAWS))
 def test_the_drift_is_the_mean_change_over_real_steps(network, law):
     model, n = model_of(plain.make(network, law=law)), 4_000
-    h, leg = fitted(MaxWeight(model), 200, terms=40)
+    h, segment = fitted(MaxWeight(model), 200, terms=40)
     engine = Engine(model, n, keep_controls=True)
-    engine.restart(slice(None), np.random.default_rng(0).integers(2**62, size=n), leg.states[0, 20])
+    engine.restart(slice(None), np.random.default_rng(0).integers(2**62, size=n), segment.states[0, 20])
     x = engine.rows.x.copy()
     engine.load(MaxWeight(model).predict(engine.observe()[0])[0])
     engine.step()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from baselines import MaxWeight, Priority, evaluate, load_agent, steady_state
-from baselines.evaluation.steady import Aim
+from baselines.evaluation.steady import StoppingRule
 from crw_gym import Network
 
 
@@ -24,7 +24,7 @@ def test_an_overloaded_queue_never_settles(load):
 
 def test_a_queue_at_the_edge_of_stability_does_not_settle():
     assert not any(result.settled for n in (1, 2, 5, 40) for result in runs(queue(0.9999), 25, replications=n))
-    assert not Aim(max_slots=10**7).run(Priority(queue(0.9999)), queue(0.9999)).settled
+    assert not StoppingRule(max_slots=10**7).run(Priority(queue(0.9999)), queue(0.9999)).settled
 
 
 def test_a_default_run_is_settled_only_where_it_is_long_enough():
@@ -52,7 +52,7 @@ def test_an_unstable_policy_is_stopped_early(name, spec):
 
 def test_a_starved_queue_does_not_hide_behind_a_busy_one():
     network = Network(-np.eye(2), np.eye(2), [0.85, 2e-5], events="exclusive")
-    assert not Aim(max_slots=10**7).run(MaxWeight(network, [1, 0]), network).settled
+    assert not StoppingRule(max_slots=10**7).run(MaxWeight(network, [1, 0]), network).settled
 
 
 def test_a_queue_that_cannot_grow_never_diverges():

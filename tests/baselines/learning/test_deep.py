@@ -85,8 +85,8 @@ def test_the_critic_knows_what_a_service_is_worth_in_a_single_queue(deep):
     from baselines.learning.deep.critic import Critic
 
     model = model_for(Network([[-1]], [[1]], [0.4], service_rates=[0.6], events="exclusive"))
-    critic, (leg, _) = Critic(model), visit(MaxWeight(model), range(16), 1_024)
-    critic.update(leg.states, leg.controls)
+    critic, (segment, _) = Critic(model), visit(MaxWeight(model), range(16), 1_024)
+    critic.update(segment.states, segment.controls)
     x = np.arange(1, 8)[:, None]
     saving = critic.ahead(x, np.zeros_like(x)) - critic.ahead(x, np.ones_like(x))
     np.testing.assert_allclose(saving, 0.6 * x[:, 0] / (0.6 - 0.4), rtol=0.05)  # h(x) = x(x + 1) / 2(μ - α)

@@ -52,9 +52,9 @@ def test_the_compiled_network_plays_the_best_allowed_output_of_what_is_observed(
         assert np.array_equal(actions, scores.argmax(axis=1))
         obs = envs.step(actions)[0]
     # A fused rollout holds the hidden state too, and must make nothing of it.
-    leg = Rollout(policy, envs.model, [0, 1]).run(500, 1)
-    envs.engine.rows.x[:] = leg.states[0, ::10]
-    assert np.array_equal(policy.control(envs.engine.observe()[0]), leg.controls[0, ::10])
+    segment = Rollout(policy, envs.model, [0, 1]).run(500, 1)
+    envs.engine.rows.x[:] = segment.states[0, ::10]
+    assert np.array_equal(policy.control(envs.engine.observe()[0]), segment.controls[0, ::10])
 
 
 def test_an_exploring_policy_draws_from_the_softmax_of_the_allowed_outputs():
