@@ -6,6 +6,7 @@ container holds single environments, each with layers of its own, in this proces
 
 import functools
 import gc
+import math
 import pickle
 import sys
 import weakref
@@ -84,6 +85,15 @@ def own_layers(env: Layer) -> list[Layer]:
 def has_own_wrappers(env: object) -> bool:
     """Whether `env` is an environment with any `own_layers`, and not a bare one or the name of one."""
     return (isinstance(env, gym.Env | gym.vector.VectorEnv) or is_vec_env(env)) and bool(own_layers(env))
+
+
+def choice_counts(space: gym.Space) -> list[int]:
+    """The number of choices for each entry of a discrete action. Their sum is the size of its mask."""
+    if isinstance(space, gym.spaces.Discrete):
+        return [int(space.n)]
+    if isinstance(space, gym.spaces.MultiBinary):
+        return [2] * math.prod(space.shape)
+    return space.nvec.ravel().tolist() if isinstance(space, gym.spaces.MultiDiscrete) else []
 
 
 def is_remote(container: Layer) -> bool:

@@ -1,4 +1,8 @@
-"""From what users call an environment (an object, an id, a file) to an environment and its model."""
+"""From what users call an environment (an object, an id, a file) to its `Model`.
+
+A model is a network together with its transition law, its cost and its action encoding: an environment without any
+state.
+"""
 
 import os
 from pathlib import Path
@@ -65,7 +69,7 @@ def model_of(env: EnvLike) -> Model:
     return base.model if isinstance(base, NetworkEnv) else model_for(base)
 
 
-def env_of(model: Model) -> gym.Env[Any, Any]:
+def env_of(model: Model) -> gym.Env:
     """An environment with this model, as `gym.make` gives it."""
     env = gym.make("CRW-v0", **model.keywords())
     model_of(env).catalogue_id = model.catalogue_id
@@ -73,17 +77,17 @@ def env_of(model: Model) -> gym.Env[Any, Any]:
 
 
 def bare_model(env: EnvLike, caller: str) -> Model:
-    """As `model_of`, for callers that cannot honour a wrapper and must not drop it."""
+    """The model of an environment, for a `caller` that cannot honour wrappers. A wrapped one is refused."""
     if has_own_wrappers(env := with_registered_wrappers(env)):
         raise ValueError(f"{caller} cannot apply the wrappers of {env}. Pass the environment as gym.make gives it.")
     return model_of(env)
 
 
 def problem_key(model: Model) -> str:
-    """A key of the network, the law and the cost, and not of any name or of the action encoding.
+    """A digest of the network, the law and the cost, which ignores all names and the action encoding.
 
-    A user's cost function is known only by its values at a few states. That tells training runs apart, but
-    is too little to cache an optimum by.
+    A user's cost function is known only by its values at a few states. That tells training runs apart, but is too
+    little to cache an optimum by.
     """
     cost: object = model.cost_function
     if callable(cost):

@@ -8,10 +8,9 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from baselines.evaluation.transforms import Observation, Transform, transformed
+from baselines.evaluation.transforms import Action, Observation, Transform, transformed
 from crw_gym.checks import Array, show
 
-Action = Any  # one of the environment's action space, or a batch of them
 Memory = Any  # whatever an agent keeps from one step to the next: SB3 calls it `state`
 
 

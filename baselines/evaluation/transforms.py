@@ -9,6 +9,7 @@ import numpy as np
 from baselines.environments.layers import Layer
 from crw_gym.checks import Array
 
+Action = Any  # one of the environment's action space, or a batch of them
 Observation = Any  # a wrapper may give an array, a dict or a tuple; in a batch, each array has one row per environment
 
 

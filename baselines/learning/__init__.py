@@ -1,1 +1,7 @@
-"""Learned policies: their form, their training and their files."""
+"""Learned policies: how they are trained, played and saved.
+
+Read `training.py` first. It holds `train`, the loop that every algorithm shares. `field/` learns a scheduling field by
+direct search, and `deep/` trains neural networks with Stable-Baselines3, which `neural.py` then plays without PyTorch.
+`saved.py` and `loading.py` write and read policies. `wrappers.py` and `sb3_env.py` serve users who bring a learner of
+their own.
+"""

@@ -9,6 +9,10 @@ from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, s
 
 
 def learning_curve(curve: Sequence[dict[str, float]], reference: float | None, optimum: float | None) -> Figure:
+    """Plot the validation cost against the training steps, with a line each for μ-MaxWeight's cost and the optimum.
+
+    Each point of `curve` has the keys "steps", "cost" and "ci95". A line whose cost is None is left out.
+    """
     steps, cost, error = (np.array([point[name] for point in curve]) for name in ("steps", "cost", "ci95"))
     with new_figure(6.4, 4.2) as figure:
         axes = figure.add_subplot(xlabel="training steps", ylabel="average cost on the validation seeds")

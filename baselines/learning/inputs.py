@@ -1,4 +1,4 @@
-"""What a neural network is shown of an observation."""
+"""The inputs of a neural network, as a function of the observation."""
 
 import contextlib
 
@@ -12,19 +12,21 @@ from crw_gym.checks import Array
 
 
 class Inputs:
-    """log(1 + x) of each queue length, and then each observed mode one-hot, as the order of its states means nothing.
+    """Maps an observation to log(1 + x) of each queue length, followed by a one-hot code of each observed mode.
 
-    A cycle has a second entry per state, for the share of it that has passed. Without a network, all are lengths.
+    The code is one-hot because the order of a mode's states means nothing. A cyclic mode has a second entry for each
+    state, which holds the fraction of that state's duration that has passed. Without a network, every entry of the
+    observation is taken to be a queue length.
     """
 
     def __init__(self, network: Network | None) -> None:
         seen = [mode for mode in network.modes if mode.observed] if network else []
         self.cycles = np.array([mode.kind == "cycle" for mode in seen], np.bool_)
         sizes = np.array([len(mode.states) for mode in seen], np.int64) * (1 + self.cycles)
-        self.starts = np.cumsum([0, *sizes])  # of each mode's entries after the queues', and then their end
+        self.starts = np.cumsum([0, *sizes])  # where each mode's entries begin after the queues', and their total
 
     def __call__(self, obs: Array) -> Array:
-        """For one observation or a batch."""
+        """The inputs for one observation, or for each row of a batch."""
         if not len(self.cycles):
             return np.log1p(obs)
         lengths, readings = np.split(np.asarray(obs), [-len(self.cycles)], axis=-1)
@@ -36,6 +38,7 @@ class Inputs:
         return np.concatenate([np.log1p(lengths), modes], axis=-1)
 
     def space(self, observations: spaces.Box) -> spaces.Box:
+        """The space of the inputs, given that of the observations."""
         m = observations.shape[-1] - len(self.cycles)
         room = [(0, 0)] * (len(observations.shape) - 1) + [(0, self.starts[-1])]
         low, high = (np.log1p(bound[..., :m]) for bound in (observations.low, observations.high))

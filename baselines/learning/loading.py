@@ -14,27 +14,33 @@ from crw_gym.files import PathLike
 from crw_gym.network.catalogue import CATALOGUE
 
 Learned = LearnedField | NeuralPolicy
-_OPTIONAL = {
+# The parts of a network's structure that must match those in the file, with their names for the error message.
+_OPTIONAL_PARTS = {
     "servers": "servers",
     "idle": "idling resources",
     "capacity": "capacities",
     "observed_modes": "observed modes",
 }
-_PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
+_REQUIRED_PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
 
 
 def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> Learned:
+    """The policy of this kind with these parameters. `encoding` is the action encoding that it was trained with."""
     if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, NeuralPolicy.KIND]) != NeuralPolicy.KIND:
         return LearnedField(model, arrays)
     return NeuralPolicy(model, arrays, encoding)
 
 
 def load_policy(path: PathLike, model: Model) -> Learned:
-    """It fits any network with the same activities and resources; rates and costs may differ."""
+    """Read a policy that `train` or `save` wrote, for use on this model.
+
+    A policy fits any network with the same activities and resources, whatever its rates and costs. It raises
+    `NotApplicable` on any other.
+    """
     header, arrays = read_archive(path)
     try:
-        for part, words in (_PARTS | _OPTIONAL).items():
-            there = header["network"][part] if part in _PARTS else header["network"].get(part)
+        for part, words in (_REQUIRED_PARTS | _OPTIONAL_PARTS).items():
+            there = header["network"][part] if part in _REQUIRED_PARTS else header["network"].get(part)
             if there != (here := model.network.structure.get(part)):
                 raise NotApplicable(
                     f"The policy in {path} was trained on another network, and does not fit this one: its "
@@ -52,6 +58,7 @@ def load_policy(path: PathLike, model: Model) -> Learned:
 
 
 def shipped_path(name: str, env_id: str) -> Path:
+    """Where the package keeps the agent `name`, such as "trained-ppo", for a catalogue id."""
     return DATA / name / f"{env_id}.zip"
 
 
@@ -65,7 +72,8 @@ def load_shipped(name: str, model: Model) -> Learned:
     alike = [
         (env_id != model.catalogue_id, abs(entry.network.arrival_rates - network.arrival_rates).sum(), env_id)
         for env_id, entry in CATALOGUE.items()
-        if entry.network.structure == network.structure and _but_arrivals(entry.network) == _but_arrivals(network)
+        if entry.network.structure == network.structure
+        and _parameters_besides_arrivals(entry.network) == _parameters_besides_arrivals(network)
     ]
     if not alike or not (path := shipped_path(name, min(alike)[-1])).exists():
         ids = ", ".join(env_id for env_id in CATALOGUE if shipped_path(name, env_id).exists())
@@ -75,6 +83,9 @@ def load_shipped(name: str, model: Model) -> Learned:
     return load_policy(path, model)
 
 
-def _but_arrivals(network: Network) -> list[object]:
-    """What tells the catalogue's networks of one structure apart. A door's rates are arrival rates."""
+def _parameters_besides_arrivals(network: Network) -> list[object]:
+    """The parameters, other than arrival rates, in which catalogue networks of one structure differ.
+
+    The rates of a dispatcher's activities are left out, because they are the rates of the arrivals that it routes.
+    """
     return [network.service_rates[~network.is_dispatched].tolist(), network.costs.tolist(), network.mix]

@@ -1,11 +1,12 @@
 """A trained neural policy, played in compiled code. It needs no PyTorch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from baselines.environments import EnvLike
+from baselines.environments.layers import choice_counts
 from baselines.learning.inputs import Inputs
 from baselines.learning.saved import Saveable
 from baselines.policy.base import Policy, Rule
@@ -19,27 +20,28 @@ from crw_gym.law.modes import observed_value
 from crw_gym.law.state import CYCLE, Extensions, Law
 
 WIDTH = BLOCK_WIDTH
-_LINE = 64  # bytes
+_CACHE_LINE = 64  # bytes
 _NEGLIGIBLE = -16.0  # an output this far below the best is never drawn
 
 
 class Layer(NamedTuple):
-    """Its outputs are padded to blocks of WIDTH."""
+    """A fully connected layer. Its outputs are padded to blocks of WIDTH, each of which fits the vector registers."""
 
     weights: Array  # (blocks, 1 + inputs, WIDTH), with the bias first
     out: Scratch
 
 
 @inline
-def _hidden(layer: Layer, inputs: Array) -> None:
+def _hidden_layer(layer: Layer, inputs: Array) -> None:
+    """Write the layer's ReLU activations to `layer.out`."""
     affine_block(layer.weights[0], inputs, layer.out)
     for k in range(WIDTH):
         layer.out[k] = layer.out[k] if layer.out[k] > 0 else 0
 
 
 @inline
-def _read_modes(extensions: Extensions | None, x: Array, inputs: Array, first: int) -> None:
-    """As `Inputs`."""
+def _encode_modes(extensions: Extensions | None, x: Array, inputs: Array, first: int) -> None:
+    """Write the one-hot codes of the observed modes to `inputs[first:]`, as `Inputs` does outside compiled code."""
     if extensions is not None:
         for k in short_range(first, len(inputs)):
             inputs[k] = 0
@@ -52,7 +54,8 @@ def _read_modes(extensions: Extensions | None, x: Array, inputs: Array, first: i
 
 
 @inline
-def _best(out: Array, allowed: Array, first: int, last: int) -> int:
+def _best_allowed(out: Array, allowed: Array, first: int, last: int) -> int:
+    """The position of the largest of `out[first:last]` that the mask `allowed` permits."""
     best, top = first, -np.inf
     for k in short_range(first, last):
         better = (out[k] > top) & (allowed[k] != 0)
@@ -61,8 +64,8 @@ def _best(out: Array, allowed: Array, first: int, last: int) -> int:
 
 
 @inline
-def _soften(out: Array, allowed: Array, first: int, last: int, best: int) -> None:
-    """Turn outputs into the running sums of their softmax, up to a factor."""
+def _cumulative_softmax(out: Array, allowed: Array, first: int, last: int, best: int) -> None:
+    """Replace `out[first:last]` by the running sums of its masked softmax, which is left unnormalised."""
     top, total = out[best], 0.0
     for k in short_range(first, last):
         gap = out[k] - top
@@ -71,7 +74,8 @@ def _soften(out: Array, allowed: Array, first: int, last: int, best: int) -> Non
 
 
 @inline
-def _draw(sums: Array, first: int, last: int, share: float) -> int:
+def _sample_action(sums: Array, first: int, last: int, share: float) -> int:
+    """Sample from the running sums in `sums[first:last]`, given a uniform random number `share`."""
     level, count = share * sums[last - 1], 0
     for k in short_range(first, last - 1):
         count += sums[k] <= level
@@ -79,26 +83,29 @@ def _draw(sums: Array, first: int, last: int, share: float) -> int:
 
 
 class NeuralRule(NamedTuple):
+    """The compiled form of a `NeuralPolicy`."""
+
     first: Layer
     second: Layer
     last: Layer
     encoding: Actions
     groups: Array  # where each entry of a discrete action has its outputs; empty for scores
-    masked: bool
-    explores: bool
-    noise: Array  # of each score, if it explores
-    logs: Array  # log(1 + x) of short queues
+    masked: bool  # whether it was trained with action masks
+    explores: bool  # whether it samples its actions
+    noise: Array  # (l,) the standard deviation of each score, if it explores
+    logs: Array  # a table of log(1 + x) for short queues
     unbounded: Array  # (m,) 1 for the queues that count towards the radius
     radius: float
     fallback: Rule
     inputs: Scratch
-    answered: Scratch  # the inputs that the outputs belong to, and whether there are any yet
-    allowed: Scratch
+    last_inputs: Scratch  # those of the last forward pass, and then a flag that there has been one
+    allowed: Scratch  # the action mask
     action: Scratch
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
-        backlog, stale, inputs, out = 0, self.answered[len(self.inputs)] == 0, self.inputs, self.last.out
+        """Write the control for the state x to u. The network is evaluated only if its inputs have changed."""
+        backlog, stale, inputs, out = 0, self.last_inputs[len(self.inputs)] == 0, self.inputs, self.last.out
         for i in short_range(0, law.num_queues):
             if x[i] < len(self.logs):
                 inputs[i] = self.logs[Index(x[i])]
@@ -107,18 +114,18 @@ class NeuralRule(NamedTuple):
             backlog += self.unbounded[i] * x[i]
         if backlog > self.radius:
             return self.fallback.decide(law, x, rng, u)
-        _read_modes(law.extensions, x, inputs, law.num_queues)
+        _encode_modes(law.extensions, x, inputs, law.num_queues)
         for k in short_range(0, len(inputs)):
-            stale |= self.answered[k] != inputs[k]
-            self.answered[k] = inputs[k]
+            stale |= self.last_inputs[k] != inputs[k]
+            self.last_inputs[k] = inputs[k]
         if stale:  # many slots change nothing that the network sees
-            self.answered[len(inputs)] = 1
-            _think(self, law, x)
+            self.last_inputs[len(inputs)] = 1
+            _forward_pass(self, law, x)
         for g in short_range(0, len(self.groups) - 1 if self.explores else 0):
-            self.action[g] = _draw(out, self.groups[g], self.groups[g + 1], uniform(rng, g))
+            self.action[g] = _sample_action(out, self.groups[g], self.groups[g + 1], uniform(rng, g))
         for j in short_range(0, len(u) if len(self.groups) == 1 else 0):
             score = float(out[j])
-            if self.explores:  # Box and Muller's normal
+            if self.explores:  # a normal variate, by the Box-Muller method
                 size = math.sqrt(-2 * math.log1p(-uniform(rng, 2 * j)))
                 score += self.noise[j] * size * math.cos(math.tau * uniform(rng, 2 * j + 1))
             self.action[j] = min(score, 1.0) if score > -1 else -1.0
@@ -127,11 +134,11 @@ class NeuralRule(NamedTuple):
 
 
 @inline
-def _think(rule: NeuralRule, law: Law, x: Array) -> None:
-    """From the inputs to the outputs, and to the best of each group."""
+def _forward_pass(rule: NeuralRule, law: Law, x: Array) -> None:
+    """Evaluate the network on `rule.inputs`, and set each entry of a discrete action to its best allowed choice."""
     out = rule.last.out
-    _hidden(rule.first, rule.inputs)
-    _hidden(rule.second, rule.first.out)
+    _hidden_layer(rule.first, rule.inputs)
+    _hidden_layer(rule.second, rule.first.out)
     for block in short_range(0, len(rule.last.weights)):
         affine_block(rule.last.weights[block], rule.second.out, out[block * WIDTH :])
     if rule.masked:
@@ -140,17 +147,19 @@ def _think(rule: NeuralRule, law: Law, x: Array) -> None:
         rule.allowed[k] = 1
     for g in short_range(0, len(rule.groups) - 1):
         first, last = rule.groups[g], rule.groups[g + 1]
-        best = _best(out, rule.allowed, first, last)
+        best = _best_allowed(out, rule.allowed, first, last)
         rule.action[g] = best - first
         if rule.explores:
-            _soften(out, rule.allowed, first, last, best)
+            _cumulative_softmax(out, rule.allowed, first, last, best)
 
 
 class NeuralPolicy(Policy, Saveable):
-    """Two ReLU layers on `Inputs`, whose best output is played. `encoding` is the one it was trained with.
+    """A neural network with two ReLU layers on `Inputs`, which plays the action with the largest output.
 
-    If `arrays` has a radius, `PerturbedMaxWeight` plays while the unbounded queues hold more packets than that. With
-    `noise`, the deviation of each score, it draws its actions as in training.
+    `arrays` holds its weights, and `encoding` is the action encoding that it was trained with. If `arrays` has a
+    radius, `PerturbedMaxWeight` plays instead while the unbounded queues hold more packets than that. If `noise` is
+    given, the policy samples its actions as it does in training; for `scores`, `noise` is the standard deviation of
+    each score.
     """
 
     KIND = "neural"
@@ -173,18 +182,18 @@ class NeuralPolicy(Policy, Saveable):
             self.PREPROCESSING |= {"beyond the radius": "perturbed-maxweight"}
 
     def _layer(self, k: int) -> Layer:
+        """Layer k, with its weights padded to whole blocks and aligned in memory."""
         rows = np.vstack([self.arrays[f"bias{k}"], self.arrays[f"weights{k}"]])
         rows = np.pad(rows, [(0, 0), (0, -rows.shape[1] % WIDTH)])
-        room = np.empty(rows.nbytes + _LINE, np.uint8)  # a load across two cache lines takes twice as long
-        blocks = room[-room.ctypes.data % _LINE :][: rows.nbytes].view(rows.dtype).reshape(-1, len(rows), WIDTH)
+        room = np.empty(rows.nbytes + _CACHE_LINE, np.uint8)  # a load across two cache lines takes twice as long
+        blocks = room[-room.ctypes.data % _CACHE_LINE :][: rows.nbytes].view(rows.dtype).reshape(-1, len(rows), WIDTH)
         blocks[:] = rows.reshape(len(rows), -1, WIDTH).swapaxes(0, 1)
         return Layer(blocks, scratch(rows.shape[1], rows.dtype))
 
     def _rule(self, fused: bool = False) -> NeuralRule:
         own, arrays, dtype = self._own, self.arrays, self.arrays["bias0"].dtype
-        space: Any = own.action_space()
-        scores = own.encoding == "scores"
-        groups = [0] if scores else [0, *np.cumsum(space.n if own.encoding == "index" else space.nvec)]
+        space, scores = own.action_space(), own.encoding == "scores"
+        groups = [0, *np.cumsum(choice_counts(space))]
         return NeuralRule(
             first=self._layer(0),
             second=self._layer(1),
@@ -199,7 +208,7 @@ class NeuralPolicy(Policy, Saveable):
             radius=float(arrays.get("radius", math.inf)),
             fallback=self._fallback.fused_rule(),
             inputs=scratch(len(arrays["weights0"]), dtype),
-            answered=scratch(len(arrays["weights0"]) + 1, dtype),
+            last_inputs=scratch(len(arrays["weights0"]) + 1, dtype),
             allowed=scratch(own.mask_size, np.int8),
-            action=scratch(space.shape[0], np.float64) if scores else scratch(len(groups) - 1),
+            action=scratch(own.network.num_activities, np.float64) if scores else scratch(len(groups) - 1),
         )

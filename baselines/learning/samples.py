@@ -1,4 +1,4 @@
-"""States that a policy visits, and what other actions would do in them."""
+"""Sampling the states that a policy visits, and trying other actions in those states."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,11 @@ from crw_gym.env.steps import KEY
 
 
 def spacing(network: Network) -> int:
-    """The slots between two samples: a few in which something happens, and out of step with any cycle."""
+    """The number of slots between two samples.
+
+    About two jobs arrive in that time, so consecutive samples differ. It has no common factor with the period of any
+    cyclic mode, so every phase of the cycle is sampled.
+    """
     every = 5
     if network.events == "exclusive":
         entries = network.mean_arrivals.sum() + network.mean_completions[network.takes.sum(axis=0) == 0].sum()
@@ -27,7 +31,11 @@ def spacing(network: Network) -> int:
 
 
 def visit(policy: Policy, seeds: Sequence[int], samples: int, starts: Array | None = None) -> tuple[Segment, Array]:
-    """That many samples of one fused run per seed, from these whole states if given; and the states at the end."""
+    """Simulate the policy once for each seed, and take `samples` samples of each run.
+
+    `starts` holds one full state for each run; by default they start as an episode does. Returns the simulated segment
+    with its samples, and the (n, state size) states at its end.
+    """
     rollout, every = Rollout(policy, policy.env_model, seeds), spacing(policy.env_model.network)
     if starts is not None:
         rollout.states[:] = starts
@@ -35,7 +43,7 @@ def visit(policy: Policy, seeds: Sequence[int], samples: int, starts: Array | No
 
 
 class Probe:
-    """What the environment shows in (N, state size) states, and what it makes of actions there."""
+    """The environment, placed in N given states at once. `observations` and `masks` are what an agent gets there."""
 
     def __init__(self, model: Model, states: Array) -> None:
         self._states, self._engine = states, Engine(model, len(states), keep_controls=True)
@@ -44,7 +52,7 @@ class Probe:
         self.masks = masks.view(np.bool_)
 
     def play(self, actions: Array) -> tuple[Array, Array]:
-        """The controls that these actions run, and the rewards of one slot."""
+        """Run one slot from each state. Returns the (N, l) controls that the actions run, and the (N,) rewards."""
         engine = self._engine
         engine.rows.x[:] = self._states
         engine.load(actions)

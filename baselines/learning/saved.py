@@ -1,4 +1,4 @@
-"""What a saved policy holds."""
+"""Saving a learned policy as plain data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,17 +12,29 @@ from crw_gym.files import PathLike
 
 
 class Saveable:
-    """A learned policy, which is its `arrays` and nothing else."""
+    """A learned policy that is fully described by some named arrays, and so can be saved without pickle.
+
+    Attributes:
+        arrays: The learned parameters, by name.
+        origin: The command that trained the policy, and what its training measured.
+    """
 
     KIND: str
     PREPROCESSING: Mapping[str, str] = {}
     env_model: Model
     arrays: dict[str, Array]
     _encoding = ""  # the action encoding that its arrays assume, if any
-    origin: Mapping[str, Any] = {}  # the command that made it, and what its training measured
+    origin: Mapping[str, Any] = {}
 
     def save(self, path: PathLike) -> None:
-        """Write the policy to one file, which `load_agent` reads."""
+        """Write the policy to one file, which `load_agent` reads.
+
+        Args:
+            path: The file, usually with the suffix ".zip". An old one is replaced only once the new is complete.
+
+        Raises:
+            OSError: If the file cannot be written. The message names the remedy.
+        """
         model = self.env_model
         header = {
             "kind": self.KIND,
@@ -36,7 +48,7 @@ class Saveable:
 
     @staticmethod
     def _checked(arrays: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
-        """Kernels do not check bounds, so arrays from a file must have exactly the shapes expected."""
+        """Copies of the arrays, which must have exactly these shapes, because compiled code does not check bounds."""
         for name, shape in shapes.items():
             if name not in arrays or np.shape(arrays[name]) != shape or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"the array {name!r} must hold finite numbers of shape {shape}.")

@@ -7,17 +7,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from crw_gym.checks import Array
 from crw_gym.env.vector import CRWVectorEnv
 
 
 class NativeVecEnv(VecEnv):
-    """It reports each finished episode in `info["episode"]`, as SB3's `Monitor` does."""
+    """Adapts a `CRWVectorEnv` in the `SameStep` autoreset mode. It reports episodes as SB3's `Monitor` does."""
 
     def __init__(self, envs: CRWVectorEnv) -> None:
         self.envs, self.model = envs, envs.model
-        self._attributes: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
+        self._attributes: list[dict[str, object]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)
         self._returns, self._lengths = np.zeros(envs.num_envs), np.zeros(envs.num_envs, np.int64)
@@ -54,27 +55,28 @@ class NativeVecEnv(VecEnv):
         return obs, rewards.astype(np.float32), truncated, infos
 
     def _end_episode(self, row: int) -> dict[str, float]:
+        """The return, the length and the time of the episode that has ended in this row. Its sums start again."""
         episode = {"r": round(float(self._returns[row]), 6), "l": int(self._lengths[row])}
         self._returns[row] = self._lengths[row] = 0
         return episode | {"t": round(time.time() - self._began, 6)}
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         shared = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
         rows = [self._attributes[row] for row in self._get_indices(indices)]
         return [own[attr_name] if attr_name in own else getattr(self.envs, shared) for own in rows]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         self.envs._check_attribute_is_free(attr_name)
         for row in self._get_indices(indices):
             self._attributes[row][attr_name] = value
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object) -> list[Any]:
         if method_name not in ("action_masks", "render"):
             raise AttributeError(f"env_method offers 'action_masks' and 'render', not {method_name!r}.")
         results = getattr(self.envs, method_name)()
         return list(results) if indices is None else [results[row] for row in self._get_indices(indices)]
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[Array | None]:

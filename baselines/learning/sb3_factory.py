@@ -11,9 +11,21 @@ if TYPE_CHECKING:
 
 
 def make_sb3_vec_env(env_id: EnvLike, n_envs: int, seed: int | None = None, **keywords: Any) -> "VecEnv":
-    """`n_envs` copies of an id or a network file, as a `VecEnv` that equals that of SB3's `make_vec_env` but is native.
+    """A `VecEnv` for Stable-Baselines3, whose copies are all stepped by one compiled call.
 
-    The keywords are those of `gym.make`. MaskablePPO finds the masks by itself.
+    It equals SB3's own `make_vec_env` step for step, and is many times faster. MaskablePPO finds its masks by itself.
+
+    Args:
+        env_id: An id such as "CRW-Fig11-v0", the path of a network file, or a `Network`.
+        n_envs: The number of copies.
+        seed: Copy k starts from the seed `seed + k` at the next reset.
+        keywords: Those of `gym.make`, such as `load`, `actions` and `max_episode_steps`.
+
+    Returns:
+        The `VecEnv`. Its observations have shape (n_envs, observation size).
+
+    Raises:
+        ValueError: If the id or a keyword is unknown, or if the `rl` extra is not installed.
     """
     require("stable_baselines3", "rl")
     from baselines.learning.sb3_env import NativeVecEnv

@@ -1,14 +1,12 @@
 """A reward that suits the average cost: shaped by a quadratic potential, centred and scaled.
 
-The cost of a slot says little about the control just chosen, whose effect is spread over thousands of slots
-and drowned in the luck of arrivals. So we add E[Φ(x') | x, u] - Φ(x) to the cost, where the quadratic Φ
-approximates MaxWeight's relative value function. Under any stable policy that term averages to zero, so
-the objective is the same. But it charges a control at once for most of its long-run effect, and being an
-expectation it adds no noise.
+The cost of a slot says little about the control just chosen, whose effect is spread over thousands of slots and hidden
+by the noise of arrivals. So we add E[Φ(x') | x, u] - Φ(x) to the cost, where the quadratic Φ approximates MaxWeight's
+relative value function. Under any stable policy that term averages to zero, so the objective is the same. But it
+charges a control at once for most of its long-run effect, and being an expectation it adds no noise.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -33,6 +31,11 @@ _RUNS, _OUTCOMES = 20, 64
 
 @kernel
 def _add_drifts(law: Law, outcomes: Outcomes, pairs: Array, x: Array, u: Array, clock: Array, out: Array) -> None:
+    """Add the expected one-slot change of each term of Φ to `out`, which has shape (N, m + P).
+
+    `x` holds N states and `u` the (N, l) controls. `pairs` is (2, P), with the two queues of each product term. The
+    engine's `clock` seeds the sampling that is needed where a slot has too many outcomes to enumerate.
+    """
     m = law.num_queues
     for n in range(len(x)):
         here = x[n]
@@ -58,7 +61,10 @@ def recording_engine(env: Layer) -> Engine:
 
 
 class Shaping:
-    """Fitted once, to a simulation of `PerturbedMaxWeight`. After that it holds no state that changes."""
+    """The potential Φ, the centre and the scale of the shaped reward, and a discount factor `gamma` that suits it.
+
+    All are fitted once, to a simulation of `PerturbedMaxWeight`, and never change after that.
+    """
 
     def __init__(self, model: Model, seed: int = 0) -> None:
         self._model, m = model, model.network.num_queues
@@ -78,28 +84,32 @@ class Shaping:
         self.scale = 0.05 * np.sqrt(1 - self.gamma) / (max(shaped.std(), 0.01 * rewards.std()) or 1.0)  # returns near 1
 
     def reward(self, x: Array, u: Array, clock: Array, true_reward: Array) -> Array:
-        """For an engine's states x and clocks before a slot, the controls u that ran in it, and its rewards."""
+        """The shaped rewards of one slot, from the states and clocks before it, its controls and its true rewards."""
         return (true_reward + self.centre - self.drifts(x, u, clock) @ self._weights) * self.scale
 
     def drifts(self, x: Array, u: Array, clock: Array) -> Array:
-        """The expected change of each of Φ's terms: the x_i, and then the x_i x_k.
+        """The (N, m + P) expected changes of Φ's terms: the lengths x_i, and then the products x_i x_k.
 
-        Where a slot has many outcomes it is an unbiased estimate, on luck that follows from the clock.
+        Where a slot has too many outcomes to enumerate, these are unbiased estimates, on random numbers that the clock
+        determines.
         """
         out = np.zeros((len(x), self._model.network.num_queues + self._pairs.shape[1]))
-        _add_drifts(*self._lister, self._pairs, x, u, clock, out)
+        _add_drifts(*self._enumerator, self._pairs, x, u, clock, out)
         return out
 
     @cached_property
-    def _lister(self) -> tuple[Law, Outcomes]:
+    def _enumerator(self) -> tuple[Law, Outcomes]:
         law = enumerable(self._model.law())
         return pack(law), pack(make_outcomes(law, self._model.state_size, _OUTCOMES + 2 * len(law.alias_tables.start)))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lister"}
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_enumerator"}
 
     def _fit(self, x: Array, drifts: Array, costs: Array) -> Array:
-        """Least-squares temporal differences, with Φ then made convex so that no backlog is ever a gain."""
+        """The weights of Φ's terms, by least-squares temporal differences.
+
+        Φ is then made convex, so that a larger backlog never looks like a gain.
+        """
         m, (i, k) = x.shape[1], self._pairs
         terms = np.hstack([x, x[:, i] * x[:, k]])
         terms -= terms.mean(axis=0)

@@ -29,35 +29,41 @@ ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with
 _VALIDATIONS = 12
 _SAVE_SECONDS = 5
 _SET_UP_SECONDS = 30  # for compiling and the first validation, on top of the budget
-_DIVERGING = 100  # counts as this many traps
+_DIVERGING = 100  # a diverging policy counts as this many failures to drain
 _ADVICE = "Allow more minutes, or try another algorithm or seed."
 
 
 class Learner(Protocol):
+    """An algorithm, as the training loop sees it."""
+
     VALIDATION_SHARE: float  # slots per validation, as a share of the steps of training
 
     @property
     def state(self) -> dict[str, Array]:
-        """What a new learner needs to go on from here."""
+        """The arrays from which a new learner can resume this one's work."""
 
     def learn(self, progress: float) -> int:
-        """Improve a little, with `progress` from 0 to 1 of the budget spent. Returns the steps taken."""
+        """Train for a short while. `progress` is the share of the budget spent so far. Returns the steps taken."""
 
     def policy(self) -> Learned:
         """The current policy."""
 
-    def traps(self) -> int:
-        """How often it failed to drain a large backlog. Fewer traps count before a lower cost."""
+    def failures_to_drain(self) -> int:
+        """In how many trials the policy failed to drain a large backlog. This matters more than its cost."""
 
     def finish(self, best: Any) -> Learned:
-        """The policy to hand out, from the best of those that `policy` gave."""
+        """The final policy, given the best checkpoint. A learner may make a last adjustment here."""
 
 
 @dataclass
-class Run:
-    """The plain data of a training run."""
+class TrainingRecord:
+    """The progress of a training run, as plain data for its checkpoint.
 
-    task: dict[str, Any]  # what must be the same for a run to resume
+    `curve` has a point for each validation: the "steps" and "seconds" so far, the "cost" with its "ci95", and under
+    "traps" the learner's `failures_to_drain`.
+    """
+
+    task: dict[str, object]  # what must be the same for a run to resume
     validation_slots: int
     reference: float | None = None  # μ-MaxWeight's validation cost, unless it diverges
     steps: int = 0
@@ -66,17 +72,21 @@ class Run:
 
     @property
     def best(self) -> dict[str, float]:
-        """The last checkpoint that no earlier one clearly beats. Within the noise, more training is the better bet."""
-        best, bar = self.curve[0], (math.inf, math.inf)
+        """The point of the last checkpoint that no earlier one clearly beats.
+
+        Fewer failures to drain come first. Where two costs differ by no more than the noise, the longer-trained policy
+        is preferred.
+        """
+        best, to_beat = self.curve[0], (math.inf, math.inf)
         for point in self.curve:
-            if (point["traps"], point["cost"] - point["ci95"] / 2) <= bar:
+            if (point["traps"], point["cost"] - point["ci95"] / 2) <= to_beat:
                 best = point
-            bar = min(bar, (point["traps"], point["cost"] + point["ci95"] / 2))
+            to_beat = min(to_beat, (point["traps"], point["cost"] + point["ci95"] / 2))
         return best
 
     @property
     def failure(self) -> str:
-        """What went wrong with the learning, if anything."""
+        """A message if every policy diverged or if training made the policy worse, and otherwise the empty string."""
         first, last = self.curve[0], self.curve[-1]
         if self.best["traps"] >= _DIVERGING:
             return "Training failed: every policy that it tried diverges."
@@ -101,13 +111,30 @@ def train(
 ) -> Learned:
     """Train an agent, and return the checkpoint that did best on separate validation seeds.
 
-    Args:
-        algo: "field" (CMA-ES on a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
-        minutes, steps: the budget, after some seconds of setting up; whichever runs out first. Only
-            a budget in steps can be repeated.
-        out: a folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes.
+    All of these algorithms are model-based: they use the network's rates and its transition law.
 
-    It warns if the policy diverges, if training made it worse, or if the folder could not be written.
+    Args:
+        env: An id, a network file, a `Network`, or an environment without wrappers of your own.
+        algo: "field" (a search for a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
+        minutes: A budget of time, which starts after some seconds of setting up. Without any budget, it is 1 for
+            "field" and 3 otherwise.
+        steps: A budget of steps. With both budgets, the first to run out counts. Only a run in steps can be repeated.
+        seed: The seed of all randomness in training.
+        out: A folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes the run.
+
+    Returns:
+        The policy, which has `predict` and `save`, and plays in compiled code without PyTorch.
+
+    Raises:
+        ValueError: If the network is overloaded or has no work, if the algorithm does not suit its action encoding,
+            or if `out` holds a different run.
+
+    Warns:
+        UserWarning: If the policy diverges, if training made it worse, or if the folder could not be written.
+
+    Example:
+        >>> agent = train("CRW-Tandem-v0", "field", steps=5_000_000)  # doctest: +SKIP
+        >>> agent.save("tandem.zip")  # doctest: +SKIP
     """
     given = {"minutes": minutes, "steps": steps, "seed": seed}
     name = repr(env) if isinstance(env, str) else "env"
@@ -120,7 +147,11 @@ def train(
 
 
 class Training:
-    """After `run`, `failure` and `unsaved` say what went wrong. `start` has the arrays of a field to begin with."""
+    """One call of `train`, with its arguments checked.
+
+    After `run`, `failure` says what went wrong with the learning and `unsaved` why the folder could not be written, if
+    anything. `start` may hold the arrays of a learned field from which the search begins.
+    """
 
     def __init__(
         self,
@@ -142,6 +173,7 @@ class Training:
         self._check_task()
 
     def _check_task(self) -> None:
+        """Refuse what cannot work before any time is spent."""
         model, algo = self.model, self.algo
         network = model.network
         if network.overloaded or not (
@@ -158,15 +190,15 @@ class Training:
             check_writable(self.folder / "policy.zip")
 
     def run(self, command: str) -> Learned:
-        """`command` is recorded in the policy, as the way to make it again."""
+        """Train until the budget is spent. `command` is recorded in the policy, as the way to make it again."""
         model, called = self.model, time.monotonic()
         task = {"problem": problem_key(model), "actions": model.encoding, "algo": self.algo, "seed": self.seed}
         run, state, best = self._resume(task)
         learner = self._learner(state)
         if run is None:
             length = min(self.steps * learner.VALIDATION_SHARE, 0.01 * self._slots_in_budget(learner.policy()), 1e9)
-            run = Run(task, round(max(length, 200_000 if self.seconds == math.inf else 1_000)))
-            usual = self._validation(run).run(MuMaxWeight(model), model)
+            run = TrainingRecord(task, round(max(length, 200_000 if self.seconds == math.inf else 1_000)))
+            usual = self._validation_rule(run).run(MuMaxWeight(model), model)
             run.reference = None if usual.diverging else usual.mean_cost
             best = self._validate(run, learner, best, command)
         began, saved = time.monotonic() - run.seconds, -math.inf
@@ -192,21 +224,22 @@ class Training:
             warnings.warn(message, stacklevel=3)
         return best
 
-    def _spent(self, point: dict[str, Any]) -> float:
+    def _spent(self, point: dict[str, float]) -> float:
         """The share of the budget used at a point of the run. Some time is kept for the last validation."""
         return max(point["steps"] / self.steps, point["seconds"] / (0.96 * self.seconds))
 
-    def _validation(self, run: Run) -> StoppingRule:
-        # A controlled slot costs as much as many plain ones, and more where it has many outcomes.
+    def _validation_rule(self, run: TrainingRecord) -> StoppingRule:
+        """How a checkpoint is measured: on eight validation seeds, within a small share of the budget."""
+        # With control variates a slot costs as much as many plain ones, and more where it has many outcomes.
         slots = run.validation_slots // (10 if self.model.network.events == "exclusive" else 25)
         slots = max(slots, min(run.validation_slots // 2, 150_000))
         return StoppingRule(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
 
-    def _validate(self, run: Run, learner: Learner, best: Learned, command: str) -> Learned:
+    def _validate(self, run: TrainingRecord, learner: Learner, best: Learned, command: str) -> Learned:
         """Add the current policy to the curve, and return the best so far."""
-        result = self._validation(run).run(policy := learner.policy(), self.model)
+        result = self._validation_rule(run).run(policy := learner.policy(), self.model)
         point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
-        run.curve.append(point | {"traps": _DIVERGING if result.diverging else int(learner.traps())})
+        run.curve.append(point | {"traps": _DIVERGING if result.diverging else int(learner.failures_to_drain())})
         best = policy if run.best is run.curve[-1] else best
         best.origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
         best.origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
@@ -216,13 +249,13 @@ class Training:
         """About how many slots this policy could simulate in the time allowed."""
         if self.seconds == math.inf:
             return math.inf
-        rollout, slots, pace = Rollout(policy, self.model, spread(self.seed, 8, Purpose.PILOT)), 1, 0.0
+        rollout, slots, speed = Rollout(policy, self.model, spread(self.seed, 8, Purpose.PILOT)), 1, 0.0
         rollout.run(1)  # compiles
-        while slots < 16 or slots / pace < 0.1:  # the best pace counts, as a pause would make it seem hopeless
+        while slots < 16 or slots / speed < 0.1:  # the best speed counts, as a pause would make it seem hopeless
             slots, began = 4 * slots, time.monotonic()
             rollout.run(slots)
-            pace = max(pace, slots / (time.monotonic() - began), 1)
-        return self.seconds * 8 * pace
+            speed = max(speed, slots / (time.monotonic() - began), 1)
+        return self.seconds * 8 * speed
 
     def _learner(self, state: dict[str, Array] | None) -> Learner:
         if self.algo == "field":
@@ -232,7 +265,8 @@ class Training:
 
         return DeepLearner(self.model, self.algo, self.seed, state)
 
-    def _resume(self, task: dict[str, Any]) -> tuple[Run | None, dict[str, Array] | None, Any]:
+    def _resume(self, task: dict[str, object]) -> tuple[TrainingRecord | None, dict[str, Array] | None, Any]:
+        """The record, the learner's state and the best policy from the folder's checkpoint, or three times None."""
         if not self.folder or not (path := self.folder / "checkpoint.zip").exists():
             if self.folder and (self.folder / "policy.zip").exists():
                 raise ValueError(
@@ -240,7 +274,7 @@ class Training:
                 )
             return None, None, None
         header, arrays = read_archive(path)
-        run = Run(**header["run"])
+        run = TrainingRecord(**header["run"])
         if changed := [name for name in task if task[name] != run.task[name]]:
             raise ValueError(f"{self.folder} holds a run with another {' and '.join(changed)}. Choose another folder.")
         best = {name.removeprefix("best/"): array for name, array in arrays.items() if name.startswith("best/")}
@@ -248,8 +282,8 @@ class Training:
         policy.origin = header["origin"]
         return run, {name: array for name, array in arrays.items() if not name.startswith("best/")}, policy
 
-    def _save(self, run: Run, learner: Learner, best: Learned, picture: bool = False) -> None:
-        """A full disk must not cost the policy, so training goes on, and tries again."""
+    def _save(self, run: TrainingRecord, learner: Learner, best: Learned, picture: bool = False) -> None:
+        """Write the checkpoint, the best policy and the curve. If that fails, training goes on and tries again."""
         if not (folder := self.folder):
             return
         try:

@@ -1,7 +1,8 @@
-"""The training recipe's pieces as Gymnasium wrappers, for any learning library.
+"""Two wrappers that help a learner from any library: one conditions the observations, and one shapes the reward.
 
 Each takes a single environment, a vector environment or a `VecEnv` of Stable-Baselines3. These have separate base
-classes, so the latter two get a counterpart of the wrapper, which equals a batch of wrapped single ones step for step.
+classes, so the latter two get a counterpart of the wrapper, which equals a batch of wrapped single environments step
+for step.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from baselines.environments.layers import is_vec_env
+from baselines.environments.layers import Layer, is_vec_env
 from baselines.learning.inputs import inputs_for
 from baselines.learning.shaping import Shaping, recording_engine
 from crw_gym.checks import Array
@@ -20,40 +21,62 @@ Info = dict[str, Any]
 
 
 class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Observes log(1 + x), and then each observed mode one-hot, with the share of a cycle's state that has passed.
+    """Shows log(1 + x) of each queue length, followed by a one-hot code of each observed mode.
 
-    Unlike running statistics it has no state to save, and it never hides a long queue.
+    Queue lengths are unbounded, which suits a neural network badly. Unlike running statistics, the logarithm has no
+    state to save, and never hides a long queue by clipping. A cyclic mode has a second entry for each of its states,
+    which holds the fraction of that state that has passed. The wrapper uses no rates, so an agent under it can still be
+    model-free.
+
+    Args:
+        env: A single environment, a Gymnasium vector environment or a `VecEnv` of Stable-Baselines3.
+
+    Raises:
+        ValueError: If the observation space is not a `Box`.
+
+    Example:
+        >>> env = LogObservation(gym.make("crw_gym:CRW-Tandem-v0"))
+        >>> env.reset(seed=0, options={"initial_state": [0, 20]})[0].round(2)
+        array([0.  , 3.04], dtype=float32)
     """
 
-    def __new__(cls, env: object = None, *args: object, **keywords: object) -> Any:
+    def __new__(cls, env: Layer = None) -> Layer:
         if is_vec_env(env):
             from baselines.learning.sb3_wrappers import VecLogObservation
 
             return VecLogObservation(env)
         return VectorLogObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self.inputs, self.observation_space = inputs_for(env, env.observation_space)
 
     def observation(self, observation: Array) -> Array:
+        """Transform one observation.
+
+        Args:
+            observation: The queue lengths and the observed modes.
+
+        Returns:
+            The transformed observation, as `float32`.
+        """
         return self.inputs(observation)
 
 
 class VectorLogObservation(VectorWrapper):
-    """`LogObservation` in every autoreset mode. Gymnasium's own base class refuses that of the same step."""
+    """`LogObservation` for a vector environment. Gymnasium's own base class refuses the `SameStep` autoreset mode."""
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
         self.inputs, self.single_observation_space = inputs_for(env, env.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
-    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         obs, infos = self.env.reset(seed=seed, options=options)
         return self.inputs(obs), infos
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         obs, rewards, terminated, truncated, infos = self.env.step(actions)
         if "final_obs" in infos:
             for row in np.flatnonzero(infos["_final_obs"]):
@@ -62,31 +85,59 @@ class VectorLogObservation(VectorWrapper):
 
 
 class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """A centred and scaled reward with the same best policies, which credits a control at once.
+    """Replaces the reward by one that has the same best policies, but credits a control in the slot that it runs in.
 
-    It is fitted to a short simulation of MaxWeight from `seed`. `gamma` is a discount factor that suits
-    it. `info["cost"]` is the slot's true cost, and 0 at a reset, where no slot has run.
+    It adds the expected change of a quadratic approximation to MaxWeight's value function, and then centres and scales
+    the result. That expectation uses the network's rates, so an agent trained under it is model-based. `info["cost"]`
+    is the slot's true cost, and 0 at a reset, where no slot has run.
+
+    Args:
+        env: An environment from `gym.make`, `gym.make_vec` or `make_sb3_vec_env`, with or without wrappers.
+        seed: The seed of the short simulation of MaxWeight to which the approximation is fitted.
+
+    Attributes:
+        gamma: A discount factor that suits the shaped reward. Its horizon is about four mean delays.
+
+    Raises:
+        ValueError: If `env` is another kind of vector environment. Wrap each of its copies instead.
     """
 
-    def __new__(cls, env: object = None, *args: Any, **keywords: Any) -> Any:
+    def __new__(cls, env: Layer = None, seed: int = 0) -> Layer:
         if is_vec_env(env):
             from baselines.learning.sb3_wrappers import VecShapedReward
 
-            return VecShapedReward(env, *args, **keywords)
-        return VectorShapedReward(env, *args, **keywords) if isinstance(env, VectorEnv) else super().__new__(cls)
+            return VecShapedReward(env, seed)
+        return VectorShapedReward(env, seed) if isinstance(env, VectorEnv) else super().__new__(cls)
 
-    def __init__(self, env: gym.Env[Any, Any], seed: int = 0) -> None:
+    def __init__(self, env: gym.Env, seed: int = 0) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, seed=seed)
         super().__init__(env)
         self.engine = recording_engine(env)
         self.shaping = Shaping(self.engine.model, seed)
         self.gamma = self.shaping.gamma
 
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
+        """Start an episode, as the wrapped environment does.
+
+        Args:
+            seed: The seed of the episode's random numbers.
+            options: Those of the wrapped environment.
+
+        Returns:
+            The first observation, and an `info` whose "cost" is 0.
+        """
         obs, info = self.env.reset(seed=seed, options=options)
         return obs, info | {"cost": 0.0}
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+    def step(self, action: object) -> tuple[Array, float, bool, bool, Info]:
+        """Run one slot.
+
+        Args:
+            action: An action of the wrapped environment.
+
+        Returns:
+            Gymnasium's five results, with the shaped reward, and with the true cost in `info["cost"]`.
+        """
         x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, reward, terminated, truncated, info = self.env.step(action)
         shaped = self.shaping.reward(x, self.engine.rows.u, clock, np.array(reward)).item()
@@ -104,13 +155,13 @@ class VectorShapedReward(VectorWrapper):
         self._resets_late = env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
         self._resetting = np.zeros(env.num_envs, np.bool_)  # rows whose next step is a reset, and no slot
 
-    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, np.bool_))
         obs, infos = self.env.reset(seed=seed, options=options)
         self._resetting[chosen] = False
         return obs, infos | _cost_infos(np.zeros(self.num_envs), chosen)
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, Info]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, rewards, terminated, truncated, infos = self.env.step(actions)
         shaped = np.where(self._resetting, 0.0, self.shaping.reward(x, self.engine.rows.u, clock, rewards))
@@ -123,4 +174,5 @@ class VectorShapedReward(VectorWrapper):
 
 
 def _cost_infos(costs: Array, present: Array) -> Info:
+    """The entry "cost" of a vector environment's infos, for the rows that are `present`."""
     return {"cost": np.where(present, costs, 0.0), "_cost": present.copy()}

@@ -83,7 +83,7 @@ class WrappedReplications:
 
     def _play(self, count: int) -> None:
         """Step the stack until each replication has at least `count` slots waiting."""
-        stack, actor, fruitless, least = self._stack, self._actor, 0, self._least_waiting()
+        stack, actor, idle_steps, least = self._stack, self._actor, 0, self._least_waiting()
         while least < count:
             steps = count - least
             for _ in range(steps):
@@ -93,10 +93,10 @@ class WrappedReplications:
             for waiting, slots in zip(self._waiting, stack.collect(), strict=False):
                 waiting.append(slots)
             before, least = least, self._least_waiting()
-            fruitless = 0 if least > before else fruitless + steps
-            if fruitless > _MAX_STEPS_WITHOUT_A_SLOT:
+            idle_steps = 0 if least > before else idle_steps + steps
+            if idle_steps > _MAX_STEPS_WITHOUT_A_SLOT:
                 raise ValueError(
-                    f"{fruitless:,} steps of {stack.env} ran no slot of the network underneath it. A wrapper must "
+                    f"{idle_steps:,} steps of {stack.env} ran no slot of the network underneath it. A wrapper must "
                     "step the environment that its `unwrapped` gives."
                 )
 

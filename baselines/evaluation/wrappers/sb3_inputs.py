@@ -1,6 +1,6 @@
 """The observations that a Stable-Baselines3 model was trained on, and whether an environment gives it those.
 
-The best witness is the environment that the model still holds. A model that was loaded from a file has only its
+The best evidence is the environment that the model still holds. A model that was loaded from a file has only its
 observation space and its last observation.
 """
 
@@ -71,7 +71,7 @@ def needed_transforms(
     held = _held_wrappers(agent, given)
     needed = _with_own_statistics(agent, transforms_in(given)) if held is None else _from_held(held, given)
     if held is None or len(needed) == len(transforms_in(given)):
-        _check_space(model.observation_space, observation_space, is_witnessed=held is not None)
+        _check_space(model.observation_space, observation_space, has_same_wrappers=held is not None)
     _check_last_observation(model, needed, bool(unknown_in(given)), num_queues)
     return needed
 
@@ -144,13 +144,13 @@ def _check_statistics_are_trained(model: SB3Model, given: list[Transform]) -> No
             )
 
 
-def _check_space(trained: gym.Space, offered: gym.Space, is_witnessed: bool) -> None:
+def _check_space(trained: gym.Space, offered: gym.Space, has_same_wrappers: bool) -> None:
     if trained == offered:
         return
     problem = f"This model was trained on {trained}, but this environment shows {offered}"
     if type(trained) is not type(offered) or trained.shape != offered.shape:
         raise NotApplicable(f"{problem}. Use its own network. {_REMEDY}")
-    if is_witnessed:  # the wrappers are the same, so only the capacities differ
+    if has_same_wrappers:  # the wrappers are the same, so only the capacities differ
         return
     if _holds_lengths(trained) != _holds_lengths(offered):
         raise ValueError(f"{problem}. One holds queue lengths and the other does not. {_REMEDY}")

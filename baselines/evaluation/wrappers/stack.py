@@ -8,17 +8,19 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from numpy.typing import ArrayLike
 
 from baselines.environments.layers import (
     Layer,
     apply_to_each,
+    choice_counts,
     is_closed,
     is_container,
     is_remote,
     is_vec_env,
     layers_of,
 )
-from baselines.evaluation.transforms import Observation, Transform
+from baselines.evaluation.transforms import Action, Observation, Transform
 from baselines.evaluation.wrappers.recording import Recorder, Slots, call_recorder, close_recorder, open_recorder
 from crw_gym.checks import Array
 
@@ -38,17 +40,17 @@ class Stack:
         self.size: int = 1 if self.single else env.num_envs
         self.observation_space, self.action_space = spaces_of(env)
         self._container = base if is_container(base := layers_of(env)[-1]) else None
-        self._mask_size = _mask_size(self.action_space)
+        self._mask_size = sum(choice_counts(self.action_space))
 
     def reset(self, seeds: Sequence[int]) -> Observation:
         """Start an episode in each environment."""
         raise NotImplementedError
 
-    def step(self, actions: Any) -> tuple[Observation, Array]:
+    def step(self, actions: Action) -> tuple[Observation, Array]:
         """Returns the observations, and for each environment whether its observation is the first of an episode."""
         raise NotImplementedError
 
-    def _masks(self) -> Any:
+    def _masks(self) -> ArrayLike:
         raise NotImplementedError
 
     def masks(self) -> Array | None:
@@ -85,12 +87,12 @@ class _SingleStack(Stack):
         self._recorder.follow()
         return obs
 
-    def step(self, actions: Any) -> tuple[Observation, Array]:
+    def step(self, actions: Action) -> tuple[Observation, Array]:
         obs, _, terminated, truncated, _ = self.env.step(actions)
         self._recorder.follow()
         return (self.reset([None]), self._STARTS) if terminated or truncated else (obs, self._GOES_ON)
 
-    def _masks(self) -> Any:
+    def _masks(self) -> ArrayLike:
         return self.env.get_wrapper_attr("action_masks")()
 
 
@@ -102,11 +104,11 @@ class _VecEnvStack(Stack):
         innermost._seeds = list(seeds)  # `seed` can only give consecutive ones
         return self.env.reset()
 
-    def step(self, actions: Any) -> tuple[Observation, Array]:
+    def step(self, actions: Action) -> tuple[Observation, Array]:
         obs, _, dones, _ = self.env.step(np.asarray(actions))
         return obs, np.array(dones, np.bool_)
 
-    def _masks(self) -> Any:
+    def _masks(self) -> ArrayLike:
         # A `VecEnvWrapper` can offer its masks as a method, or by overriding `env_method`, where MaskablePPO looks.
         own = [layer for layer in layers_of(self.env) if is_vec_env(layer) and hasattr(type(layer), "action_masks")]
         return own[0].action_masks() if own else self.env.env_method("action_masks")
@@ -121,7 +123,7 @@ class _VectorStack(Stack):
         self.env._evaluation_has_ended = np.zeros(self.size, np.bool_)
         return self.env.reset(seed=list(seeds))[0]
 
-    def step(self, actions: Any) -> tuple[Observation, Array]:
+    def step(self, actions: Action) -> tuple[Observation, Array]:
         obs, _, terminated, truncated, _ = self.env.step(np.asarray(actions))
         starts = ended = np.logical_or(terminated, truncated)
         if self._mode == AutoresetMode.NEXT_STEP:
@@ -131,7 +133,7 @@ class _VectorStack(Stack):
             obs, _ = self.env.reset(options={"reset_mask": ended})
         return obs, starts
 
-    def _masks(self) -> Any:
+    def _masks(self) -> ArrayLike:
         own = [layer for layer in layers_of(self.env) if hasattr(layer, "action_masks")]
         return own[0].action_masks() if own else self.env.unwrapped.call("action_masks")
 
@@ -141,14 +143,6 @@ def spaces_of(env: Layer) -> tuple[gym.Space, gym.Space]:
     if isinstance(env, gym.vector.VectorEnv):
         return env.single_observation_space, env.single_action_space
     return env.observation_space, env.action_space
-
-
-def _mask_size(space: gym.Space) -> int:
-    if isinstance(space, gym.spaces.Discrete):
-        return int(space.n)
-    if isinstance(space, gym.spaces.MultiBinary):
-        return 2 * int(np.prod(space.shape))
-    return int(space.nvec.sum()) if isinstance(space, gym.spaces.MultiDiscrete) else 0
 
 
 @contextlib.contextmanager

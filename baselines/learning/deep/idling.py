@@ -7,10 +7,10 @@ from crw_gym.env.model import Model
 
 
 def needless_idling(model: Model) -> Array:
-    """The outputs under `resource` actions that idle a station, or none if idling might pay.
+    """The positions of the policy's outputs that idle a station, if idling cannot pay on this network; otherwise none.
 
-    It cannot pay where each queue has one way on, which is free, never blocked, and leads to no dearer queue. A policy
-    could then serve a packet early, and go on as if it were still waiting.
+    It cannot pay where each queue has one activity, which is free, is never blocked, and leads to no costlier queue. A
+    policy could then serve a packet early, and go on as if that packet were still waiting.
     """
     network = model.network
     plain = (model.encoding, model.law_name, model.cost_function) == ("resource", "buffered", "linear")

@@ -1,4 +1,4 @@
-"""The recipe for Stable-Baselines3's learners. docs/neural.md says what each part is for."""
+"""The recipe with which `train` runs Stable-Baselines3's algorithms. docs/neural.md says what each part is for."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 
+from baselines.environments.layers import choice_counts
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.seeds import Purpose, spread
 from baselines.learning.deep.advantage import ExpectedAdvantage
@@ -30,11 +31,11 @@ from crw_gym.env.vector import CRWVectorEnv
 
 _RUNS = 16
 _SAMPLES = {"exclusive": 1_024, "independent": 512}  # per run and round; a slot of independent events tells more
-_NOISE = 0.1  # the deviation of each score at the start
+_NOISE = 0.1  # the standard deviation of each score at the start
 _RATE = 4e-3  # at the start; it falls as the budget is spent
-_LARGE_RATE = 1e-3  # on many queues that never idle, or the policy outruns its critic
+_LARGE_RATE = 1e-3  # on many queues that never idle, or the policy changes faster than its critic can follow
 _SCORE_RATE = 4e-4  # a score that moves by more than its noise in one round may never be tried again
-_HOT, _COLD = 0.1, 0.004  # the temperature at the start and at the end
+_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.1, 0.004
 _NEVER = -1e4  # the bias of an output that is played only where the mask leaves no other
 
 
@@ -43,7 +44,12 @@ def _native_vec_env(model: Model, size: int) -> NativeVecEnv:
 
 
 class DeepLearner:
-    """A learner, as `training.Learner` describes. A step is one sampled slot."""
+    """The learner for "maskable-ppo", "ppo" and "dqn", with the interface of `training.Learner`.
+
+    A step of the budget is one sampled slot. Perturbed MaxWeight is the teacher that the PPO policies imitate at the
+    start. It is also the fall-back, which plays while the backlog exceeds a radius that follows the policy's own
+    backlogs.
+    """
 
     def __init__(self, model: Model, algo: str, seed: int, state: dict[str, Array] | None) -> None:
         self.model, self.algo, self.progress = model, algo, 0.0
@@ -54,27 +60,28 @@ class DeepLearner:
         warm_up, every = Rollout(self._teacher, model, self._seeds()), spacing(model.network)
         warm_up.run(self._samples * every * (1 + every // 40))  # a network of rare arrivals is slow to fill
         segment, self._ends = visit(self._teacher, self._seeds(), self._samples, warm_up.states)
-        self._usual, self._widest = self._reach(segment.states)
-        self._narrowest = 1.25 * self._usual  # or the teacher would never hand back
+        self._mean_backlog, self._widest = self._backlog_range(segment.states)
+        self._narrowest = 1.25 * self._mean_backlog  # or the teacher would never return control to the network
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
-        self._barred = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
+        self._banned = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
         with _one_thread():
-            self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
+            self.sb3: Any = self._dqn(seed) if algo == "dqn" else self._ppo()
             self.sb3.set_logger(Logger(None, []))
             if state:  # a checkpoint may hold a value network that PPO has no use for
                 own = self.sb3.policy.state_dict()
                 fitting = [name for name in own.keys() & state.keys() if state[name].shape == own[name].shape]
                 self.sb3.policy.load_state_dict(own | {name: torch.tensor(state[name]) for name in fitting})
             elif algo != "dqn":
-                self._clone(np.concatenate(segment.states))
-            if self._barred.size:
-                self.sb3.policy.action_net.bias.data[self._barred] = _NEVER
+                self._imitate_teacher(np.concatenate(segment.states))
+            if self._banned.size:
+                self.sb3.policy.action_net.bias.data[self._banned] = _NEVER
 
     def _seeds(self) -> list[int]:
         return self._random.integers(2**53, size=_RUNS).tolist()
 
     def _settings(self, layers: object) -> dict[str, Any]:
-        large = self._barred.size and self.model.network.num_queues >= MANY_QUEUES
+        """The arguments that all three algorithms share."""
+        large = self._banned.size and self.model.network.num_queues >= MANY_QUEUES
         rate = _SCORE_RATE if self.model.encoding == "scores" else _LARGE_RATE if large else _RATE
         parts = {"net_arch": layers, "activation_fn": torch.nn.ReLU, "features_extractor_class": Standardise}
         return {
@@ -85,44 +92,46 @@ class DeepLearner:
             "device": "cpu",
         }
 
-    def _dqn(self, seed: int) -> Any:
+    def _dqn(self, seed: int) -> DQN:
         shaped = VecShapedReward(_native_vec_env(self.model, 32), seed)
-        settings: dict[str, Any] = self._settings([WIDTH, WIDTH]) | {"batch_size": 512, "train_freq": 2, "n_steps": 4}
+        settings = self._settings([WIDTH, WIDTH])
+        settings |= {"batch_size": 512, "train_freq": 2, "n_steps": 4}
         settings |= {"target_update_interval": 10_000, "buffer_size": 300_000, "learning_starts": 2_000}
-        dqn: Any = DQN(env=VecLogObservation(shaped), gamma=shaped.gamma, **settings)
+        dqn = DQN(env=VecLogObservation(shaped), gamma=shaped.gamma, **settings)
         dqn.exploration_schedule = lambda _: 0.05 + 0.25 * max(1 - 3 * self.progress, 0)
         return dqn
 
     def _ppo(self) -> Any:
-        settings: dict[str, Any] = self._settings({"pi": [WIDTH, WIDTH], "vf": []}) | {"n_epochs": 2, "vf_coef": 0}
+        settings = self._settings({"pi": [WIDTH, WIDTH], "vf": []})
+        settings |= {"n_epochs": 2, "vf_coef": 0}
         settings |= {"n_steps": self._samples, "batch_size": 512, "normalize_advantage": False}
         envs = VecLogObservation(_native_vec_env(self.model, _RUNS))
         ppo: Any = (_MaskablePPO if self.algo == "maskable-ppo" else _PPO)(env=envs, **settings)
         ppo.simulate, space = self._simulate, ppo.action_space
-        ppo.critic = Critic(self.model, idles=not self._barred.size)
+        ppo.critic = Critic(self.model, idles=not self._banned.size)
         if self.model.encoding == "scores":
             ppo.policy.log_std.data[:] = math.log(_NOISE)
         else:
-            ppo.policy.action_dist = Choices(space.nvec if space.shape else [space.n], space.shape)
+            ppo.policy.action_dist = Choices(choice_counts(space), space.shape)
         return ppo
 
     def _backlogs(self, states: Array) -> Array:
         return states[..., : self.model.network.num_queues] @ ~self.model.network.bounded
 
-    def _reach(self, states: Array) -> tuple[float, float]:
-        """The mean backlog of runs with these states, and one that they hardly ever exceed."""
+    def _backlog_range(self, states: Array) -> tuple[float, float]:
+        """The mean backlog in these sampled states, and a backlog that such runs hardly ever exceed."""
         backlogs = self._backlogs(states)
         return float(backlogs.mean()), float(backlogs.mean() + 8 * backlogs.std() + 20)
 
     def _simulate(self) -> tuple[Array, Array]:
-        """`ExpectedAdvantage.simulate` as a fused rollout."""
+        """Does the work of `ExpectedAdvantage.simulate` in a compiled rollout, and adjusts the radius."""
         noise = self.sb3.policy.log_std.detach().exp().numpy() if self.model.encoding == "scores" else np.zeros(1)
         segment, self._ends = visit(self.policy(noise), self._seeds(), self._samples, self._ends)
-        self._usual, reach = self._reach(segment.states)
+        self._mean_backlog, reach = self._backlog_range(segment.states)
         self._radius += 0.1 * (np.clip(reach, self._narrowest, 1.5 * self._widest) - self._radius)
         return segment.states, segment.controls
 
-    def _clone(self, states: Array) -> None:
+    def _imitate_teacher(self, states: Array) -> None:
         """Start from an imitation of MaxWeight, as a random policy lets the queues run away."""
         model, policy, m = self.model, self.sb3.policy, self.model.network.num_queues
         states = states.copy()
@@ -150,7 +159,11 @@ class DeepLearner:
 
     def learn(self, progress: float) -> int:
         self.progress, self.rounds = progress, self.rounds + 1
-        self.sb3.temperature = _HOT * (_COLD / _HOT) ** progress / math.prod(self.sb3.action_space.shape)
+        self.sb3.temperature = (
+            _FIRST_TEMPERATURE
+            * (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** progress
+            / math.prod(self.sb3.action_space.shape)
+        )
         before = self.sb3.num_timesteps
         with _one_thread():
             self.sb3.learn(8_192, reset_num_timesteps=False)
@@ -162,6 +175,7 @@ class DeepLearner:
         return weights | {"rounds": np.array(self.rounds), "radius": np.array(self._radius)}
 
     def policy(self, noise: Array | None = None) -> NeuralPolicy:
+        """The present network as a compiled policy. Its standardisation is folded into the first layer."""
         net = self.sb3.policy.q_net if self.algo == "dqn" else self.sb3.policy
         modules = net.q_net if self.algo == "dqn" else [*net.mlp_extractor.policy_net, net.action_net]
         arrays = {"masked": np.array(float(self.algo == "maskable-ppo")), "radius": np.array(round(self._radius))}
@@ -174,10 +188,10 @@ class DeepLearner:
     def finish(self, best: NeuralPolicy) -> NeuralPolicy:
         return best
 
-    def traps(self) -> int:
-        """Runs that MaxWeight brings down to the radius, and that the network then fails to bring back to normal."""
+    def failures_to_drain(self) -> int:
+        """In how many of two runs from beyond the radius the backlog never returns to its usual level."""
         network, stuck = self.model.network, np.ones(2, np.bool_)
-        free, normal = ~network.bounded, self._usual + (self._radius - self._usual) / 4
+        free, normal = ~network.bounded, self._mean_backlog + (self._radius - self._mean_backlog) / 4
         start = np.where(free, math.ceil(1.5 * self._radius / max(free.sum(), 1)), network.initial)
         rollout = Rollout(self.policy(), self.model, spread(0, len(stuck), Purpose.VALIDATION), start)
         for _ in range(50):

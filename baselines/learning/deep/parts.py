@@ -1,7 +1,7 @@
-"""Two parts for SB3's policies: one conditions the inputs, and one makes discrete actions cheap."""
+"""Two components for SB3's policies: one standardises the inputs, and one makes discrete actions fast."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from crw_gym.checks import Array
 
-_BARRED = -1e8
+_MASKED_LOGIT = -1e8
 
 
 class Standardise(BaseFeaturesExtractor):
@@ -30,17 +30,21 @@ class Standardise(BaseFeaturesExtractor):
 
 
 class Choices(MultiCategoricalDistribution):
-    """All entries of a discrete action in one masked softmax. SB3 builds and checks several distributions for each."""
+    """The distribution of a `Discrete` or `MultiDiscrete` action, as one masked softmax over all its entries.
+
+    SB3's own builds and validates a distribution for each entry, which takes most of its time on small networks. Here
+    the entries are padded to the same number of choices, and handled in one tensor.
+    """
 
     def __init__(self, sizes: Sequence[int], shape: tuple[int, ...]) -> None:
         super().__init__(list(sizes))
         ranks = np.arange(max(sizes))[:, None]
-        self._shape, self._real = shape, torch.as_tensor(ranks < sizes)[..., None]
+        self._shape, self._exists = shape, torch.as_tensor(ranks < sizes)[..., None]
         self._places = torch.as_tensor(np.cumsum(sizes) - sizes + ranks * (ranks < sizes)).ravel()
 
     def _arrange(self, rows: torch.Tensor) -> torch.Tensor:
-        """(choices, entries, batch): PyTorch is slow along a short last axis."""
-        return rows.T.contiguous().index_select(0, self._places).view(*self._real.shape[:2], -1)
+        """From (batch, all choices) to (choices, entries, batch), because PyTorch is slow along a short last axis."""
+        return rows.T.contiguous().index_select(0, self._places).view(*self._exists.shape[:2], -1)
 
     def proba_distribution(self, action_logits: torch.Tensor) -> Self:
         self._logits = self._arrange(action_logits)
@@ -48,24 +52,29 @@ class Choices(MultiCategoricalDistribution):
         return self
 
     def apply_masking(self, masks: Array | torch.Tensor | None) -> None:
-        self._allowed, self._cached = self._real, None
+        self._allowed = self._exists
+        self._cached: torch.Tensor | None = None
         if masks is not None:
-            self._allowed = self._real & self._arrange(torch.as_tensor(masks).bool().reshape(-1, sum(self.action_dims)))
+            self._allowed = self._exists & self._arrange(
+                torch.as_tensor(masks).bool().reshape(-1, sum(self.action_dims))
+            )
 
-    def _logs(self) -> Any:
+    def _log_probabilities(self) -> torch.Tensor:
         if self._cached is None:
-            self._cached = torch.where(self._allowed, self._logits, _BARRED).log_softmax(0)  # type: ignore[assignment]
+            self._cached = torch.where(self._allowed, self._logits, _MASKED_LOGIT).log_softmax(0)
         return self._cached
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
-        return self._logs().gather(0, actions.reshape(len(actions), -1).long().T[None]).sum((0, 1))
+        return self._log_probabilities().gather(0, actions.reshape(len(actions), -1).long().T[None]).sum((0, 1))
 
     def entropy(self) -> torch.Tensor:
-        return -(self._logs().exp() * self._logs()).sum((0, 1))
+        return -(self._log_probabilities().exp() * self._log_probabilities()).sum((0, 1))
 
     def sample(self) -> torch.Tensor:
-        chances = self._logs().exp()
-        left = (1 - torch.rand(chances.shape[1:])) * chances.sum(0) * (1 - 1e-5)  # rounding must not pick a barred one
+        chances = self._log_probabilities().exp()
+        left = (
+            (1 - torch.rand(chances.shape[1:])) * chances.sum(0) * (1 - 1e-5)
+        )  # rounding must not pick a masked choice
         chosen = torch.zeros_like(left, dtype=torch.int64)
         for chance in chances[:-1]:
             left -= chance
@@ -73,4 +82,4 @@ class Choices(MultiCategoricalDistribution):
         return chosen.T.reshape(-1, *self._shape)
 
     def mode(self) -> torch.Tensor:
-        return self._logs().argmax(0).T.reshape(-1, *self._shape)
+        return self._log_probabilities().argmax(0).T.reshape(-1, *self._shape)

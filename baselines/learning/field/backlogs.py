@@ -1,4 +1,4 @@
-"""Large backlogs, on which learned policies are tried, and the time that they take to drain."""
+"""Testing whether a learned field drains a large backlog, which it hardly ever meets in training."""
 
 import math
 
@@ -12,12 +12,16 @@ from crw_gym.checks import Array
 
 
 def slots_to_drain(network: Network, backlog: float) -> int:
-    """Three times as many as the spare capacity needs, or as 2% would."""
+    """Three times the slots in which the network's spare capacity, taken as at least 2%, clears this backlog."""
     return math.ceil(3 * backlog / (network.inflow * max(1 / (network.quick_load or 1) - 1, 0.02)))
 
 
 def large_state(network: Network, backlog: float, random: np.random.Generator) -> Array:
-    """Random queue lengths. Where packets join, they are made by arrivals and completions, so that all can leave."""
+    """Random (m,) queue lengths whose total is of the order of `backlog`.
+
+    Where an activity joins packets from several queues, arbitrary lengths may leave packets without a partner for ever.
+    There the state is built from arrivals and completions instead, so that every packet can leave.
+    """
     if (network.takes.sum(axis=0) > 1).any():
         shares = network.arrival_rates / (network.arrival_rates.sum() or 1)
         x = np.round(shares * backlog * random.uniform(0.2, 1)).astype(np.int64)
@@ -30,7 +34,10 @@ def large_state(network: Network, backlog: float, random: np.random.Generator) -
 
 
 def stuck_runs(field: LearnedField, backlog: float, runs: int, most_slots: float, seed: int) -> int:
-    """In how many runs a field fails to drain that backlog; 0 if they would have to be longer than allowed."""
+    """In how many of `runs` runs from a large backlog the field's policy fails to drain it.
+
+    The test is skipped, with the result 0, if a run would need more than `most_slots` slots.
+    """
     network = (model := field.env_model).network
     if network.bounded.all() or not network.inflow or math.isnan(model.load):
         return 0

@@ -1,4 +1,8 @@
-"""CMA-ES over scheduling fields, on fused rollouts under common random numbers; and then policy iteration."""
+"""The search for a learned field: CMA-ES on compiled rollouts, followed by policy iteration.
+
+CMA-ES is an evolution strategy. In each generation it draws candidate parameter vectors, and moves its mean towards
+those with the lowest simulated cost. All candidates of a generation meet common random numbers.
+"""
 
 import math
 import warnings
@@ -24,24 +28,29 @@ from crw_gym.env.model import Model
 
 MAX_QUEUES, MAX_ACTIVITIES = 200, 1_000
 _GROWTH = 8  # the last generation's runs are this many times longer than the first's
-_STRESS = 0.01  # the weight of a run from a large backlog, which is there to expose states that trap
+_DRAIN_WEIGHT = 0.01  # the weight of a run from a large backlog, which exposes states that a field never leaves
 _SHORTEST = 100  # slots in a run
 _DELAYS = 40  # mean delays in a run, if the budget allows
-# The queues and activities up to which control variates repay their cost, and that of one drift, in slots.
-_CONTROLLED, _CONTROLLED_POOLS = (16, 28), (64, 2)  # a slot of pools is dear by itself
+# The number of queues and activities up to which control variates pay, and the cost of one drift, in slots.
+_CONTROL_VARIATES, _CONTROL_VARIATES_POOLS = (16, 28), (64, 2)  # with pools a slot is slow anyway
 _EVERY = 3  # slots between samples
 _STRIDE = 13  # slots between the samples of a fit
-_REFITS = 8
+_REFITS = 8  # of the value function, in the whole search
 _SEARCH_SHARE = 0.7  # of the budget, where policy iteration can take the rest
 
 
 class FieldSearch:
-    """A learner, as `training.Learner` describes. A step is one simulated slot, and a drift counts as several."""
+    """The learner of `train(env, "field")`, with the interface of `training.Learner`.
+
+    A step of the budget is one simulated slot. Computing the drift for a control variate counts as `drift_cost` steps.
+    """
 
     VALIDATION_SHARE = 0.015
 
     def __init__(self, model: Model, seed: int, slots: int, state: Arrays | None, start: Arrays | None = None) -> None:
-        """`slots` is about how many the whole search may simulate. `start` replaces the classic rules to start from."""
+        """`slots` is about how many the whole search may simulate. `state` resumes a search, and `start` gives the
+        first field.
+        """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             import cma  # it loads Matplotlib
@@ -61,10 +70,10 @@ class FieldSearch:
         self.generations = min(60 + 4 * self.space.size, 300)
         self.value: ValueFunction | None = None
         self.fitted, self.lengths = -1.0, network.initial  # the progress at the last fit, and a typical state
-        largest, self.drift = _CONTROLLED_POOLS if model.coding.pooled else _CONTROLLED
+        largest, self.drift_cost = _CONTROL_VARIATES_POOLS if model.coding.pooled else _CONTROL_VARIATES
         small = network.num_queues + network.num_activities <= largest
-        samples = min(slots // (5 * _REFITS * 10 * (_EVERY + 2 * self.drift)), 30_000)
-        self.samples = samples if small and samples >= 1_000 else 0  # per run of a fit
+        samples = min(slots // (5 * _REFITS * 10 * (_EVERY + 2 * self.drift_cost)), 30_000)
+        self.samples = samples if small and samples >= 1_000 else 0  # in each run of a fit
         self.improves = self.samples and improvable(model)
         options = {
             "popsize": 2 * math.ceil(2 + 1.5 * math.log(self.space.size + 1)),
@@ -76,7 +85,7 @@ class FieldSearch:
         self.search = cma.CMAEvolutionStrategy(self.state["mean"], float(self.state["sigma"]), options)
 
     def _pilots(self, policies: list[Policy]) -> tuple[int, float]:
-        """Which of them is best over the later half of a short run, and its backlog there."""
+        """The index of the policy that is cheapest in the later half of a short run, and its mean backlog there."""
         slots, seeds = max(self.slots // (100 * len(policies)), _SHORTEST) // 2, spread(self.seed, 1, Purpose.PILOT)
 
         def later_half(policy: Policy) -> tuple[float, float]:
@@ -88,6 +97,7 @@ class FieldSearch:
         return (best := int(np.argmin([cost for cost, _ in runs]))), runs[best][1]
 
     def _first_state(self, start: Arrays | None) -> Arrays:
+        """Find the scale of the backlog under classic rules, and choose the field from which the search starts."""
         model = self.model
         rules = [MaxWeight, Priority, CMu] if model.network.takes.sum(axis=0).all() else [PerturbedMaxWeight]
         space = FieldSpace(model.network, backlog := self._pilots([rule(model) for rule in rules])[1])
@@ -106,43 +116,47 @@ class FieldSearch:
         return {name: np.array(value) for name, value in state.items()}
 
     def learn(self, progress: float) -> int:
+        """Run one generation of CMA-ES, or late in the budget one step of policy iteration. Returns the steps taken."""
         if self.improves and progress >= _SEARCH_SHARE:
             return self._improve()
         points, model = self.search.ask(), self.model
         # Short runs are enough while candidates differ widely; telling close ones apart takes longer ones.
         share = _GROWTH**progress * (1 - 1 / _GROWTH) / math.log(_GROWTH)
-        # A run that is too short rewards haste, so a small budget goes to fewer generations.
+        # A run that is too short favours myopic fields, so a small budget goes to fewer generations.
         wanted = max(_DELAYS * float(self.state["backlog"]) / (model.network.inflow or math.inf), 2_000)
         least = max(min(self.slots // (50 * len(points)), round(wanted)), _SHORTEST)
         steps = max(round(0.8 * share * self.slots / (self.generations * len(points))), least)
         spent = self._refit(progress) + len(points) * (steps + steps // 4)
         value, seeds = self.value, self._seeds(1)
-        slots = _EVERY * max(steps // (_EVERY + self.drift), 8) if value else steps - steps // 4
-        stress, unbounded = large_state(model.network, self.space.radius, self.random), ~model.network.bounded
+        slots = _EVERY * max(steps // (_EVERY + self.drift_cost), 8) if value else steps - steps // 4
+        large, unbounded = large_state(model.network, self.space.radius, self.random), ~model.network.bounded
 
         def score(point: Array) -> tuple[float, float, float, Array]:
+            """A candidate's plain cost, its control-variate estimate, its backlog from a large start, and its last
+            state.
+            """
             rollout = Rollout(self._policy_at(point), model, seeds, self.lengths, by_job=True)
-            if not value:  # or a candidate could live off the state that a better one has prepared
+            if not value:  # a warm-up, or a poor candidate would profit from the state that a better one left
                 rollout.run(steps - slots)
             segment = rollout.run(slots, _EVERY if value else 0)
-            lengths, cost = rollout.states[0, : len(stress)].copy(), segment.cost[0] / slots
-            controlled = value.average(segment.states[0], segment.controls[0]) if value else cost
-            rollout.states[:] = model.first_states(0, stress)
+            lengths, cost = rollout.states[0, : len(large)].copy(), segment.cost[0] / slots
+            corrected = value.average(segment.states[0], segment.controls[0]) if value else cost
+            rollout.states[:] = model.first_states(0, large)
             backlog = rollout.run(steps // 4).areas[0] @ unbounded / (steps // 4) if unbounded.any() else 0.0
-            return cost, controlled, backlog, lengths
+            return cost, corrected, backlog, lengths
 
-        costs, controlled, backlogs, lengths = map(
+        costs, corrected, backlogs, lengths = map(
             np.array, zip(*parallel.run_all([partial(score, p) for p in points]), strict=True)
         )
-        # Where the backlog runs away, a controlled estimate can look as good as any.
-        costs = np.where(costs > np.quantile(costs, 0.25) + abs(np.quantile(costs, 0.25)), costs, controlled)
-        scores = np.arcsinh(1e6 * costs) + _STRESS * np.log1p(backlogs)  # asinh: a log that allows costs <= 0
+        # Where the backlog runs away, a control-variate estimate can look as good as any.
+        costs = np.where(costs > np.quantile(costs, 0.25) + abs(np.quantile(costs, 0.25)), costs, corrected)
+        scores = np.arcsinh(1e6 * costs) + _DRAIN_WEIGHT * np.log1p(backlogs)  # asinh: a log that allows costs <= 0
         self.lengths = lengths[np.argmin(scores)] * (lengths[np.argmin(scores)].sum() < self.space.radius)
         self.lengths = self.lengths if self.lengths.any() else model.network.initial
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # cma warns of equal scores, which are usual at the optimum
             self.search.tell(points, scores.tolist())
-        self.search.sigma = min(self.search.sigma, 1.0)  # without a signal it would wander off
+        self.search.sigma = min(self.search.sigma, 1.0)  # where all scores are alike, the step size would grow for ever
         self.state |= {
             "generation": self.state["generation"] + 1,
             "sigma": np.array(np.median(self.search.stds)),
@@ -152,17 +166,21 @@ class FieldSearch:
         return spent
 
     def _refit(self, progress: float) -> int:
-        """Now and then, fit the present policy's value function, unless luck by job does more. Returns the steps."""
+        """Now and then, fit the present policy's value function for use as a control variate. Returns the steps taken.
+
+        Networks of separate stations get none, because giving each job its own random numbers reduces their variance
+        more.
+        """
         if self.model.network.events != "exclusive" or make_stations(self.model):
             return 0
         if not self.samples or progress < max(self.fitted + 1 / _REFITS, 0.1):
             return 0
         segment, self.fitted = self._sample(self.state["mean"], self._seeds(10)), progress
         self.value = ValueFunction.fit(self.model, segment.states, segment.controls, terms=80) if segment else None
-        return 10 * self.samples * (_STRIDE + 2 * self.drift)
+        return 10 * self.samples * (_STRIDE + 2 * self.drift_cost)
 
     def _improve(self) -> int:
-        """Take the best of what policy iteration proposes, if the controlled estimate on other seeds bears it out."""
+        """Take the best field that policy iteration proposes, if its estimated cost on other seeds is clearly lower."""
         network, points = self.model.network, [self.state["average"]]
         if segment := self._sample(points[0], self._seeds(10)):
             value, seeds = fit_around(self.policy(), segment.states, self.random), self._seeds(6)
@@ -177,18 +195,18 @@ class FieldSearch:
                 )
 
             results = np.array(parallel.run_all([partial(costs, point) for point in points]))
-            doubts = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
-            best = points[np.argmin(np.nan_to_num(doubts))]
-            if best is not points[0] and self._traps_at(best) <= self.traps():
+            upper_bounds = [changes.mean() + half_width(changes, 0.6) for changes in results - results[0]]
+            best = points[np.argmin(np.nan_to_num(upper_bounds))]
+            if best is not points[0] and self._failures_at(best) <= self.failures_to_drain():
                 self.state["average"] = best
         self.state["generation"] = self.state["generation"] + 1
-        return (14 + 6 * len(points)) * self.samples * (_STRIDE + self.drift)
+        return (14 + 6 * len(points)) * self.samples * (_STRIDE + self.drift_cost)
 
     def _seeds(self, count: int) -> list[int]:
         return spread(int(self.random.integers(2**62)), count, Purpose.TRAINING)
 
     def _sample(self, point: Array, seeds: list[int]) -> Segment | None:
-        """None if a backlog ends beyond the radius."""
+        """Sampled runs of the field at this point, or None if any ends with a backlog beyond the radius."""
         rollout = Rollout(self._policy_at(point), self.model, seeds, self.lengths, by_job=True)
         segment = rollout.run(self.samples * _STRIDE, _STRIDE)
         return segment if rollout.states[:, : len(self.lengths)].sum(axis=1).max() < self.space.radius else None
@@ -196,14 +214,17 @@ class FieldSearch:
     def policy(self) -> LearnedField:
         return self._policy_at(self.state["average"])
 
-    def traps(self) -> int:
-        return self._traps_at(self.state["average"])
+    def failures_to_drain(self) -> int:
+        return self._failures_at(self.state["average"])
 
-    def _traps_at(self, point: Array) -> int:
+    def _failures_at(self, point: Array) -> int:
         return stuck_runs(self._policy_at(point), self.space.radius, 8, self.slots / 300, self.seed)
 
     def finish(self, best: LearnedField) -> LearnedField:
-        """A field that is stuck on its way down from a large backlog may drain if MaxWeight hands over later."""
+        """Shrink the radius if the best field gets stuck on its way down from a large backlog.
+
+        MaxWeight plays beyond the radius, so it then brings the backlog further down before the field takes over.
+        """
         for share in (1, 0.6, 0.4):
             field = LearnedField(self.model, best.arrays | {"radius": np.array(share * self.space.radius)})
             if not stuck_runs(field, 2.5 * self.space.radius, 4, self.slots / 100, self.seed):

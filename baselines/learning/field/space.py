@@ -1,9 +1,9 @@
 """Coordinates in which a field is easy to search.
 
-What decides a control is each activity's gain, -μ·B̄_j, and one weight μ_i pulls on several gains. So the
-search moves gains, and maps them back to weights. A gain responds to the queues near its activity, with
-one coefficient for each such pair, plus one shared by all pairs that are related in the same way. It also responds
-to the observed modes on which it or its rivals depend.
+What decides a control is each activity's gain, -μ·B̄_j, and one weight μ_i enters several gains. So the search moves
+gains, and maps them back to weights. A gain responds to the queues near its activity, with one coefficient for each
+such pair of activity and queue, plus one shared by all pairs that are related in the same way. It also responds to the
+observed modes on which its rate, or the arrival rate of its queue, depends.
 """
 
 import numpy as np
@@ -14,11 +14,14 @@ from crw_gym import Network
 from crw_gym.checks import Array
 
 Arrays = dict[str, Array]
-_FREE = -1e300  # the floor of a weight that may be negative
+_FREE = -1e300  # the lower limit of a weight that may be negative
 
 
 class FieldSpace:
-    """`backlog` is a typical total backlog, which sets the scale of the coefficients."""
+    """A map from vectors of `size` numbers to the parameters of a `LearnedField`.
+
+    `backlog` is a typical total backlog, which sets the scale of the coefficients and the field's radius.
+    """
 
     def __init__(self, network: Network, backlog: float) -> None:
         self.network, m = network, network.num_queues
@@ -29,13 +32,13 @@ class FieldSpace:
         self.rates = rates / np.exp(np.log(rates).mean())
         self.to_weights = np.linalg.pinv(source - target) / self.rates  # (m, l)
         self.source, self.target = source, target
-        rivals = (network.C.T @ network.C > 0) @ source > 0  # the queues that wait for an activity's resources
+        competing = (network.C.T @ network.C > 0) @ source > 0  # the queues that wait for an activity's resources
         step = target.T @ source > 0  # (m, m): which queue feeds which
-        station = source.T @ rivals > 0  # (m, m): which queues wait for the same resource
+        station = source.T @ competing > 0  # (m, m): which queues wait for the same resource
         relations = [
             source,
             target,
-            rivals,
+            competing,
             target @ station,
             target @ step,
             source @ step.T,
@@ -55,7 +58,11 @@ class FieldSpace:
         self.size = len(rates) + 2 * self.basis.shape[1] + int(self.modal.sum()) + self.priced
 
     def starts(self) -> list[Arrays]:
-        """Versions of MaxWeight, longest queue, and priority to what is nearly done, dear or quick."""
+        """Fields from which a search may start, each of which imitates a classic rule.
+
+        These are versions of MaxWeight, of longest queue first, and of priority to jobs that are nearly done, costly or
+        quick.
+        """
         source, target, rates, network = self.source, self.target, self.rates[:, None], self.network
         nothing, ones = np.zeros(source.shape), np.ones(len(source))
         stages = source @ np.linalg.pinv(source - target) @ ones  # the services that a packet has left
@@ -73,7 +80,7 @@ class FieldSpace:
                 far = np.where(makes, -target * self.length / level, 0.02 * source)
                 gains.append((np.where(makes[:, 0], 1.0, 3.0), nothing, far))
         starts = [self._weights(*gain) for gain in gains]
-        if network.extended:  # the cμ rule, with what impatience adds; and the queue that is soonest done
+        if network.extended:  # the cμ rule, with the cost of abandonment; and the shortest service first
             price = network.costs + network.abandonment * network.loss_cost
             slowness = 1 / np.maximum(source.T @ (self.rates * network.most_servers), 1e-9)
             for weights in (
@@ -92,11 +99,12 @@ class FieldSpace:
         return starts
 
     def _weights(self, bias: Array, near: Array, far: Array) -> Arrays:
+        """The parameters that give each activity this constant gain and these (l, m) responses to the queues."""
         to_weights = self.to_weights
         return {"bias": to_weights @ bias, "near": (to_weights @ near).T, "far": (to_weights @ far).T / self.length}
 
     def arrays(self, start: Arrays, point: Array) -> Arrays:
-        """The parameters of the field at this offset from a start."""
+        """The parameters of the field that lies at the offset `point` from the field `start`."""
         size, m, width = len(self.rates), self.network.num_queues, self.basis.shape[1]
         bias, near, far, modal, stretch = np.split(point, np.cumsum([size, width, width, self.modal.sum()]))
         offset = self._weights(bias, (self.basis @ near).reshape(size, m), 0.3 * (self.basis @ far).reshape(size, m))
@@ -112,7 +120,10 @@ class FieldSpace:
 
 
 def _modal_entries(network: Network) -> Array:
-    """(observed states, 2, l) bool: which gains respond to being in a state, and to the share that has passed."""
+    """Which activities' gains may respond to each state of the observed modes, as (states, 2, l) booleans.
+
+    The middle axis is for being in the state, and for the fraction of it that has passed.
+    """
     blocks = [np.zeros((0, 2, network.num_activities), np.bool_)]
     for k, mode in enumerate(network.modes):
         if mode.observed:
