@@ -65,7 +65,7 @@ class DeepLearner:
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
         self._banned = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
         with _one_thread():
-            self.sb3: Any = self._dqn(seed) if algo == "dqn" else self._ppo()
+            self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
             self.sb3.set_logger(Logger(None, []))
             if state:  # a checkpoint may hold a value network that PPO has no use for
                 own = self.sb3.policy.state_dict()
@@ -92,7 +92,7 @@ class DeepLearner:
             "device": "cpu",
         }
 
-    def _dqn(self, seed: int) -> DQN:
+    def _dqn(self, seed: int) -> Any:
         shaped = VecShapedReward(_native_vec_env(self.model, 32), seed)
         settings = self._settings([WIDTH, WIDTH])
         settings |= {"batch_size": 512, "train_freq": 2, "n_steps": 4}
