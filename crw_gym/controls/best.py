@@ -1,4 +1,7 @@
-"""The admissible control with the highest total gain, exactly, at any size."""
+"""The kernel that finds the admissible control with the highest total gain, exactly and at any size.
+
+An activity's gain is its weight in the MaxWeight objective: a control u scores `gain @ u`.
+"""
 
 import numpy as np
 
@@ -18,7 +21,7 @@ from crw_gym.controls.parts import (
     MaxWeightSolver,
     Methods,
 )
-from crw_gym.controls.pools import Pools, staff
+from crw_gym.controls.pools import Pools, assign_servers
 from crw_gym.controls.search import search
 from crw_gym.controls.table import fits, switch_on
 from crw_gym.jit import Index, column, inline, short_range, signed
@@ -33,55 +36,68 @@ TOLERANCE = 1e-12  # gains within this share of the largest weight are tied
 
 @inline
 def best_control(
-    weight_solver: MaxWeightSolver, law: Law, x: Array, ties: int, scale: float, rng: np.uint64, u: Array
+    solver: MaxWeightSolver, law: Law, x: Array, ties: int, scale: float, rng: np.uint64, u: Array
 ) -> None:
-    """Write to u the best control. Gains within `TOLERANCE * scale` of each other are tied."""
-    tolerance = _urge(weight_solver, law.extensions, scale if scale > 0 else 1.0)
-    for part in short_range(0, len(weight_solver.parts)):
-        if weight_solver.parts[part, KIND] == STATION:
-            pick_one(weight_solver, part, _best_of_station(weight_solver, law, part, x), ties, tolerance, rng, u)
+    """Write to u the admissible control that maximises `solver.gain @ u`.
+
+    Args:
+        solver: The parts of the control set. The caller fills in `solver.gain`, of shape (l,), which is overwritten.
+        law: The network's arrays, which say what each activity needs in order to run.
+        x: The int64 state vector, which begins with the m queue lengths.
+        ties: IDLE, SERVE or RANDOM: whether a tie goes to idling, to serving or to chance.
+        scale: The size of the largest weight. Gains within `TOLERANCE * scale` of each other are tied.
+        rng: The key of the random numbers that break ties.
+        u: (l,) int32, which receives the number of servers on each activity.
+    """
+    tolerance = _favour_non_idling(solver, law.extensions, scale if scale > 0 else 1.0)
+    for part in short_range(0, len(solver.parts)):
+        if solver.parts[part, KIND] == STATION:
+            pick_one(solver, part, _best_of_station(solver, law, part, x), ties, tolerance, rng, u)
         else:
-            _solve_part(
-                weight_solver, weight_solver.methods, weight_solver.pools, law, part, x, ties, tolerance, rng, u
-            )
+            _solve_part(solver, solver.methods, solver.pools, law, part, x, ties, tolerance, rng, u)
 
 
 @inline
-def _urge(weight_solver: MaxWeightSolver, extensions: Extensions | None, scale: float) -> float:
-    """Make a busy server of a resource that cannot idle outweigh all other gains. Returns the tolerance for ties."""
+def _favour_non_idling(solver: MaxWeightSolver, extensions: Extensions | None, scale: float) -> float:
+    """Add to the activities of non-idling resources a bonus that outweighs all other gains together.
+
+    Returns the tolerance for ties, which grows with the bonus because the rounding errors do.
+    """
     tolerance = TOLERANCE * scale
     if extensions is not None:
         bonus, first = scale, len(extensions.capacity)
-        for j in range(len(weight_solver.gain) if len(extensions.non_idling.row) else 0):
-            bonus += 2 * abs(weight_solver.gain[j]) * extensions.timers.servers[first + j]
+        for j in range(len(solver.gain) if len(extensions.non_idling.row) else 0):
+            bonus += 2 * abs(solver.gain[j]) * extensions.timers.servers[first + j]
         for j in extensions.non_idling.row:
-            weight_solver.gain[j] += bonus
+            solver.gain[j] += bonus
             tolerance = max(tolerance, 0.1 * TOLERANCE * bonus)
     return tolerance
 
 
 @inline
-def _best_of_station(weight_solver: MaxWeightSolver, law: Law, part: int, x: Array) -> float:
+def _best_of_station(solver: MaxWeightSolver, law: Law, part: int, x: Array) -> float:
+    """Return the highest gain at a station, or 0 for idling. An activity that cannot start loses 1e308 of gain."""
     best = 0.0
-    for k in short_range(weight_solver.parts[part, FIRST], weight_solver.parts[part, LAST]):
-        j = weight_solver.members[k]
-        weight_solver.gain[j] -= 1e308 * (not covers(x, law.needs, j))
-        best = weight_solver.gain[j] if weight_solver.gain[j] > best else best
+    for k in short_range(solver.parts[part, FIRST], solver.parts[part, LAST]):
+        j = solver.members[k]
+        solver.gain[j] -= 1e308 * (not covers(x, law.needs, j))
+        best = solver.gain[j] if solver.gain[j] > best else best
     return best
 
 
 @inline
 def pick_one(
-    weight_solver: MaxWeightSolver, part: int, best: float, ties: int, tolerance: float, rng: np.uint64, u: Array
+    solver: MaxWeightSolver, part: int, best: float, ties: int, tolerance: float, rng: np.uint64, u: Array
 ) -> None:
-    """The commonest part, a station whose activities exclude each other, with no branch to mispredict."""
-    gain, members, first, last = (
-        weight_solver.gain,
-        weight_solver.members,
-        weight_solver.parts[part, FIRST],
-        weight_solver.parts[part, LAST],
-    )
-    skip = 0 if (ties == SERVE) | (best > tolerance) else -1  # of the activities that tie for best; -1 idles
+    """Write to u the choice of a station, which runs at most one activity, given its highest gain `best`.
+
+    Stations are the commonest kind of part, so the loops use arithmetic in place of branches that could be
+    mispredicted.
+    """
+    gain, members = solver.gain, solver.members
+    first, last = solver.parts[part, FIRST], solver.parts[part, LAST]
+    # `skip` is how many of the activities that tie for best to pass over. At -1 none runs, and the station idles.
+    skip = 0 if (ties == SERVE) | (best > tolerance) else -1
     if ties == RANDOM:
         count = -skip
         for k in short_range(first, last):
@@ -95,7 +111,7 @@ def pick_one(
 
 @inline
 def _solve_part(
-    weight_solver: MaxWeightSolver,
+    solver: MaxWeightSolver,
     methods: Methods | None,
     pools: Pools | None,
     law: Law,
@@ -106,34 +122,32 @@ def _solve_part(
     rng: np.uint64,
     u: Array,
 ) -> None:
+    """Write to u the best control of a part that is not a station, by the method that `parts.py` chose for it.
+
+    `methods` and `pools` are the solver's own. As separate arguments, they let Numba drop the code for one that is
+    None.
+    """
     if methods is None and pools is None:
         return
-    gain, activities = (
-        weight_solver.gain,
-        weight_solver.members[weight_solver.parts[part, FIRST] : weight_solver.parts[part, LAST]],
-    )
+    gain, activities = solver.gain, solver.members[solver.parts[part, FIRST] : solver.parts[part, LAST]]
     for j in activities:
         u[j] = 0
         gain[j] = -np.inf if blocked(law, x, j) else gain[j]
-        if (
-            weight_solver.parts[part, FIRST_ROW] == weight_solver.parts[part, LAST_ROW]
-        ):  # without a table, ties are nudged apart
+        # Without a table, ties are broken by a small change to the gains.
+        if solver.parts[part, FIRST_ROW] == solver.parts[part, LAST_ROW]:
             gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(rng, j) - 1)
     if pools is not None:  # noqa: SIM102 (only a test on its own is compiled away)
-        if weight_solver.parts[part, KIND] == POOL:
-            staff(pools, law, activities, x, gain, tolerance, u)
+        if solver.parts[part, KIND] == POOL:
+            assign_servers(pools, law, activities, x, gain, tolerance, u)
             return
     if methods is not None:
-        first_row, last_row = signed(weight_solver.parts[part, FIRST_ROW]), signed(weight_solver.parts[part, LAST_ROW])
-        first_input, last_input = (
-            signed(weight_solver.parts[part, FIRST_INPUT]),
-            signed(weight_solver.parts[part, LAST_INPUT]),
-        )
+        first_row, last_row = signed(solver.parts[part, FIRST_ROW]), signed(solver.parts[part, LAST_ROW])
+        first_input, last_input = signed(solver.parts[part, FIRST_INPUT]), signed(solver.parts[part, LAST_INPUT])
         if first_input < last_input:
             match(methods.matching, first_input, last_input, x, gain)
         if first_row < last_row:
-            contended = weight_solver.parts[part, CONTENDED] != 0
-            for j in activities[: len(activities) * contended]:
+            contended = solver.parts[part, CONTENDED] != 0
+            for j in activities[: len(activities) * contended]:  # `fits` reads the claimed packets from `law.left`
                 for k in column(law.claims, j):
                     law.left[law.claims.row[k]] = x[law.claims.row[k]]
             rule_out(methods.matching, first_input, last_input, gain, tolerance)
@@ -147,9 +161,12 @@ def _solve_part(
 
 @inline
 def _scan(methods: Methods, gains: Array, law: Law, first: int, last: int, contended: bool, tolerance: float) -> int:
-    """Put a table's best admissible controls in `methods.near`, in order, and return how many there are."""
+    """Put the best admissible controls among a table's rows `first` to `last` in `methods.near`, in order.
+
+    Returns how many there are. `contended` says whether the part's activities may compete for the same packets.
+    """
     table, total, near = methods.table, methods.total, methods.near
-    useless = -np.inf if law.relays else -tolerance  # a relay may lose something for the sake of another
+    useless = -np.inf if law.relays else -tolerance  # a losing activity may relay a packet to a gainful one
     best = total[first] = 0.0
     near[0], count = first, 1
     k = first + 1
@@ -173,6 +190,7 @@ def _scan(methods: Methods, gains: Array, law: Law, first: int, last: int, conte
 
 @inline
 def _break_tie(methods: Methods, count: int, ties: int, rng: np.uint64, stream: int) -> int:
+    """Return the table's row of one of the `count` tied controls: the first, a random one, or the busiest."""
     near, table = methods.near, methods.table
     if ties == IDLE or count == 1:
         return near[0]

@@ -1,5 +1,4 @@
-"""The heaviest matching of a bipartite graph, by shortest augmenting paths.
-
+"""The maximum-weight matching of a bipartite graph, by shortest augmenting paths (the Hungarian method).
 SciPy's solver cannot be called from a kernel. This one also follows only the edges that exist, so a large
 sparse graph costs little per vertex.
 """
@@ -27,7 +26,10 @@ class Matching(NamedTuple):
 
 
 def make_matching(inputs: list[list[tuple[int, int]]], packets: list[tuple[int, int]]) -> Matching:
-    """From each input's (output, activity) edges. Each input gets an output of its own for staying idle."""
+    """Build the graph from each input's (output, activity) edges, and each output's (queue, packets needed).
+
+    Each input also gets an output of its own, which it takes to stay idle.
+    """
     num_outputs = len(packets)
     lists = [[*edges, (num_outputs + k, -1)] for k, edges in enumerate(inputs)]
     flat = np.array([edge for edges in lists for edge in edges], np.int64).reshape(-1, 2).T.copy()
@@ -47,7 +49,10 @@ def make_matching(inputs: list[list[tuple[int, int]]], packets: list[tuple[int, 
 
 @subroutine
 def match(graph: Matching, first: int, last: int, x: Array, gain: Array) -> None:
-    """Find the matching of the inputs `first` to `last` with the highest total gain."""
+    """Find the matching of the inputs `first` to `last` with the highest total gain, and leave it in `graph.held`.
+
+    x is the state vector, and `gain` has shape (l,). An output whose packet is missing gets an infinite price.
+    """
     edges = graph.edges
     for edge in range(signed(edges.start[first]), signed(edges.start[last])):
         output = edges.row[edge]
@@ -59,7 +64,7 @@ def match(graph: Matching, first: int, last: int, x: Array, gain: Array) -> None
 
 @inline
 def run_matching(graph: Matching, first: int, last: int, u: Array) -> None:
-    """Switch on the matching that `match` found."""
+    """Set to 1 the entries of the (l,) control u for the activities in the matching that `match` found."""
     for source in range(first, last):
         j = graph.edges.value[graph.held[source]]
         if j >= 0:
@@ -111,11 +116,11 @@ def _augment(graph: Matching, source: int, gain: Array) -> None:
         base = length - price[output] + (gain[j] if j >= 0 else 0.0)
         price[output] -= length  # completed below, once the path's full length is known
         distance[output] = -np.inf  # settled, whatever rounding may say
-    for k in range(count):
+    for k in range(count):  # update the prices of the settled outputs, and clear the search
         if k < settled - 1:
             price[reached[k]] += length
         distance[reached[k]] = np.inf
-    while True:
+    while True:  # follow the path backwards, and give each input on it its new output
         node = graph.origin[output]
         released = edges.row[graph.held[node]]
         graph.held[node], graph.owner[output] = graph.via[output], node

@@ -16,19 +16,21 @@ from crw_gym.checks import Array, Matrix
 from crw_gym.controls.matching import Matching, make_matching
 from crw_gym.controls.pools import Pools, make_pools
 from crw_gym.controls.search import Search, make_search
-from crw_gym.controls.table import MAX_CONTROLS, Table, incidence_graph, list_controls, split, two_sides
+from crw_gym.controls.table import MAX_CONTROLS, Table, incidence_graph, list_controls, rows_of, split, two_sides
 from crw_gym.jit import Index, Scratch, scratch
 from crw_gym.law.state import Law
 
+# The columns of `MaxWeightSolver.parts`. A part has half-open ranges in `members`, in the rows of the table and in the
+# inputs of the matching. CONTENDED says whether its activities compete for packets, and KIND is one of the three below.
 FIRST, LAST, FIRST_ROW, LAST_ROW, FIRST_INPUT, LAST_INPUT, CONTENDED, KIND = range(8)
 STATION, POOL, OTHER = range(3)
 
-_SMALL = 256
-_MAX_EDGES = 2_000_000
+_SMALL = 256  # up to so many controls, a part is simply scanned
+_MAX_EDGES = 2_000_000  # in the graph that matches servers to packets
 
 
 class Methods(NamedTuple):
-    """For the parts that are neither stations nor pools."""
+    """The data for solving the parts that are neither stations nor pools."""
 
     table: Table  # the tables of all small parts, one after the other
     matching: Matching
@@ -38,20 +40,29 @@ class Methods(NamedTuple):
 
 
 class MaxWeightSolver(NamedTuple):
-    """What no part needs is None, and is never compiled."""
+    """A control set as `best_control` needs it. A method that no part uses is None, and is never compiled."""
 
     members: Array  # (l,) the activities, part by part
-    parts: Array  # (parts, 8) its ranges in `members`, the table and the matching, whether it has claims, and its kind
-    part_of: Array  # (l,)
+    parts: Array  # (parts, 8) with the columns FIRST to KIND
+    part_of: Array  # (l,) the part of each activity
     methods: Methods | None
     pools: Pools | None
-    gain: Scratch  # (l,) filled by the caller; choosing overwrites it
+    gain: Scratch  # (l,) filled in by the caller of `best_control`, which overwrites it
 
 
 def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed: bool) -> MaxWeightSolver:
-    """`most` is each activity's servers. `listed` says that all controls can be listed, so ties follow their order."""
+    """Cut the control set into independent parts, and prepare a method for each.
+
+    Args:
+        C: Sparse (r, l), the constituency matrix.
+        servers: (r,) the servers of each resource.
+        most: (l,) the most servers on each activity.
+        law: The network's arrays, whose `claims` say which activities compete for packets or room.
+        listed: Whether all controls can be listed. Ties then follow the order of that list.
+    """
     claims = law.claims.matrix(len(law.left))
     uses = sparse.vstack([claims, C], format="csc")
+    # This order keeps activities that compete close together, which the search needs in order to be fast.
     rank = np.argsort(csgraph.reverse_cuthill_mckee(incidence_graph(uses), symmetric_mode=True))
     has_claims, pooled = np.diff(law.claims.start) > 0, (servers > 1) @ C > 0
     members: list[int] = []
@@ -59,7 +70,8 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
     inputs: list[list[tuple[int, int]]] = []
     packets = [(0, 0)] * sum(C.shape)  # the outputs that always exist: the resources, and one per activity
     for group in split(uses):
-        activities, contended, first_row, first_input = group.tolist(), bool(has_claims[group].any()), rows, len(inputs)
+        activities, contended = group.tolist(), bool(has_claims[group].any())
+        first_row, first_input = rows, len(inputs)
         if pooled[group].any():
             kind = POOL
             pools.append(activities)
@@ -95,10 +107,11 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
 
 
 def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[list[tuple[int, int]]]:
+    """Return each input's (output, activity) edges, for a part whose resources fall on two sides as in a switch."""
     edges: dict[int, list[tuple[int, int]]] = {}
     for j in activities:
         ends = [C.shape[0] + j] * 2  # an activity with one resource gets an end of its own on the other side
-        for r in C.indices[C.indptr[j] : C.indptr[j + 1]].tolist():
+        for r in rows_of(C, j):
             ends[side[r]] = r
         edges.setdefault(ends[0], []).append((ends[1], j))
     return list(edges.values())
@@ -107,9 +120,9 @@ def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> l
 def _edges_to_packets(
     C: Matrix, claims: Matrix, activities: list[int], packets: list[tuple[int, int]]
 ) -> list[list[tuple[int, int]]]:
-    """Parallel servers, where each activity has one resource and claims one packet, are matched to packets.
+    """Return the edges that match parallel servers to packets, and append those packets to `packets`.
 
-    Adds those to `packets`. Gives nothing for a part of another shape.
+    This needs each activity to have one resource and to claim at most one packet. Any other part gets no edges.
     """
     own = claims[:, activities]
     takers = own.sum(axis=1)
@@ -122,7 +135,6 @@ def _edges_to_packets(
         packets += [(i, count + 1) for count in range(takers[i])]
     edges: dict[int, list[tuple[int, int]]] = {}
     for j in activities:
-        claimed = claims.indptr[j] < claims.indptr[j + 1]
-        ends = outputs[claims.indices[claims.indptr[j]]] if claimed else [C.shape[0] + j]
-        edges.setdefault(C.indices[C.indptr[j]], []).extend((end, j) for end in ends)
+        ends = outputs[claimed[0]] if (claimed := rows_of(claims, j)) else [C.shape[0] + j]
+        edges.setdefault(rows_of(C, j)[0], []).extend((end, j) for end in ends)
     return list(edges.values())

@@ -18,7 +18,11 @@ from crw_gym.jit import Scratch, Sparse, column, inline, scratch, subroutine
 
 
 class Search(NamedTuple):
-    """The rows are those of the claims and then the resources; p is a position among the open activities."""
+    """The work arrays of the search.
+
+    The rows are those of the law's claims and then the resources. The open activities are those worth considering, and
+    p is a position among them.
+    """
 
     claimed: int  # how many rows are claims
     uses: Sparse  # per activity: its claims and resources
@@ -34,6 +38,7 @@ class Search(NamedTuple):
 
 
 def make_search(uses: Matrix, claimed: int) -> Search:
+    """Allocate the work arrays. `uses` is sparse (rows, l), and its first `claimed` rows are claims."""
     rows, size = uses.shape[0], uses.shape[1] + 2
     work = {name: scratch(rows) for name in ("slack", "demand", "last")}
     work |= {name: scratch(size) for name in ("open", "reach", "tried", "choice")}
@@ -42,7 +47,10 @@ def make_search(uses: Matrix, claimed: int) -> Search:
 
 @subroutine
 def search(work: Search, activities: Array, x: Array, gain: Array, u: Array) -> None:
-    """Switch on the admissible choice among `activities` with the highest total gain."""
+    """Write to the (l,) control u the admissible choice among `activities` with the highest total `gain` (l,).
+
+    x is the state vector. The entries of u for these activities must be 0 at the start.
+    """
     uses = work.uses
     count = 0
     for j in activities:
@@ -74,7 +82,10 @@ def search(work: Search, activities: Array, x: Array, gain: Array, u: Array) -> 
 
 @inline
 def _use(work: Search, p: int, sign: int) -> tuple[bool, int]:
-    """Use up (+1) or give back (-1) the slack for the choice at p. Returns whether it fits, and its reach."""
+    """Use up (sign +1) or give back (sign -1) the slack for the choice at position p.
+
+    Returns whether the slack sufficed, and the last position that this choice constrains.
+    """
     uses = work.uses
     enough, reach = True, -1
     for k in column(uses, work.open[p]):
@@ -89,7 +100,10 @@ def _use(work: Search, p: int, sign: int) -> tuple[bool, int]:
 
 @subroutine
 def _solve_from(work: Search, first: int, count: int, gain: Array, u: Array) -> int:
-    """Find `best[first]`. Writes its choices to u up to a position that they leave free, and returns that."""
+    """Find `best[first]`, the highest gain from position `first` on, by depth-first search.
+
+    The best choices are written to u up to the first position that they do not constrain, which is returned.
+    """
     best, free = -np.inf, count
     p = first
     work.value[p], work.reach[p], work.tried[p] = 0.0, -1, 0

@@ -29,11 +29,16 @@ class Table(NamedTuple):
     end: Array
 
 
+def rows_of(matrix: Matrix, j: int) -> list[int]:
+    """List the rows in which column j of a sparse matrix has entries. In C these are the resources of activity j."""
+    return matrix.indices[matrix.indptr[j] : matrix.indptr[j + 1]].tolist()
+
+
 def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: int) -> Table | None:
-    """The controls of these activities (ascending), or None if there are more than `limit`."""
+    """List the controls of these activities, which must be ascending. Returns None if there are over `limit`."""
     if len(activities) >= limit:
         return None
-    rows = [C.indices[C.indptr[j] : C.indptr[j + 1]].tolist() for j in activities]
+    rows = [rows_of(C, j) for j in activities]
     members: dict[int, int] = {}  # sets of activities are integers here, with one bit each
     for bit, resources in enumerate(rows):
         for r in resources:
@@ -41,9 +46,10 @@ def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: i
     spare, nodes = {r: int(servers[r]) for r in members}, [[0, -1, 0, 0]]
 
     def extend(k: int, free: int) -> None:
+        """Append the controls that add to control k some of the activities in the set `free`."""
         lower = 0
         while free and len(nodes) <= limit:
-            low = free & -free
+            low = free & -free  # the lowest bit that is set
             resources = rows[bit := low.bit_length() - 1]
             before = {r: spare[r] for r in resources}
             for count in range(1, min(min(before.values(), default=1), limit + 1 - len(nodes)) + 1):
@@ -62,7 +68,7 @@ def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: i
 
 
 def as_matrix(table: Table, num_activities: int, dtype: type = np.int8) -> Array:
-    """(controls, l): one control per row."""
+    """Return the table as an array of shape (controls, l), with one control in each row."""
     matrix: Array = np.zeros((len(table.parent), num_activities), dtype)
     rows = nodes = np.arange(len(matrix))
     while (inner := nodes > 0).any():
@@ -73,7 +79,7 @@ def as_matrix(table: Table, num_activities: int, dtype: type = np.int8) -> Array
 
 
 def split(constraints: Matrix) -> list[Array]:
-    """Groups of activities that share no row of the sparse `constraints`, each ascending."""
+    """Split the activities, the columns of `constraints`, into groups that share no row. Each is ascending."""
     size = constraints.shape[1]
     labels = csgraph.connected_components(incidence_graph(constraints), directed=False)[1][:size]
     order = np.argsort(labels, kind="stable")
@@ -93,7 +99,7 @@ def two_sides(C: Matrix, activities: Sequence[int]) -> dict[int, int] | None:
     """
     neighbours: dict[int, list[int]] = {}
     for j in activities:
-        rows = C.indices[C.indptr[j] : C.indptr[j + 1]].tolist()
+        rows = rows_of(C, j)
         if not 1 <= len(rows) <= 2:
             return None
         for r in rows:
@@ -113,7 +119,10 @@ def two_sides(C: Matrix, activities: Sequence[int]) -> dict[int, int] | None:
 
 @inline
 def fits(law: Law, table: Table, k: int) -> bool:
-    """Whether the packets in `law.left`, which stay as they are, meet all claims of control k together."""
+    """Tell whether the packets in `law.left` meet all the claims of control k together.
+
+    The three loops subtract the claims, look for a shortfall and add the claims back, so `law.left` ends as it began.
+    """
     claims = law.claims
     node = k
     while table.activity[node] >= 0:
@@ -134,7 +143,7 @@ def fits(law: Law, table: Table, k: int) -> bool:
 
 @inline
 def switch_on(table: Table, k: int, u: Array) -> None:
-    """Set the activities of control k in u."""
+    """Write the servers of control k into the (l,) array u, and leave its other entries as they are."""
     while table.activity[k] >= 0:
         u[table.activity[k]] = table.servers[k]
         k = table.parent[k]
@@ -142,7 +151,7 @@ def switch_on(table: Table, k: int, u: Array) -> None:
 
 @inline
 def find(table: Table, u: Array) -> int:
-    """The position of u in a table of all controls."""
+    """Return the row of the (l,) control u in a table of all controls, which must contain it."""
     k = 0
     for j in range(len(u) - 1, -1, -1):
         if u[j]:

@@ -1,4 +1,7 @@
-"""The limits of a network, and its arguments as checked arrays and mappings."""
+"""The size limits of a network, and the functions that turn its arguments into checked arrays and mappings.
+
+Each check takes a `label` that names the value in error messages, such as "costs[2]", and raises ValueError.
+"""
 
 import contextlib
 import math
@@ -19,11 +22,11 @@ MAX_ENTRIES = 500_000  # non-zero entries of B, and of C
 MAX_PACKETS = 1_000  # in an entry of B, in a batch, and as a Poisson rate
 MAX_LENGTH = 10**9  # a capacity, and an initial length
 MAX_SERVERS = 100_000
-ROUNDING = 1e-9  # by which chances may miss a sum of 1
+ROUNDING = 1e-9  # the tolerance for rounding errors, as when probabilities must sum to 1
 
-FORMAT = 2  # of files
+FORMAT = 2  # the newest format of network files
 MAX_BYTES = 8_000_000
-MAX_VALUES = 2_000_000  # with every alias counted as all that it stands for
+MAX_VALUES = 2_000_000  # in a file, with its YAML aliases expanded
 EXIT = "exit"
 FILE_KEYS = {  # the section and the key under which a file has the entries of each keyword
     "arrival_rates": ("queues", "arrival_rate"),
@@ -40,6 +43,7 @@ FILE_KEYS = {  # the section and the key under which a file has the entries of e
 }
 
 T = TypeVar("T")
+Check = Callable[[str, object], T]  # takes a label for its error messages and a user's value, and returns it checked
 
 
 class Invalid(ValueError):
@@ -52,7 +56,7 @@ class Invalid(ValueError):
 
 @contextlib.contextmanager
 def at(*place: str | int) -> Iterator[None]:
-    """Put this place in front of that of any ValueError raised inside."""
+    """Prefix these keys to the `place` of any ValueError that is raised inside, and raise it as `Invalid`."""
     try:
         yield
     except ValueError as error:
@@ -65,23 +69,26 @@ class Axis(NamedTuple):
     kind: str
     names: tuple[str, ...]
 
-    def each(self, keyword: str, value: Any, default: Any, check: Callable[[str, Any], T]) -> list[T]:
-        """`check(label, entry)` for each. The value is one for all, a sequence, or a mapping by number or name."""
-        entries = self._spread(keyword, value, default)
+    def each(self, keyword: str, value: object, default: object, check: Check[T]) -> list[T]:
+        """Return `check(label, entry)` for every entry of the argument `keyword`.
+
+        The value may be one entry for all, a sequence, or a mapping by number or name whose gaps get `default`.
+        """
+        entries = self._broadcast(keyword, value, default)
         checked, usual = [], check(keyword, default)
         for k, entry in enumerate(entries):
-            try:
+            try:  # like `with at(keyword, k)`, which would be slow for thousands of entries
                 checked.append(usual if entry is default else check(f"{keyword}[{k}]", entry))
             except ValueError as error:
                 raise Invalid(str(error), keyword, k, *getattr(error, "place", ())) from None
         return checked
 
-    def array(self, keyword: str, value: Any, default: Any, check: Callable[[str, Any], Any]) -> Array:
-        """The same, as a read-only array."""
+    def array(self, keyword: str, value: object, default: object, check: Check[object]) -> Array:
+        """Return the entries that `each` gives as a read-only array."""
         return frozen(np.array(self.each(keyword, value, default, check), type(check(keyword, default))))
 
-    def some(self, keyword: str, value: Any, check: Callable[[str, Any], T]) -> dict[int, T]:
-        """The checked entries of an optional mapping, by ascending number."""
+    def selected(self, keyword: str, value: object, check: Check[T]) -> dict[int, T]:
+        """Check the entries of an argument that is a mapping or None, and return them by ascending number."""
         if value is not None and not isinstance(value, Mapping):
             raise ValueError(f"{keyword} must be a mapping such as {{{self.kind}: ...}}, got {show(value)}.")
         checked = {}
@@ -90,19 +97,22 @@ class Axis(NamedTuple):
                 checked[k] = check(f"{keyword}[{k}]", entry)
         return checked
 
-    def _numbered(self, keyword: str, value: Mapping[Any, Any]) -> dict[int, Any]:
+    def _numbered(self, keyword: str, value: Mapping[object, object]) -> dict[int, object]:
+        """Replace each key that is a name by its number."""
         numbers = {name: k for k, name in enumerate(self.names)}
         entries = {}
         for key, entry in value.items():
             if isinstance(key, str) and key not in numbers:
                 raise ValueError(f"In {keyword}: {checks.unknown(self.kind, key, numbers)}")
-            k = checks.whole(f"Each key of {keyword}", numbers.get(key, key), 0, len(numbers) - 1)
+            k = checks.whole(
+                f"Each key of {keyword}", numbers[key] if isinstance(key, str) else key, 0, len(numbers) - 1
+            )
             if k in entries:
                 raise ValueError(f"{keyword} has {self.names[k]!r} by name and by number. Give it once.")
             entries[k] = entry
         return entries
 
-    def _spread(self, keyword: str, value: Any, default: Any) -> list[Any]:
+    def _broadcast(self, keyword: str, value: object, default: object) -> list[object]:
         size = len(self.names)
         if isinstance(value, Mapping):
             given = self._numbered(keyword, value)
@@ -120,29 +130,29 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def signed(label: str, value: Any) -> float:
-    """A finite number."""
+def signed(label: str, value: object) -> float:
+    """Check that the value is one finite number, of either sign."""
     number = value if type(value) is float else checks.floats(label, value)
     if np.ndim(number) or not math.isfinite(number):
         raise ValueError(f"{label} is {show(value)}; it must be one finite number.")
     return float(number)
 
 
-def amount(label: str, value: Any) -> float:
-    """A finite number that is not negative."""
+def amount(label: str, value: object) -> float:
+    """Check that the value is one finite number that is not negative."""
     if (number := signed(label, value)) < 0:
         raise ValueError(f"{label} is {number}; it must be finite and not negative.")
     return number
 
 
-def flag(label: str, value: Any) -> bool:
+def flag(label: str, value: object) -> bool:
     if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
         raise ValueError(f"{label} must be True or False, got {show(value)}.")
     return bool(value)
 
 
-def limit(label: str, value: Any) -> float:
-    """A capacity, or infinity for none."""
+def limit(label: str, value: object) -> float:
+    """Check a queue's capacity. No limit is returned as infinity."""
     if value is None or value == math.inf:
         return math.inf
     if value == 0:
@@ -150,8 +160,11 @@ def limit(label: str, value: Any) -> float:
     return float(checks.whole(label, value, 1, MAX_LENGTH))
 
 
-def shares(label: str, value: Any, outcome: Callable[[Any], T]) -> Mapping[T, float]:
-    """`{outcome: share}` with a sum of 1, in ascending order and without the outcomes that never happen."""
+def shares(label: str, value: object, outcome: Callable[[object], T]) -> Mapping[T, float]:
+    """Check a discrete distribution `{outcome: probability}`, whose keys the function `outcome` checks.
+
+    The result is sorted by outcome, with None first, and leaves out the outcomes of probability 0.
+    """
     if not isinstance(value, Mapping):
         raise ValueError(f"{label} must be a mapping {{outcome: share}}, got {show(value)}.")
     checked: dict[Any, float] = {outcome(key): amount(f"{label}[{show(key)}]", share) for key, share in value.items()}
@@ -164,7 +177,7 @@ def shares(label: str, value: Any, outcome: Callable[[Any], T]) -> Mapping[T, fl
 
 
 def matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) -> Matrix:
-    """B or C, as sparse columns of integers."""
+    """Check B or C, whose rows are each one `per` and whose entries run from `low` to `high`, and make it sparse."""
     from scipy import sparse
 
     array = value if sparse.issparse(value) or isinstance(value, np.ndarray) else checks.floats(name, value)
@@ -178,7 +191,8 @@ def matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) 
     if entries.nnz > MAX_ENTRIES:
         raise ValueError(f"{name} has {entries.nnz:,} non-zero entries; the limit is {MAX_ENTRIES:,}.")
     data = entries.data
-    for k in np.flatnonzero(~((data >= low) & (data <= high) & (data == np.round(data)))):
+    if not (valid := (data >= low) & (data <= high) & (data == np.round(data))).all():
+        k = valid.argmin()
         raise ValueError(
             f"{name}[{entries.row[k]}, {entries.col[k]}] is {data[k]:g}; "
             f"entries must be whole numbers from {low} to {high}."
@@ -189,10 +203,10 @@ def matrix(name: str, value: Any, per: str, max_rows: int, low: int, high: int) 
 
 
 def names(name: str, value: Sequence[str] | None, prefix: str, size: int) -> tuple[str, ...]:
-    """Distinct names, by default the prefix and a number."""
+    """Check that there are `size` distinct names. Without any, number them after the prefix: Q1, Q2 and so on."""
     texts = tuple(f"{prefix}{k + 1}" for k in range(size)) if value is None else tuple(map(str, value))
     if len(texts) != size:
         raise ValueError(f"{name} needs {size} names, got {len(texts)}: {show(texts)}.")
-    for repeated in (text for text, count in Counter(texts).items() if count > 1):
-        raise ValueError(f"{name} has {repeated!r} twice; give each its own name.")
+    if repeated := [text for text, count in Counter(texts).items() if count > 1]:
+        raise ValueError(f"{name} has {repeated[0]!r} twice; give each its own name.")
     return texts

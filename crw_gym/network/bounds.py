@@ -1,4 +1,4 @@
-"""What a network's shape rules out: queues that cannot grow without bound, and activities that cannot run again."""
+"""What follows from a network's graph alone: which queues stay bounded, and which activities can still run."""
 
 import numpy as np
 from scipy import sparse
@@ -9,32 +9,32 @@ from crw_gym.network.structure import NetworkStructure
 
 def bounded(network: NetworkStructure) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
-    endless = _endless(network)
+    unlimited = _fed_from_outside(network)
     result = np.isfinite(network.capacity) | (network.abandonment > 0)
-    if not (result | endless).all():
-        result[~endless] |= _never_raised(outcomes(network)[~endless])
+    if not (result | unlimited).all():
+        result[~unlimited] |= _never_raised(outcomes(network)[~unlimited])
     return result
 
 
 def conserved(network: NetworkStructure) -> Array:
-    """(m,) bool: the queues with a part in some weighted sum of lengths that no arrival or completion changes."""
-    result = ~_endless(network) & ((network.takes + network.feeds) @ network.mean_completions > 0)
+    """Return (m,) bool: the queues in some weighted sum of lengths that no arrival or completion changes."""
+    result = ~_fed_from_outside(network) & ((network.takes + network.feeds) @ network.mean_completions > 0)
     if result.any():
         changes = outcomes(network)[result]
         result[result] = _never_raised(sparse.hstack([changes, -changes]))
     return result
 
 
-def _endless(network: NetworkStructure) -> Array:
-    """(m,) bool: the queues that arrivals and supplies can fill with no help from any other queue."""
-    able, endless = network.mean_completions > 0, network.mean_arrivals > 0
-    while (fed := (network.feeds @ (able & (network.takes.T @ ~endless == 0)) > 0) & ~endless).any():
-        endless |= fed
-    return endless
+def _fed_from_outside(network: NetworkStructure) -> Array:
+    """Return (m,) bool: the queues that arrivals and supplies can fill, directly or through other such queues."""
+    able, unlimited = network.mean_completions > 0, network.mean_arrivals > 0
+    while (fed := (network.feeds @ (able & (network.takes.T @ ~unlimited == 0)) > 0) & ~unlimited).any():
+        unlimited |= fed
+    return unlimited
 
 
 def outcomes(network: NetworkStructure) -> Matrix:
-    """A column for each way in which an activity can complete."""
+    """Return the changes that a completion can make to the m queues: a sparse column for each activity and route."""
     ways = [(j, i) for j in np.flatnonzero(network.mean_completions).tolist() for i in network.routing.get(j, [None])]
     routed = sparse.dok_array((network.num_queues, len(ways)))
     for k, (_, i) in enumerate(ways):
@@ -44,11 +44,15 @@ def outcomes(network: NetworkStructure) -> Matrix:
 
 
 def _never_raised(changes: Matrix) -> Array:
-    """The queues with a part in some weighted sum of lengths that no outcome raises."""
+    """Mark the rows i for which some weights w >= 0 have w[i] > 0 and `w @ changes <= 0`.
+
+    No completion raises such a weighted sum of queue lengths, so every queue in it is bounded.
+    """
     from crw_gym.controls import highs  # keeps scipy.optimize out of start-up
 
     size, ways = changes.shape
-    # Each weight is a part up to 1, which is maximised, plus a free rest.
+    # Each weight is the sum of a part in [0, 1], which is maximised, and a free part. Weights can be scaled up, so the
+    # first part reaches 1 for every queue that can have a positive weight at all.
     objective, limits = np.repeat([-1, 0], size), [(0, 1)] * size + [(0, None)] * size
     weights = highs.linprog(objective, sparse.hstack([changes.T] * 2), np.zeros(ways), bounds=limits).x
     return np.zeros(size, bool) if weights is None else weights[:size] > 0.5
@@ -56,38 +60,44 @@ def _never_raised(changes: Matrix) -> Array:
 
 def deadlocked(network: NetworkStructure, lengths: Array) -> bool:
     """Whether some activity will never run again, and would if there were no capacities."""
-    able, cramped = network.mean_completions > 0, _cramped(network, lengths)
-    if not cramped.nnz:
+    able, lacking_room = network.mean_completions > 0, _lacking_room(network, lengths)
+    if not lacking_room.nnz:
         return False
-    return bool((_may_run(network, lengths, able, cramped) != _may_run(network, lengths, able, 0 * cramped)).any())
+    return bool(
+        (_may_run(network, lengths, able, lacking_room) != _may_run(network, lengths, able, 0 * lacking_room)).any()
+    )
 
 
 def may_run(network: NetworkStructure, lengths: Array, able: Array) -> Array:
     """(l,) bool: those of the `able` activities that may yet get their packets and their room, from these lengths."""
-    return _may_run(network, lengths, able, _cramped(network, lengths))
+    return _may_run(network, lengths, able, _lacking_room(network, lengths))
 
 
-def _cramped(network: NetworkStructure, lengths: Array) -> Matrix:
+def _lacking_room(network: NetworkStructure, lengths: Array) -> Matrix:
+    """Return sparse (m, l) ones where an activity needs more free places than a queue has at these lengths."""
     room = network.room
     return _where(room, room.data > (network.capacity - lengths)[room.indices])
 
 
-def _may_run(network: NetworkStructure, lengths: Array, able: Array, cramped: Matrix) -> Array:
-    """It assumes the best: a queue that can rise or fall at all does so as far as is needed."""
+def _may_run(network: NetworkStructure, lengths: Array, able: Array, lacking_room: Matrix) -> Array:
+    """Find the activities that may run, by adding those whose missing packets or room others can provide.
+
+    The answer is optimistic: a queue that can rise or fall at all is taken to do so as far as is needed.
+    """
     takes, feeds = network.takes, network.feeds
-    starved = _where(takes, takes.data > lengths[takes.indices])
+    lacking_packets = _where(takes, takes.data > lengths[takes.indices])
     runs = np.zeros(network.num_activities, bool)
     while True:
         rises = (network.mean_arrivals > 0) | (feeds @ runs > 0)
         falls = (network.abandonment > 0) | (takes @ runs > 0)
-        more = able & (starved.T @ ~rises == 0) & (cramped.T @ ~falls == 0)
-        if (more == runs).all():
+        possible = able & (lacking_packets.T @ ~rises == 0) & (lacking_room.T @ ~falls == 0)
+        if (possible == runs).all():
             return runs
-        runs = more
+        runs = possible
 
 
 def _where(matrix: Matrix, chosen: Array) -> Matrix:
-    """Ones at the chosen entries."""
+    """Return a matrix with ones at the stored entries that `chosen`, a mask over `matrix.data`, marks."""
     ones = sparse.csc_array((chosen.astype(np.int64), matrix.indices, matrix.indptr), matrix.shape, copy=True)
     ones.eliminate_zeros()
     return ones

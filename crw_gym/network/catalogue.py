@@ -1,7 +1,10 @@
-"""The built-in networks. Sources are listed in docs/networks.md."""
+"""The built-in networks. `CATALOGUE` maps each Gymnasium id to an `Entry`, whose builder makes the network.
+
+The docstring of a builder is the manual's description of its ids, so it is written for users.
+"""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +15,15 @@ from crw_gym.network.description import Network
 
 
 def fig11(c5: float) -> Network:
-    """Fig. 1.1 of Wunder, Zhou and Kasparick: a line of four queues, with a loop through Q5 that only delays."""
+    """A line of four queues, with a loop through a fifth that only delays packets.
+
+    Packets arrive at Q1 with probability 0.7 per slot, and every service takes one slot. The server of Q3 sends each
+    packet either on to Q4 and the exit, or through Q5 back to Q2. A good policy never uses that loop. Holding a packet
+    costs 1 per slot, except that Q5 costs 5 in the weighted variant.
+
+    Source: Wunder, Zhou and Kasparick, *Stability and Cost Optimization in Controlled Random Walks Using Scheduling
+    Fields*, arXiv:1301.1917, Fig. 1.1 and section 5.1.
+    """
     B = [
         [-1, 0, 0, 0, 0, 0],
         [1, -1, 0, 0, 1, 0],
@@ -31,12 +42,26 @@ def fig11(c5: float) -> Network:
 
 
 def tandem() -> Network:
-    """Section 5 of the paper. The second queue is dearer, so the first station should sometimes idle."""
+    """Two queues in series, each with its own server, in continuous time.
+
+    A packet costs three times as much in the second queue as in the first, so the first station should sometimes idle
+    although it has work. The arrival rate is 9, and the service rates are 11 and 10.
+
+    Source: Wunder, Zhou and Kasparick, *Stability and Cost Optimization in Controlled Random Walks Using Scheduling
+    Fields*, arXiv:1301.1917, section 5. The rates are our own.
+    """
     return Network([[-1, 0], [1, -1]], np.eye(2), [9, 0], service_rates=[11, 10], costs=[1, 3], events="exclusive")
 
 
 def criss_cross(arrival_rate: float, downstream_rate: float) -> Network:
-    """Dai and Gluzman. One station must choose between finishing a job and feeding the other station."""
+    """The criss-cross network: three classes of jobs at two stations, in continuous time.
+
+    The first station chooses between serving Q3, whose jobs then leave, and serving Q1, whose jobs keep the second
+    station busy. In the balanced variants both stations have the same load, and in the imbalanced ones the second is
+    faster. Light, medium and heavy traffic are the loads 0.3, 0.6 and 0.9.
+
+    Source: Dai and Gluzman, *Queueing Network Controls via Deep Reinforcement Learning*, arXiv:2008.01644.
+    """
     return Network(
         [[-1, 0, 0], [1, -1, 0], [0, 0, -1]],
         [[1, 0, 1], [0, 1, 0]],
@@ -47,7 +72,13 @@ def criss_cross(arrival_rate: float, downstream_rate: float) -> Network:
 
 
 def n_model() -> Network:
-    """Dai and Gluzman. Server 2 can help server 1, and starves its own queue if it always does."""
+    """The N-model: two queues and two servers, of which the second can help the first, in continuous time.
+
+    The first queue costs three times as much as the second, and gets more work than its own server can do. The second
+    server helps at half speed, but if it always does so, its own queue grows without bound.
+
+    Source: Dai and Gluzman, *Queueing Network Controls via Deep Reinforcement Learning*, arXiv:2008.01644.
+    """
     return Network(
         [[-1, -1, 0], [0, 0, -1]],
         [[1, 0, 0], [0, 1, 1]],
@@ -59,7 +90,14 @@ def n_model() -> Network:
 
 
 def reentrant(stations: int) -> Network:
-    """The extended six-class network of Dai and Gluzman: two flows pass every station, one of them twice."""
+    """The extended six-class network: a row of stations that each serve three classes of jobs, in continuous time.
+
+    Two flows pass every station, and one of them returns to pass every station again. Each station has load 0.9 and
+    decides which class to serve. The number in the id counts the queues, so the family shows how a method scales.
+
+    Source: Dai and Gluzman, *Queueing Network Controls via Deep Reinforcement Learning*, arXiv:2008.01644. The routing
+    is that of their code.
+    """
     size = 3 * stations
     B = np.eye(size, k=-3) - np.eye(size)
     B[1, size - 3] = 1
@@ -73,7 +111,14 @@ def reentrant(stations: int) -> Network:
 
 
 def reentrant_line(stations: int) -> Network:
-    """Re-entrant-2 of Che, Dong and Namkoong: the same stations, with one flow that passes each three times."""
+    """A re-entrant line, in which a single flow passes a row of stations three times, in continuous time.
+
+    The stations and their rates are those of the extended six-class network. Each decides which of the three passes to
+    serve. The number in the id counts the queues.
+
+    Source: Re-entrant-2 in Che, Dong and Namkoong, *Differentiable Discrete Event Simulation for Queuing Network
+    Control*, arXiv:2409.03740.
+    """
     network = reentrant(stations)
     B = network.B.copy()
     B[2, -2] = 1
@@ -81,13 +126,26 @@ def reentrant_line(stations: int) -> Network:
 
 
 def reentrant_hyper(stations: int) -> Network:
-    """Che, Dong and Namkoong: the extended six-class network, with hyperexponential services and gaps."""
+    """The extended six-class network with hyperexponential service and interarrival times.
+
+    Each time has 1.8 or 0.2 times the usual mean, with equal probability. The load stays 0.9, but the times vary more,
+    and the agent does not see which kind of job is in service.
+
+    Source: Che, Dong and Namkoong, *Differentiable Discrete Event Simulation for Queuing Network Control*,
+    arXiv:2409.03740.
+    """
     mix = {1.8: 0.5, 0.2: 0.5}
     return reentrant(stations).replace(mix=dict.fromkeys(range(3 * stations), mix), arrival_mix={0: mix, 2: mix})
 
 
 def rybko_stolyar() -> Network:
-    """Example 4.2.4 of Meyn, at the SNC library's rates. Priority to the exits diverges below load 1."""
+    """The Rybko-Stolyar network: two flows pass two stations in opposite directions, in continuous time.
+
+    Each flow has a fast service and then a slow one. If both stations give priority to the jobs that are about to
+    leave, they starve each other in turn and the queues grow without bound, although neither station is overloaded.
+
+    Source: Meyn, *Control Techniques for Complex Networks*, example 4.2.4, at the default rates of the SNC library.
+    """
     return Network(
         [[-1, 0, 0, 0], [1, -1, 0, 0], [0, 0, -1, 0], [0, 0, 1, -1]],
         [[1, 0, 0, 1], [0, 1, 1, 0]],
@@ -98,7 +156,13 @@ def rybko_stolyar() -> Network:
 
 
 def switch(n: int) -> Network:
-    """An input-queued switch. Queue i·n + j joins input i to output j, and a control is a matching."""
+    """An input-queued switch with n inputs and n outputs, under uniform traffic at load 0.9.
+
+    Queue i·n + j holds the packets at input i that are bound for output j. In a slot each input sends at most one
+    packet and each output receives at most one, so a control is a matching of inputs to outputs.
+
+    Source: a standard model of scheduling.
+    """
     pairs = [f"{i}>{j}" for i in range(n) for j in range(n)]
     return Network(
         -np.eye(n * n),
@@ -111,9 +175,12 @@ def switch(n: int) -> Network:
 
 
 def mesh() -> Network:
-    """Ours. Flows a and b cross a 3 × 3 wireless grid between opposite corners, by any path.
+    """A 3 × 3 wireless grid, which two flows cross between opposite corners by any path.
 
-    A node is on one link at a time. A link delivers with chance 0.9 along the rim and 0.7 at the centre.
+    The agent both routes and schedules. A node can be on only one link at a time. A link delivers its packet with
+    probability 0.9 along the rim, and 0.7 to or from the centre.
+
+    Source: designed for crw-gym.
     """
     flows = {"a": (0, 8), "b": (2, 6)}
     queues = [(flow, node) for flow, (_, sink) in flows.items() for node in range(9) if node != sink]
@@ -134,9 +201,12 @@ def mesh() -> Network:
 
 
 def mesh_fading() -> Network:
-    """Ours. Each of the twelve links of the mesh fades, in both directions, as a chain that the agent sees.
+    """The 3 × 3 wireless grid with two flows, where each of the twelve links fades as a two-state Markov chain.
 
-    A link is clear for 15 slots on average and then faded for 5, when it delivers with chance 0.1 only.
+    A link is clear for 15 slots on average and then faded for 5, in both directions at once. While faded it delivers
+    with probability 0.1 only. The agent sees the state of every link, and can wait or route around it.
+
+    Source: designed for crw-gym.
     """
     network = mesh()
     links = ["link " + "-".join(sorted(name[1:].split(">"))) for name in network.activity_names]
@@ -150,7 +220,7 @@ def mesh_fading() -> Network:
 
 
 def _one_radio(arrival_rates: list[float], channels: list[dict[str, float]], **keywords: Any) -> Network:
-    """User k has a channel that is drawn afresh in each slot, and is seen before the radio chooses one user."""
+    """Build one server for several users, whose channels are sampled in each slot and seen before it chooses."""
     users = range(1, len(channels) + 1)
     return Network(
         -np.eye(len(users)),
@@ -165,20 +235,37 @@ def _one_radio(arrival_rates: list[float], channels: list[dict[str, float]], **k
 
 
 def downlink(arrival_rates: list[float], chances: list[list[float]]) -> Network:
-    """SH1 and SH2 of Wigmore's GDRL4Nets. Each user's link can carry 0, 1, 2, … packets, with these chances."""
+    """A wireless downlink, on which one radio serves one user in each slot.
+
+    Each user's channel can carry a random number of packets, which is sampled afresh in every slot. The agent sees
+    these numbers before it chooses, and must weigh a good channel against a long queue.
+
+    Source: the single-hop networks SH1 (two users) and SH2 (four users) of Wigmore's GDRL4Nets.
+    """
     channels = [{str(packets): chance for packets, chance in enumerate(link)} for link in chances]
     batches = {j: {f"channel {j + 1}": {state: int(state) for state in channel}} for j, channel in enumerate(channels)}
     return _one_radio(arrival_rates, channels, batches=batches)
 
 
 def on_off() -> Network:
-    """Pavse and others. Two queues are connected at random, and the service of a connected one may still fail."""
+    """Two queues that share one server, and are connected to it at random.
+
+    In each slot the queues are connected with probabilities 0.7 and 0.5, and the agent sees which are. Serving a
+    connected queue succeeds with probability 0.3 for the first and 0.8 for the second.
+
+    Source: Pavse and others, a two-queue problem from the code of STOP.
+    """
     rates = [{"channel 1": {"on": 0.3, "off": 0}}, {"channel 2": {"on": 0.8, "off": 0}}]
     return _one_radio([0.2, 0.1], [{"off": 0.3, "on": 0.7}, {"off": 0.5, "on": 0.5}], service_rates=rates)
 
 
-def _pools(queues: dict[str, Any], pools: dict[str, tuple[int, dict[str, float]]], **keywords: Any) -> Network:
-    """Parallel service in continuous time. A queue has its arrival rate, a pool its servers and their rate by queue."""
+def _parallel_pools(
+    queues: Mapping[str, object], pools: dict[str, tuple[int, dict[str, float]]], **keywords: Any
+) -> Network:
+    """Build pools of parallel servers in continuous time.
+
+    `queues` is `{queue: arrival rate}`, and `pools` is `{pool: (servers, {queue: service rate})}`.
+    """
     skills = [(queue, pool, rate) for pool, (_, rates) in pools.items() for queue, rate in rates.items()]
     return Network(
         [[-(queue == served) for served, _, _ in skills] for queue in queues],
@@ -195,7 +282,13 @@ def _pools(queues: dict[str, Any], pools: dict[str, tuple[int, dict[str, float]]
 
 
 def hospital() -> Network:
-    """QGym's hospital: eight classes of patients, and thirteen wards that each take one or two of them."""
+    """A hospital with eight classes of patients and 497 beds in thirteen wards, in continuous time.
+
+    Each ward is a pool of servers that can take one or two of the classes, and the agent shares out its beds among
+    them. The arrival rates are scaled down from the original load of 0.999 to 0.95.
+
+    Source: the hospital configuration of QGym, arXiv:2410.06170.
+    """
     beds = [44, 44, 44, 44, 39, 26, 46, 50, 35, 17, 14, 44, 50]
     rates = [
         {1: 8 / 37, 3: 5 / 18}, {5: 2 / 9, 8: 1 / 5}, {3: 5 / 18}, {3: 5 / 18, 8: 1 / 4}, {2: 5 / 22}, {2: 5 / 22},
@@ -204,17 +297,20 @@ def hospital() -> Network:
     ]  # fmt: skip
     classes = {f"class {k + 1}": rate for k, rate in enumerate([19.8, 13.2, 17.5, 8.2, 17.8, 5.9, 6.2, 4.6])}
     wards = {f"ward {w + 1}": (beds[w], {f"class {k}": rate for k, rate in rates[w].items()}) for w in range(13)}
-    return _pools(classes, wards).at_load(0.95)
+    return _parallel_pools(classes, wards).at_load(0.95)
 
 
 def call_centre() -> Network:
-    """Ours. Three kinds of call, each with a team of its own and a slower one that can help.
+    """A call centre with three kinds of call, impatient callers and a daily cycle, in continuous time.
 
-    Each kind has its peak at another time of day. Callers hang up or find all lines taken, at a price.
+    Each kind of call has a team of its own, a slower team that can help, and its peak at another time of day. A caller
+    who hangs up or finds all lines taken costs 12 in sales, 4 in support and 2 in billing.
+
+    Source: designed for crw-gym.
     """
     hours = ("morning", "afternoon", "evening")
     demand = {"sales": (2.4, 3.6, 4.8), "support": (5.4, 3.6, 1.8), "billing": (1.8, 2.7, 0.9)}
-    return _pools(
+    return _parallel_pools(
         {queue: {"hour": dict(zip(hours, rates, strict=True))} for queue, rates in demand.items()},
         {
             "sellers": (4, {"sales": 1, "support": 0.5}),
@@ -229,9 +325,12 @@ def call_centre() -> Network:
 
 
 def make_to_stock() -> Network:
-    """Ours. One machine makes two products, and an order that waits costs far more than an item on the shelf.
+    """One machine that makes two products ahead of their orders.
 
-    Making an item only lengthens a queue, so MaxWeight never does it, and the orders pile up.
+    An item in stock costs 1 per slot, and a waiting order 8 or 4, so it pays to keep some stock. Making an item only
+    lengthens a queue. MaxWeight therefore never does it, and its orders pile up.
+
+    Source: designed for crw-gym.
     """
     return Network(
         [[1, 0, -1, 0], [0, 1, 0, -1], [0, 0, -1, 0], [0, 0, 0, -1]],
@@ -246,7 +345,13 @@ def make_to_stock() -> Network:
 
 
 def load_balancer() -> Network:
-    """Ours. Each arrival must be sent to one of three servers, and the shortest queue is often the slowest."""
+    """A dispatcher that must send each arrival to one of three servers, in continuous time.
+
+    Jobs arrive at rate 5.6, and the servers have the rates 4, 2 and 1. A job stays in the queue that it was sent to,
+    and the shortest queue is often that of the slowest server.
+
+    Source: designed for crw-gym.
+    """
     speeds = ["fast", "medium", "slow"]
     return Network(
         np.hstack([np.eye(3), -np.eye(3)]),
@@ -262,9 +367,13 @@ def load_balancer() -> Network:
 
 
 def fork_join() -> Network:
-    """Ours. A job splits in two and is joined again. One station forks, works on the left branch and joins.
+    """A fork-join network, in which each job splits into two parts that are served apart and then joined again.
 
-    The join takes from two queues, which breaks the topology condition of Theorem 3.2.
+    One station forks, works on the left part and joins, while a specialist works on the right part. The join takes from
+    two queues at once, which breaks the topology condition of Theorem 3.2 in Wunder, Zhou and Kasparick
+    (arXiv:1301.1917).
+
+    Source: designed for crw-gym.
     """
     return Network(
         [[-1, 0, 0, 0], [1, -1, 0, 0], [1, 0, -1, 0], [0, 1, 0, -1], [0, 0, 1, -1]],
@@ -279,6 +388,14 @@ def fork_join() -> Network:
 
 @dataclass
 class Entry:
+    """One id of the catalogue.
+
+    Attributes:
+        summary: A phrase that describes the network in lists.
+        build: The function that makes the network. `network` calls it on first use.
+        actions: The environment's default encoding of actions.
+    """
+
     summary: str
     build: Callable[[], Network]
     actions: str = "index"
@@ -294,8 +411,8 @@ _CHANNELS2 = [[0.5, 0.5], [0.2, 0.5, 0.3]]
 _CHANNELS4 = [[0.3, 0.7], [0.2, 0.5, 0.3], [0.1, 0.1, 0.8], [0.25] * 4]
 _ENTRIES = {
     "Fig11": Entry("the paper's Fig. 1.1: a line with a useless loop", partial(fig11, 1)),
-    "Fig11Weighted": Entry("the same, with Q5 five times as dear", partial(fig11, 5)),
-    "Tandem": Entry("two queues in series, from section 5", tandem),
+    "Fig11Weighted": Entry("Fig. 1.1, with five times the cost in the loop", partial(fig11, 5)),
+    "Tandem": Entry("two queues in series, from the paper's section 5", tandem),
     **{
         f"CrissCross{b}{t}": Entry(f"criss-cross, {balance}, {traffic} traffic", partial(criss_cross, rate, nu))
         for t, (traffic, rate) in _TRAFFIC.items()
@@ -311,7 +428,7 @@ _ENTRIES = {
         for n in (2, 5, 10)
     },
     **{
-        f"Reentrant{3 * n}Hyper": Entry(f"Reentrant{3 * n} with erratic times", partial(reentrant_hyper, n), "resource")
+        f"Reentrant{3 * n}Hyper": Entry(f"hyperexponential Reentrant{3 * n}", partial(reentrant_hyper, n), "resource")
         for n in (2, 4, 7)
     },
     "RybkoStolyar": Entry("two crossing flows that priorities can destabilise", rybko_stolyar),
@@ -320,7 +437,9 @@ _ENTRIES = {
     "Mesh": Entry("a 3 × 3 wireless grid with two flows", mesh, "scores"),
     "ForkJoin": Entry("jobs that split and are joined again", fork_join),
     "Downlink2": Entry("one radio that sees two users' channels", partial(downlink, [0.3, 0.7], _CHANNELS2)),
-    "Downlink4": Entry("the same, with four users", partial(downlink, [0.25, 0.5, 0.5, 0.5], _CHANNELS4)),
+    "Downlink4": Entry(
+        "one radio that sees four users' channels", partial(downlink, [0.25, 0.5, 0.5, 0.5], _CHANNELS4)
+    ),
     "OnOff2": Entry("two queues that are connected at random", on_off),
     "MeshFading": Entry("the wireless grid, with links that fade", mesh_fading, "scores"),
     "Hospital": Entry("eight classes of patients in 13 wards", hospital, "resource"),

@@ -9,7 +9,10 @@ from crw_gym.network.structure import NetworkStructure
 
 
 def make_counters(network: NetworkStructure) -> Counters:
-    """Losses and priced completions are counted. Without arrivals all completions are, as they give the throughput."""
+    """Give a place in the vector of counts to each kind of loss, and to each completion that has a cost.
+
+    In a network without arrivals all completions are counted, because they give its throughput.
+    """
     arrivals = network.mean_arrivals > 0
     counted = [
         np.isfinite(network.capacity) & arrivals,

@@ -1,4 +1,4 @@
-"""The description of a queueing network, validated once and immutable."""
+"""`Network`, the public description of a queueing network. It is validated once, and is immutable after that."""
 
 import contextlib
 import hashlib
@@ -28,44 +28,91 @@ if TYPE_CHECKING:
 
 ARRIVALS = ("bernoulli", "poisson")
 EVENTS = ("independent", "exclusive")
-_QUICK = 3  # seconds
+_QUICK_SECONDS = 3  # the longest that a warning or a label waits for the load
 
-Entries = ArrayLike | Sequence[Any] | Mapping[Any, Any]  # one value for all, one each, or some by number or name
-Some = Mapping[Any, Any] | None
+Entries = ArrayLike | Sequence[object] | Mapping[Any, object]  # one value for all, one each, or some by number or name
+Selected = Mapping[Any, object] | None  # entries for some queues or activities, by number or name
 
 
 class Network(NetworkStructure):
-    """A Controlled Random Walk network of m queues and l activities.
+    """A Controlled Random Walk network of m queues, l activities and r resources.
+
+    Time passes in slots. In each slot a control u says how many servers run each activity, subject to `C @ u <=
+    servers`. An activity that completes changes the queue lengths by its column of `B`, and then new packets arrive.
+    Under independent events every rate is a probability or a mean per slot. Under exclusive events rates are per unit
+    of time, and one unit of time is `event_rate` slots.
+
+    Where an argument has shape (m,), (l,) or (r,), one value may stand for all entries, and a mapping by number (from
+    0) or by name may give only the entries that are not the default. Each argument is also a read-only attribute; use
+    `replace` for a changed copy. Two networks are equal if they differ at most in their names.
 
     Args:
-        B: (m, l) integers, what each activity does to the queues when it completes.
-        C: (r, l) zeros and ones. Each row is a resource, which runs at most one of its activities in a slot.
-        arrival_rates: (m,) mean arrivals per slot, or rates under exclusive events.
-        service_rates: (l,) chances that a running activity completes, or rates under exclusive events.
+        B: (m, l) integers, dense or SciPy sparse. Column j is what one completion of activity j adds to each queue, so
+            packets that it takes are negative.
+        C: (r, l) zeros and ones, dense or SciPy sparse: the constituency matrix. Row k marks the activities that need a
+            server of resource k.
+        arrival_rates: (m,) the rate of arrivals from outside at each queue.
+        service_rates: (l,) the probability that a running activity completes in a slot, or its rate under exclusive
+            events.
         costs: (m,) the cost of holding one packet for one slot.
-        arrivals: "bernoulli" or "poisson".
-        events: "independent", or "exclusive" for one event per slot (a uniformised continuous-time network).
-        routing: `{activity: {queue or None: share}}`. On completion the activity also puts one packet in a
-            queue drawn with these shares; `None` is the exit.
-        batches: `{activity: {count: share}}`. The activity completes that many times at once, as far as
+        arrivals: The distribution of a slot's arrivals under independent events, "bernoulli" or "poisson".
+        events: "independent" if all arrivals and completions of a slot are sampled independently, or "exclusive" for at
+            most one event per slot, which is the uniformisation of a continuous-time network.
+        routing: `{activity: {queue or None: probability}}`. On completion the activity also puts one packet in a queue
+            that is drawn with these probabilities. `None` is the exit.
+        batches: `{activity: count or {count: probability}}`. The activity completes that many times at once, as far as
             packets are waiting. A batch is routed as a whole.
-        queue_names, activity_names, resource_names: by default Q1, u1 and R1 onwards.
-        modes: `{name: {"draw" or "moves" or "cycle": ..., "observed": True}}`. An entry of `arrival_rates`,
-            `service_rates` or `batches` may then be `{mode: {state: value}}`.
-        stages, arrival_stages: (l,) and (m,) the stages of a service or a gap, each that many times as fast.
-        mix, arrival_mix: `{activity or queue: {multiple of the mean time: chance}}`.
-        arrival_batch: `{queue: count or {count: share}}`. Its arrival rate then counts groups.
-        servers: (r,) how many activities each resource runs at once, the same one or several.
-        idle: (r,) False for a resource that must run an admissible activity if there is one.
-        activity_costs: (l,) charged for each completion. They may be negative.
-        capacity: (m,) the most packets in a queue, those in service included; None or infinity for no limit.
+        queue_names: m distinct names, by default Q1, Q2 and so on.
+        activity_names: l distinct names, by default u1, u2 and so on.
+        resource_names: r distinct names, by default R1, R2 and so on.
+        modes: Processes that no action affects, such as a channel or the hour, by name. Each is `{"draw": {state:
+            probability}}` if it is sampled afresh in each slot, `{"moves": {state: {next state: probability or rate}}}`
+            for a Markov chain, or `{"cycle": {state: duration}}` for a timetable. Add `"observed": False` to hide it
+            from the agent. An entry of `arrival_rates`, `service_rates` or `batches` may then be `{mode: {state:
+            value}}`.
+        stages: (l,) the number of stages of an Erlang service time. The mean stays the same.
+        mix: `{activity: {multiple of the mean time: probability}}`, for a hyperexponential service time. The multiples
+            are scaled to mean 1.
+        arrival_stages: (m,) the number of stages of an Erlang time between arrivals.
+        arrival_mix: `{queue: {multiple of the mean time: probability}}`, for a hyperexponential time between arrivals.
+        arrival_batch: `{queue: count or {count: probability}}`, for packets that arrive in groups. The queue's arrival
+            rate then counts groups.
+        servers: (r,) the number of servers of each resource. They may run the same activity or different ones.
+        idle: (r,) False for a non-idling resource, which must run an admissible activity if there is one. If none of
+            its activities takes from a queue, it is a dispatcher: a stream of arrivals that the agent routes.
+        activity_costs: (l,) the cost of each completion. A negative one is a reward.
+        capacity: (m,) the most packets in a queue, those in service included. None or infinity means no limit.
         abandonment: (m,) the rate at which each packet that is not in service leaves.
-        loss_cost: (m,) charged for each packet that finds no room or abandons.
-        initial: (m,) the lengths at the start.
+        loss_cost: (m,) the cost of each packet that finds no room or abandons.
+        initial: (m,) the queue lengths at the start of an episode.
 
-    One value may stand for a whole vector, and a mapping by number or name for the entries that are not the default.
-    Each argument is an attribute. The attributes `arrival_rates` and `service_rates` are means over the modes, and
-    `arrival_timings` and `service_timings` have the detail.
+    Attributes:
+        num_queues (int): The number of queues, m.
+        num_activities (int): The number of activities, l.
+        arrival_rates (numpy.ndarray): (m,) the arrival rates, averaged over the states of the modes.
+        service_rates (numpy.ndarray): (l,) the service rates, averaged over the states of the modes.
+        arrival_timings (tuple): For each queue, the `rate`, `batch`, `stages` and `mix` of its arrivals, with the rate
+        and the batch in each state of their modes.
+        service_timings (tuple): The same for the completions of each activity.
+        modes (tuple): Each mode, with its `name`, `kind`, `states`, stationary `chances` and whether it is `observed`.
+
+    Raises:
+        ValueError: If an argument is malformed or out of range, or if a combination has no meaning. The message names
+            the value and the remedy.
+
+    Example:
+        Two queues in series, of which the second has the slower server:
+
+        >>> from crw_gym import Network
+        >>> tandem = Network(B=[[-1, 0], [1, -1]], C=[[1, 0], [0, 1]], arrival_rates=[0.3, 0], service_rates=[0.5, 0.4])
+        >>> tandem.load
+        0.75
+        >>> tandem.loading.bottleneck
+        (1,)
+        >>> tandem.replace(servers={"R2": 2}).load
+        0.6
+        >>> tandem.at_load(0.9).arrival_rates.tolist()
+        [0.36, 0.0]
     """
 
     _law = "buffered"  # which decides whether running activities hold their tokens; see `under_law`
@@ -80,17 +127,17 @@ class Network(NetworkStructure):
         costs: Entries = 1,
         arrivals: str = "bernoulli",
         events: str = "independent",
-        routing: Some = None,
-        batches: Some = None,
+        routing: Selected = None,
+        batches: Selected = None,
         queue_names: Sequence[str] | None = None,
         activity_names: Sequence[str] | None = None,
         resource_names: Sequence[str] | None = None,
-        modes: Mapping[str, Mapping[str, Any]] | Sequence[Mode] | None = None,
+        modes: Mapping[str, Mapping[str, object]] | Sequence[Mode] | None = None,
         stages: Entries = 1,
-        mix: Some = None,
+        mix: Selected = None,
         arrival_stages: Entries = 1,
-        arrival_mix: Some = None,
-        arrival_batch: Some = None,
+        arrival_mix: Selected = None,
+        arrival_batch: Selected = None,
         servers: Entries = 1,
         idle: Entries = True,
         activity_costs: Entries = 0,
@@ -122,12 +169,12 @@ class Network(NetworkStructure):
             arrivals=checks.one_of("arrivals", arrivals, ARRIVALS),
             events=checks.one_of("events", events, EVENTS),
             modes=read_modes(modes, events == "exclusive"),
-            routing=MappingProxyType(activities.some("routing", routing, partial(_read_route, queues))),
+            routing=MappingProxyType(activities.selected("routing", routing, partial(_read_route, queues))),
             costs=queues.array("costs", costs, 1, read.amount),
             stages=activities.array("stages", stages, 1, read_stages),
-            mix=_mixed(activities.some("mix", mix, read_mix)),
+            mix=_proper_mixes(activities.selected("mix", mix, read_mix)),
             arrival_stages=queues.array("arrival_stages", arrival_stages, 1, read_stages),
-            arrival_mix=_mixed(queues.some("arrival_mix", arrival_mix, read_mix)),
+            arrival_mix=_proper_mixes(queues.selected("arrival_mix", arrival_mix, read_mix)),
             servers=resources.array("servers", servers, 1, partial(checks.whole, least=1, most=MAX_SERVERS)),
             idle=resources.array("idle", idle, True, read.flag),
             activity_costs=activities.array("activity_costs", activity_costs, 0, read.signed),
@@ -140,19 +187,21 @@ class Network(NetworkStructure):
         self._read_services(activities, service_rates, batches)
         validation.check(self)
 
-    def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Some) -> None:
+    def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Selected) -> None:
         rates = read_rates(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes))
-        groups = {i: Modulated(-1, (g,)) for i, g in queues.some("arrival_batch", arrival_batch, read_batch).items()}
+        groups = {
+            i: Modulated(-1, (g,)) for i, g in queues.selected("arrival_batch", arrival_batch, read_batch).items()
+        }
         vars(self).update(
             arrival_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
             arrival_batch=MappingProxyType({i: group.values[0] for i, group in groups.items() if group != SINGLY}),
             arrival_timings=timings(rates, groups, self.arrival_stages.tolist(), self.arrival_mix),
         )
 
-    def _read_services(self, activities: Axis, service_rates: Entries, batches: Some) -> None:
+    def _read_services(self, activities: Axis, service_rates: Entries, batches: Selected) -> None:
         modes = Dependence(self.modes)
         rates = read_rates(activities, "service_rates", service_rates, 1, modes)
-        sizes = activities.some("batches", batches, partial(modes.read, check=read_batch))
+        sizes = activities.selected("batches", batches, partial(modes.read, check=read_batch))
         vars(self).update(
             service_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
             batches=MappingProxyType({j: MappingProxyType(size.argument(self.modes)) for j, size in sizes.items()}),
@@ -161,26 +210,53 @@ class Network(NetworkStructure):
 
     @property
     def load(self) -> float:
-        """The least share of slots in which real 0/1 controls balance the mean arrivals (section 3.1).
+        """The load ρ: the least share of slots in which a mixture of controls balances the mean arrivals.
 
-        It is the offered load, as if nothing were lost, and below 1 the network can be stabilised.
-        Raises ValueError if some arrivals can never leave.
+        Below 1 the network can be stabilised (section 3.1 of the paper). This is the offered load: a packet counts as
+        lost only if no amount of service could carry it. `loading` says whether the value is exact.
+
+        Raises:
+            ValueError: If some arrivals can never leave. The message names the queue in which they pile up.
         """
         return self.loading.load
 
     def replace(self, **changes: Any) -> "Network":
-        """A copy with some of the constructor's arguments changed."""
+        """Make a copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: Any arguments of `Network`. Each replaces the old argument as a whole, so the entries that a
+                mapping leaves out return to their defaults.
+
+        Returns:
+            The new network.
+
+        Raises:
+            ValueError: If the changed network is not valid.
+            TypeError: If a keyword is not an argument of `Network`.
+        """
         return Network(**self.arguments | changes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that loads back equal, names included: JSON if the path ends in .json, and otherwise YAML."""
+        """Write a file that `load_network` reads back as an equal network with the same names.
+
+        Args:
+            path: The file, which is written atomically. It is JSON if the name ends in .json, and otherwise YAML.
+
+        Raises:
+            ValueError: If the file would be too large to be read again.
+            OSError: If the file cannot be written.
+        """
         from crw_gym.network.saving import save  # keeps YAML out of start-up
 
         save(self, path)
 
     @cached_property
     def loading(self) -> "Loading":
-        """The load, its bottleneck, and whether it is only an estimate."""
+        """The load together with its bottleneck and whether it is only an estimate, as a `Loading`.
+
+        Raises:
+            ValueError: If some arrivals can never leave.
+        """
         return self._load_report.loading
 
     @cached_property
@@ -200,30 +276,47 @@ class Network(NetworkStructure):
 
     @cached_property
     def quick_load(self) -> float:
-        """The load, or NaN if it is one of the hard ones, which must not hold up a mere warning or label."""
+        """The load, or NaN if it takes more than three seconds to find. Warnings and labels use this.
+
+        Raises:
+            ValueError: If some arrivals can never leave.
+        """
         with contextlib.suppress(TimeoutError):
-            vars(self)["_load_report"] = vars(self).get("_load_report") or self._find_load(_QUICK)
+            vars(self)["_load_report"] = vars(self).get("_load_report") or self._find_load(_QUICK_SECONDS)
             return self.load
         return np.nan
 
     def at_load(self, load: float) -> "Network":
-        """A copy with all arrivals scaled to that load, in every state of the modes and at the doors too."""
+        """Make a copy whose arrival rates are all scaled by one factor, so that it has the given load.
+
+        The rates are scaled in every state of the modes, and so are those of arrivals that the agent routes.
+
+        Args:
+            load: The load of the copy, at least 0. It may be above 1.
+
+        Returns:
+            The new network.
+
+        Raises:
+            ValueError: If `load` is negative or not finite, if the network has no arrivals or some can never leave, or
+                if a scaled rate is out of range, such as a probability above 1.
+        """
         if load != 0:
             load = checks.positive("load", load)
         if self.load == 0:
             raise ValueError(f"load={load} scales the arrivals, but there are none. Give arrival_rates.")
 
-        def times(timing: Timing, factor: float) -> Any:
+        def scaled_rate(timing: Timing, factor: float) -> object:
             # Twelve digits drop the solver's rounding, so that load=0.7 on Fig. 1.1 is the rate 0.7 exactly.
             rates = tuple(float(f"{rate * factor:.12g}") for rate in timing.rate.values)
             return timing.rate._replace(values=rates).argument(self.modes)
 
         factor, services = load / self.load, self.arguments["service_rates"]
         for j in np.flatnonzero(self.is_dispatched):
-            services[j] = times(self.service_timings[j], factor)
+            services[j] = scaled_rate(self.service_timings[j], factor)
         try:
             scaled = self.replace(
-                arrival_rates=[times(t, factor) for t in self.arrival_timings], service_rates=services
+                arrival_rates=[scaled_rate(t, factor) for t in self.arrival_timings], service_rates=services
             )
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
@@ -233,20 +326,24 @@ class Network(NetworkStructure):
 
     @cached_property
     def overloaded(self) -> bool:
-        """Whether no policy is stable, even with losses. False where that is too hard to find in a few seconds."""
+        """Whether no policy is stable, even if it loses all the packets that may be lost.
+
+        A load of exactly 1 is overload unless the network is deterministic. The answer is False if it cannot be found
+        within a few seconds.
+        """
         from crw_gym.network.loading import is_overloaded
 
         known = vars(self).get("_load_report")
         if (known and known.loading.load < 0.99) or self.bounded.all():
             return False
         try:
-            return is_overloaded(self._tokens, _QUICK)
+            return is_overloaded(self._tokens, _QUICK_SECONDS)
         except (TimeoutError, ValueError):
             return False
 
     @cached_property
     def bounded(self) -> Array:
-        """(m,) bool: queues that no policy lets grow without bound, by capacity, abandonment or conservation."""
+        """(m,) bool: the queues that stay bounded under every policy, by a capacity, abandonment or a closed loop."""
         from crw_gym.network import bounds
 
         return frozen(bounds.bounded(self))
@@ -264,13 +361,27 @@ class Network(NetworkStructure):
 
     @cached_property
     def starved(self) -> Mapping[int, str]:
-        """The activities that no policy can ever run from the `initial` lengths, by number, each with the reason."""
+        """The activities that no policy can ever run from the `initial` lengths, as `{number: reason}`.
+
+        Each one that is listed can indeed never run, but unusual causes may be missed.
+        """
         from crw_gym.network.starvation import never_running
 
         return MappingProxyType(never_running(self._tokens))
 
     def deadlocked(self, lengths: ArrayLike) -> bool:
-        """Whether, from these (m,) lengths on, full queues block each other for ever."""
+        """Tell whether full queues block each other for ever.
+
+        Args:
+            lengths: (m,) queue lengths, or (n, m) for several states.
+
+        Returns:
+            True if, from one of these states on, some activity can never run again although it could without the
+            capacities.
+
+        Raises:
+            ValueError: If `lengths` has another shape, or an entry that is negative or not whole.
+        """
         from crw_gym.network import bounds
 
         return any(
@@ -284,19 +395,19 @@ class Network(NetworkStructure):
     def __hash__(self) -> int:
         return hash(digest(self.description))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Network is immutable. Use network.replace({name}=...) for a changed copy.")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("A Network is immutable.")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.arguments
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         Network.__init__(self, **arguments)
 
-    def __deepcopy__(self, memo: Any) -> "Network":
+    def __deepcopy__(self, memo: object) -> "Network":
         return self
 
     def __repr__(self) -> str:
@@ -304,7 +415,10 @@ class Network(NetworkStructure):
 
 
 def under_law(network: Network, law: str) -> Network:
-    """An equal network whose load and starved activities are those under this law. Most have the same under all."""
+    """Return an equal network whose load and starved activities are those under the named law.
+
+    The law matters only where there are tokens or starved activities. Any other network is returned as it is.
+    """
     if law == network._law:
         return network
     if network._law == Network._law and not (network._tokens.queues.any() or network.starved):
@@ -315,18 +429,19 @@ def under_law(network: Network, law: str) -> Network:
 
 
 def load_report(network: Network) -> "LoadReport":
-    """`network.loading`, with the part that tokens have in it."""
+    """Return `network.loading` together with the part that tokens play in it."""
     return network._load_report
 
 
-def digest(data: Any) -> str:
+def digest(data: object) -> str:
     """A short key for plain data, the same in every process."""
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def _mixed(mixes: Mapping[int, Mapping[float, float]]) -> Mapping[int, Mapping[float, float]]:
+def _proper_mixes(mixes: Mapping[int, Mapping[float, float]]) -> Mapping[int, Mapping[float, float]]:
+    """Drop the mixes that have a single branch, since they change nothing."""
     return MappingProxyType({k: mix for k, mix in mixes.items() if len(mix) > 1})
 
 
-def _read_route(queues: Axis, label: str, value: Any) -> Mapping[int | None, float]:
+def _read_route(queues: Axis, label: str, value: object) -> Mapping[int | None, float]:
     return read.shares(label, value, lambda to: None if to is None else checks.position("queue", to, queues.names))

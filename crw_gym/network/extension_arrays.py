@@ -1,11 +1,14 @@
-"""Modes, durations, pools, buffers and prices as flat arrays."""
+"""The arrays for a network's optional features: modes, durations, pools of servers, capacities and costs of events.
+
+`law_arrays.py` calls this, and `crw_gym/law/state.py` says what each array holds.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from crw_gym.checks import Array
+from crw_gym.controls.table import rows_of
 from crw_gym.jit import Index, Sparse, scratch
 from crw_gym.law.distributions import poisson
 from crw_gym.law.state import Extensions, Modes, Timers
@@ -15,26 +18,30 @@ from crw_gym.network.modes import KINDS, Mode
 from crw_gym.network.timing import SINGLY, Timing
 
 Distribution = Mapping[int, float]
-_NO_LIMIT = 2**62
-_TICKS = 4_096  # per slot, where a cycle's states are not whole numbers of slots
+_NO_LIMIT = 2**62  # an infinite capacity, as an int64
+_TICKS = 4_096  # steps of a cycle's clock per slot, where its states do not last whole numbers of slots
 
 
 def needs_extensions(network: Network) -> bool:
-    return network.extended or bool(_brings(network).any())
+    return network.extended or bool(_packets_from_outside(network).any())
 
 
 def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple[Extensions, int]:
-    """The arrays, and the size of a state. The dice that they need are added to `alias_tables`."""
+    """Return the network's `Extensions` and the length of its state vector.
+
+    The discrete distributions that they refer to by number are appended to `alias_tables`.
+    """
     m, exclusive, stream = network.num_queues, network.events == "exclusive", len(alias_tables)
     capped = np.flatnonzero(np.isfinite(network.capacity))
     modes = _modes(network, alias_tables, m + len(capped), stream)
-    members = network.sparse_C.tocsr()
-    non_idling = [r for r in np.flatnonzero(~network.idle).tolist() if members.indptr[r] < members.indptr[r + 1]]
+    members = network.sparse_C.T.tocsc()  # column r has the activities of resource r
+    non_idling = np.flatnonzero(~network.idle).tolist()
     dispatcher, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
     for k, r in enumerate(non_idling):
         if r in network.dispatchers:
-            own = np.sort(members.indices[members.indptr[r] : members.indptr[r + 1]])
+            own = np.sort(rows_of(members, r))
             dispatcher[own], first = k, network.service_timings[own[0]]
+            # Routes that are timed alike share their random numbers, so that routing does not change the arrivals.
             if first.memoryless and network.servers[r] == 1 and all(network.service_timings[j] == first for j in own):
                 lead[m + own] = m + own[0]
     clocks_end = modes.first + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
@@ -48,9 +55,9 @@ def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple
         abandonment=1 / np.maximum(network.capacity, 1) if exclusive else network.abandonment.astype(np.float64),
         takers=Sparse.of(network.takes.T),
         stream=stream + len(network.modes),
-        non_idling=Sparse.of(members[non_idling].multiply(network.servers[non_idling, None]).T),
+        non_idling=Sparse.of(members.T[non_idling].multiply(network.servers[non_idling, None]).T),
         dispatcher=dispatcher,
-        brings=_brings(network),
+        brings=_packets_from_outside(network),
         price=network.activity_costs * network.event_rate,
         loss_price=network.loss_cost * network.event_rate,
         shut_price=network.loss_cost @ network.feeds * network.event_rate,
@@ -60,27 +67,32 @@ def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple
     return extensions, state_size
 
 
-def _brings(network: Network) -> Array:
-    """What a door lets in or turns away has arrived. So has what is drawn from a supply, if nothing else arrives."""
+def _packets_from_outside(network: Network) -> Array:
+    """Return (l,): the packets that count as arrivals when each activity completes.
+
+    These are what a dispatcher admits or turns away, or what is drawn from a supply if nothing else arrives.
+    """
     delivers = network.sparse_B.maximum(0).sum(axis=0) + [j in network.routing for j in range(network.num_activities)]
     if network.dispatchers:
         return np.maximum(delivers, 1) * network.is_dispatched
     return delivers * (network.takes.sum(axis=0) == 0) * (not network.arrival_rates.any())
 
 
-def _add(alias_tables: list[Distribution], more: Iterable[Distribution]) -> int:
-    """Returns the number of the first."""
+def _append(alias_tables: list[Distribution], added: Iterable[Distribution]) -> int:
+    """Append distributions to the list, and return the number of the first of them."""
     first = len(alias_tables)
-    alias_tables.extend(more)
+    alias_tables.extend(added)
     return first
 
 
-def _ragged(rows: Sequence[Sequence[Any]], dtype: Any) -> Sparse:
-    values = np.array([value for row in rows for value in row], dtype)
+def _ragged(rows: Sequence[Sequence[float] | Array], dtype: type) -> Sparse:
+    """Store rows of unequal length as the columns of a `Sparse`, of which only `start` and `value` are used."""
+    values: Array = np.array([value for row in rows for value in row], dtype)
     return Sparse(np.cumsum([0, *map(len, rows)], dtype=Index), np.zeros(0, Index), values)
 
 
 def _modes(network: Network, alias_tables: list[Distribution], first: int, stream: int) -> Modes:
+    """Build the modes' arrays. Their states begin at index `first` of x, and their random streams at `stream`."""
     modes, exclusive = network.modes, network.events == "exclusive"
     kind = np.array([KINDS.index(mode.kind) for mode in modes], np.int64)
     cycles, chains = kind == KINDS.index("cycle"), (kind == KINDS.index("moves")) & exclusive
@@ -92,8 +104,10 @@ def _modes(network: Network, alias_tables: list[Distribution], first: int, strea
         stream=stream,
         kind=kind,
         states=np.array([len(mode.states) for mode in modes], np.int64),
-        start_table=_add(alias_tables, starts) + np.arange(len(modes)),
-        move_table=np.array([_add(alias_tables, _move_dice(mode, exclusive)) for mode in modes], np.int64),
+        start_table=_append(alias_tables, starts) + np.arange(len(modes)),
+        move_table=np.array(
+            [_append(alias_tables, _transition_distributions(mode, exclusive)) for mode in modes], np.int64
+        ),
         clock=first + len(modes) + np.cumsum(cycles) - 1,
         stays=_ragged([(tick * end).round() for end in ends], np.int64),
         tick=tick,
@@ -103,8 +117,11 @@ def _modes(network: Network, alias_tables: list[Distribution], first: int, strea
     )
 
 
-def _move_dice(mode: Mode, exclusive: bool) -> list[Distribution]:
-    """Under exclusive events a chain's event comes at its largest rate, and a slower state may stay."""
+def _transition_distributions(mode: Mode, exclusive: bool) -> list[Distribution]:
+    """Return the distribution of a Markov chain's next state, from each of its states.
+
+    Under exclusive events the chain is uniformised: its event comes at its largest rate, and a slower state may stay.
+    """
     moves = mode.moves / (mode.moves.sum(axis=1).max(initial=0) or 1) if exclusive else mode.moves
     stay = 1 - moves.sum(axis=1)
     return [dict(enumerate(row)) for row in (moves + np.diag(stay * (stay > 1e-12))).tolist()]
@@ -113,14 +130,19 @@ def _move_dice(mode: Mode, exclusive: bool) -> list[Distribution]:
 def _timers(
     network: Network, alias_tables: list[Distribution], lead: Array, first_mode: int, place: int
 ) -> tuple[Timers, int]:
-    """`place` is where progress begins in a state. Returns where it ends too."""
+    """Build a timer for each queue's arrivals and then for each activity's completions.
+
+    In the state vector the modes begin at `first_mode`, and the timers' progress at `place`. The second result is where
+    the progress ends, which is the length of the vector.
+    """
     m, timings = network.num_queues, (*network.arrival_timings, *network.service_timings)
     servers = np.concatenate([np.ones(m, np.int64), network.most_servers])
-    counted = [k < m and network.arrivals == "poisson" for k in range(len(timings))]
-    lanes = servers * [not timing.memoryless for timing in timings]
+    is_poisson = [k < m and network.arrivals == "poisson" for k in range(len(timings))]
+    # The entries of a state that each timer needs: one per server, if there is progress to remember.
+    tracked = servers * [not timing.memoryless for timing in timings]
     simple = [
-        t.memoryless and n == 1 and t.rate.mode < 0 and t.batch.mode < 0 and (t.batch == SINGLY or not many)
-        for t, n, many in zip(timings, servers, counted, strict=True)
+        t.memoryless and n == 1 and t.rate.mode < 0 and t.batch.mode < 0 and (t.batch == SINGLY or not by_poisson)
+        for t, n, by_poisson in zip(timings, servers, is_poisson, strict=True)
     ]
 
     def each(values: Iterable[int]) -> Array:
@@ -133,20 +155,23 @@ def _timers(
         rate_mode=each(-1 if t.rate.mode < 0 else first_mode + t.rate.mode for t in timings),
         rates=_ragged([_stage_chances(t, network.events == "exclusive") for t in timings], np.float64),
         poisson_table=each(
-            _add(alias_tables, map(poisson, t.rate.values)) if many else -1
-            for t, many in zip(timings, counted, strict=True)
+            _append(alias_tables, map(poisson, t.rate.values)) if by_poisson else -1
+            for t, by_poisson in zip(timings, is_poisson, strict=True)
         ),
         batch_mode=each(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
-        batch_table=each(_add(alias_tables, t.batch.values) for t in timings),
+        batch_table=each(_append(alias_tables, t.batch.values) for t in timings),
         stages=each(t.stages for t in timings),
-        mix_table=each(_add(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
+        mix_table=each(_append(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
         speeds=_ragged([[1 / multiple for multiple in t.mix] for t in timings], np.float64),
-        progress=np.where(lanes > 0, place + np.cumsum(lanes) - lanes, -1),
+        progress=np.where(tracked > 0, place + np.cumsum(tracked) - tracked, -1),
     )
-    return timers, place + int(lanes.sum())
+    return timers, place + int(tracked.sum())
 
 
 def _stage_chances(timing: Timing, exclusive: bool) -> list[float]:
-    """Rounding must not make a certain stage uncertain."""
+    """Return, for each state of the rate's mode, the probability that a stage of mean length ends.
+
+    Under exclusive events it is conditional on the timer's event. A value within rounding of 1 is made exactly 1.
+    """
     chances = [rate * timing.stages / (timing.peak or 1 if exclusive else 1) for rate in timing.rate.values]
     return [1.0 if abs(chance - 1) < 1e-12 else chance for chance in chances]

@@ -11,7 +11,7 @@ from crw_gym.network.structure import NetworkStructure
 
 
 def holds_jobs(network: NetworkStructure) -> Array:
-    """(m,) bool: the queues whose packets are jobs, or are tokens that a job occupies."""
+    """Return (m,) bool: the queues whose packets are jobs, or are tokens that a job occupies."""
     search = _Search(network)
     search.follow((network.mean_arrivals > 0) | search.outputs(network.is_dispatched))
     # A supply makes stock if its packets are joined with jobs. Any other supply offers jobs for admission.
@@ -25,7 +25,11 @@ def holds_jobs(network: NetworkStructure) -> Array:
 
 
 class _Search:
-    """The queues known so far to hold `jobs`, and those known to hold something else that is `joined` with jobs."""
+    """A search that sorts the queues by what they hold. Sets of queues or activities are boolean masks.
+
+    `jobs` marks the queues known so far to hold jobs, and `joined` those known to hold tokens or stock that an activity
+    takes together with a job.
+    """
 
     def __init__(self, network: NetworkStructure) -> None:
         self.takes, self.feeds = network.takes, network.feeds
@@ -36,21 +40,23 @@ class _Search:
         self.filled_without_jobs = self.downstream(start, ~self.jobs)
 
     def outputs(self, activities: Array) -> Array:
+        """Mark the queues that these activities feed."""
         return self.feeds @ activities > 0
 
     def takers(self, queues: Array) -> Array:
+        """Mark the activities that take from these queues."""
         return self.takes.T @ queues > 0
 
     def downstream(self, queues: Array, within: Array) -> Array:
         """These queues, and those among `within` that can be filled from them alone."""
-        while (more := self.outputs(self.takers(queues) & ~self.takers(~queues)) & within & ~queues).any():
-            queues = queues | more
+        while (added := self.outputs(self.takers(queues) & ~self.takers(~queues)) & within & ~queues).any():
+            queues = queues | added
         return queues
 
     def upstream(self, queues: Array, within: Array) -> Array:
         """These queues, and those among `within` that lead to them."""
-        while (more := (self.takes @ (self.feeds.T @ queues) > 0) & within & ~queues).any():
-            queues = queues | more
+        while (added := (self.takes @ (self.feeds.T @ queues) > 0) & within & ~queues).any():
+            queues = queues | added
         return queues
 
     def follow(self, sources: Array) -> None:

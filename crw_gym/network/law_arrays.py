@@ -1,4 +1,4 @@
-"""A network as the flat arrays that the law runs on."""
+"""Turns a `Network` into a `Law`: the flat arrays on which the compiled kernels of `crw_gym.law` simulate a slot."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,12 @@ from crw_gym.network.timing import Timing
 
 
 def distributions(network: Network) -> list[Distribution]:
-    """The dice of every network: the exclusive event, per queue its arrivals, per activity the number of its
-    completions, and per activity its route. A timer that is not simple has others, among the extensions."""
+    """List the discrete distributions that every network has, in the order in which the kernels number them.
+
+    First comes the choice of the slot's one event under exclusive events. Then come the number of arrivals at each
+    queue, the number of completions of each activity, and the route of each activity. Stages, mixes and modes need
+    further distributions, which `make_extensions` appends.
+    """
     exclusive = network.events == "exclusive"
     alias_tables: list[Distribution] = [dict(enumerate(_event_chances(network))) if exclusive else {0: 1.0}]
     for timing in network.arrival_timings:
@@ -25,14 +29,15 @@ def distributions(network: Network) -> list[Distribution]:
         elif timing.batch.values[0] == {1: 1.0} and not exclusive:
             alias_tables.append({0: 1 - rate, 1: rate})
         else:
-            alias_tables.append(_count_die(timing, exclusive))
-    alias_tables += [_count_die(timing, exclusive) for timing in network.service_timings]
+            alias_tables.append(_count_distribution(timing, exclusive))
+    alias_tables += [_count_distribution(timing, exclusive) for timing in network.service_timings]
     for j in range(network.num_activities):
         alias_tables.append({EXIT if i is None else i: p for i, p in network.routing.get(j, {None: 1.0}).items()})
     return alias_tables
 
 
 def _event_chances(network: Network) -> list[float]:
+    """Return the probability of each exclusive event: arrivals, completions, abandonments and moves of modes."""
     impatient = network.abandonment > 0
     rates: list[ArrayLike] = [
         [timing.peak for timing in network.arrival_timings],
@@ -43,27 +48,26 @@ def _event_chances(network: Network) -> list[float]:
     return (np.concatenate(rates) / network.event_rate).tolist()
 
 
-def _count_die(timing: Timing, exclusive: bool) -> Distribution:
+def _count_distribution(timing: Timing, exclusive: bool) -> Distribution:
+    """Return the distribution of the arrivals or completions in a slot; under exclusive events, given their event."""
     chance = 1.0 if exclusive else timing.rate.values[0]
     counts = {count: chance * share for count, share in timing.batch.values[0].items()}
     return counts | {0: counts.get(0, 0.0) + (1 - chance)}
 
 
 def flatten(network: Network, law: str) -> tuple[Law, int]:
-    """The arrays that drive the kernels, and the size of a state."""
+    """Return the `Law` of the network under the named law, and the length of its state vector."""
     m, size = network.num_queues, network.num_activities
     alias_tables, exclusive = distributions(network), network.events == "exclusive"
-    more, state_size = make_extensions(network, alias_tables) if needs_extensions(network) else (None, m)
-    takes, gives, room = (
-        network.takes,
-        network.sparse_B.maximum(0),
-        network.room.tocsr()[np.flatnonzero(np.isfinite(network.capacity))],
-    )
+    extensions, state_size = make_extensions(network, alias_tables) if needs_extensions(network) else (None, m)
+    takes, gives = network.takes, network.sparse_B.maximum(0)
+    room = network.room.tocsr()[np.flatnonzero(np.isfinite(network.capacity))]
     needs = sparse.vstack([0 * takes if law == "reflected" else takes, room], format="csc")
     claims, relays = _contended(needs, network), False
     if law == "constrained" and exclusive:
-        claims = 0 * needs  # only one activity completes, so each needs no more than its own packets
+        claims = 0 * needs  # only one activity completes, so each needs no extensions than its own packets
     elif law == "constrained":
+        # A packet that is certain to be delivered may be taken again in the same slot, so it offsets a claim.
         credits = gives.multiply(list(map(_is_certain, network.service_timings)))
         credits = credits.multiply((takes.sum(axis=1) > 0)[:, None])
         if relays := bool(credits.count_nonzero()):
@@ -81,7 +85,7 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
         exclusive=exclusive,
         relays=relays,
         overdraws=law == "reflected",
-        extensions=more,
+        extensions=extensions,
         left=scratch(needs.shape[0]),
         started=scratch(size),
         carried=scratch(size),
@@ -90,11 +94,15 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
 
 
 def _is_certain(timing: Timing) -> bool:
+    """Tell whether a running activity completes at least once in every slot."""
     return timing.memoryless and min(timing.rate.values) == 1 and all(0 not in batch for batch in timing.batch.values)
 
 
 def _contended(needs: Matrix, network: Network) -> Matrix:
-    """The rows of `needs` with several takers, unless one single server has them all."""
+    """Keep the rows of `needs` that several running activities could draw on at once, and zero the others.
+
+    Activities that all belong to one resource with a single server never run together, and so do not contend.
+    """
     takers, singles = (needs > 0).astype(np.int64), network.sparse_C.tocsr()[network.servers == 1]
     together = (takers @ singles.T).max(axis=1).toarray().ravel() if singles.shape[0] else 0
     return needs.multiply((takers.sum(axis=1) > np.maximum(together, 1))[:, None])

@@ -1,4 +1,7 @@
-"""A network's load, and whether it is too much."""
+"""Finds a network's load, and whether it is overloaded.
+
+This module states the network as a fluid model (`Flows`), and `crw_gym.controls.load` solves the linear program.
+"""
 
 import math
 import time
@@ -9,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from crw_gym.checks import Array
-from crw_gym.controls.load.flows import Flows, Speeds
+from crw_gym.controls.load.flows import CompletionRates, Flows
 from crw_gym.controls.load.master import Unbalanced
 from crw_gym.controls.load.program import Program
 from crw_gym.controls.table import incidence_graph
@@ -22,16 +25,33 @@ from crw_gym.network.tokens import Tokens
 
 _SAMPLING_ERROR = 0.03  # by which a sampled load must pass 1 to count
 _SOLVER_ERROR = 1e-8  # by which the loads of two programs may differ and still be the same
-_TOKENS_TRAP = (
+_TOKENS_STUCK = (
     "Packets pile up and can never leave, so no policy is stable: the tokens never reach a state in which an activity "
     "that they need can run. Check the `initial` lengths and the routes of the tokens."
 )
 
 
 class Loading(NamedTuple):
+    """The load of a network and what sets it, as `Network.loading` returns it.
+
+    Attributes:
+        load: The least share of slots in which a mixture of controls balances the mean arrivals. Below 1 the network
+            can be stabilised.
+        bottleneck: The numbers of the resources that have no time to spare in any best mixture, ascending. They index
+            `Network.resource_names`. Overlapping resources that limit the load only jointly are all listed. There may
+            be none if tokens set the load, or if nothing arrives.
+        estimated: Whether `load` is only an estimate. That is so if the joint states of the modes had to be sampled or
+            the search stopped early, or if time spent blocked by a full queue or waiting for tokens is not counted.
+
+    Example:
+        >>> from crw_gym import Network
+        >>> Network(B=[[-1]], C=[[1]], arrival_rates=0.3, service_rates=0.5).loading
+        Loading(load=0.6, bottleneck=(0,), estimated=False)
+    """
+
     load: float
-    bottleneck: tuple[int, ...]  # the resources that set the load
-    estimated: bool = False  # as the modes were sampled, or as time spent blocked or waiting for tokens is not counted
+    bottleneck: tuple[int, ...]
+    estimated: bool = False
 
 
 class LoadReport(NamedTuple):
@@ -43,23 +63,23 @@ class LoadReport(NamedTuple):
 
 
 def find_loading(tokens: Tokens, seconds: float) -> LoadReport:
-    """The offered load of the tokens' network. Packets count as lost only as far as no service could carry them.
+    """Find the offered load of `tokens.network`. Packets count as lost only as far as no service could carry them.
 
     Raises ValueError, naming the queue, if some can never leave, and TimeoutError after `seconds`.
     """
     network, deadline = tokens.network, time.monotonic() + seconds
-    if not _offered(network):
+    if not _has_arrivals(network):
         return LoadReport(Loading(0.0, ()))
     try:
-        program, load = _least_offered(tokens, [], deadline, math.inf)
+        program, load = _solve_offered_load(tokens, [], deadline, math.inf)
     except Unbalanced:
-        raise ValueError(_trapped(tokens, deadline)) from None
+        raise ValueError(_explain_pile_up(tokens, deadline)) from None
     parts, exact = list_parts(tokens)
     if parts and load > 0:
         try:
-            by_states, higher = _least_offered(tokens, parts, deadline, load)
+            by_states, higher = _solve_offered_load(tokens, parts, deadline, load)
         except Unbalanced:
-            raise ValueError(_TOKENS_TRAP) from None
+            raise ValueError(_TOKENS_STUCK) from None
         if higher > load * (1 + _SOLVER_ERROR):
             program, load = by_states, higher
     rows, token_rows = program.bottleneck(), _token_rows(tokens, parts)
@@ -69,8 +89,8 @@ def find_loading(tokens: Tokens, seconds: float) -> LoadReport:
     return LoadReport(Loading(float(f"{load:.12g}"), resources, estimated), tuple(sorted(queues)), exact)
 
 
-def _least_offered(tokens: Tokens, parts: list[Part], deadline: float, guess: float) -> tuple[Program, float]:
-    """The solved program and its load, with no more losses than are unavoidable."""
+def _solve_offered_load(tokens: Tokens, parts: list[Part], deadline: float, guess: float) -> tuple[Program, float]:
+    """Return the solved program and its load. Losses are allowed only if the flows cannot balance without them."""
     try:
         program = Program(_flows(tokens, parts), deadline, guess)
         return program, program.least_load()
@@ -81,9 +101,9 @@ def _least_offered(tokens: Tokens, parts: list[Part], deadline: float, guess: fl
 
 
 def is_overloaded(tokens: Tokens, seconds: float) -> bool:
-    """Whether even with all possible losses the load is above 1, or is 1 where chance makes up any time lost."""
+    """Tell whether the load is above 1 even with all possible losses, or is exactly 1 in a random network."""
     network, deadline = tokens.network, time.monotonic() + seconds
-    if not _offered(network):
+    if not _has_arrivals(network):
         return False
     parts = list[Part]()
     try:
@@ -98,24 +118,28 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
         return bool(program.floor > 1 + _SAMPLING_ERROR)
     if abs(load - 1) > ROUNDING:
         return bool(load > 1)
-    return not _like_clockwork(network, program.bottleneck(), _token_rows(tokens, parts))
+    return not _is_deterministic(network, program.bottleneck(), _token_rows(tokens, parts))
 
 
-def _offered(network: NetworkStructure) -> bool:
+def _has_arrivals(network: NetworkStructure) -> bool:
     return bool(
         network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.is_dispatched)).any()
     )
 
 
 def _losable(network: NetworkStructure) -> Array:
-    """(m,): what each queue may lose per slot. A full one turns arrivals away, but blocks whatever else feeds it."""
+    """Return (m,): the most packets that each queue may lose per slot.
+
+    Abandonment can remove any number. A full queue loses only its arrivals, as it blocks the activities that feed it.
+    """
     return np.where(network.abandonment > 0, np.inf, network.mean_arrivals * np.isfinite(network.capacity))
 
 
 def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> Flows:
-    """The activities that move packets. With `losable`, also one for each door and queue that may lose some.
+    """State the network as a fluid model, whose columns are the activities that can move packets.
 
-    The rows of C are the resources, one for each activity that has none, the pools of tokens, and then the parts.
+    With `losable`, each dispatcher and queue that may lose packets gets a further column for that loss. The rows of C
+    are the resources, one for each activity that has none, the pools of tokens, and then the `parts`.
     """
     network = tokens.network
     dispatchers, is_dispatched = np.array(network.dispatchers, int), network.is_dispatched
@@ -125,7 +149,8 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
         useful[part.activities] = False
     pools, pool_servers, _ = tokens.as_resources
     real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
-    refusals, leaks = [], np.zeros(0, int) if losable is None else np.flatnonzero(losable)
+    lossy = np.zeros(0, int) if losable is None else np.flatnonzero(losable)
+    refusals = []  # for each dispatcher that can turn arrivals away, an activity whose rate the refusals have
     blockable = network.room.T @ np.isfinite(network.capacity) > 0
     for members in () if losable is None else (rows[[r]].indices for r in dispatchers):
         if useful[members].any() and (blockable[members].all() or not useful[members].all()):
@@ -135,18 +160,18 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     C, m = sparse.vstack([rows, own, pools], format="csc")[:, timed], network.num_queues
     effects = [(network.feeds - network.takes)[:, real], sparse.csc_array((m, len(refusals)))]
     flows = Flows(
-        effects=sparse.hstack([*effects, -sparse.eye_array(m, format="csc")[:, leaks]], format="csc"),
+        effects=sparse.hstack([*effects, -sparse.eye_array(m, format="csc")[:, lossy]], format="csc"),
         arrivals=network.mean_arrivals,
-        C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(leaks)))], format="csc"),
+        C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(lossy)))], format="csc"),
         servers=np.concatenate([network.servers, np.ones(own.shape[0], int), pool_servers]),
         dispatchers=np.isin(np.arange(C.shape[0]), dispatchers),
-        speeds=Speeds(
-            mean=np.append(tokens.mean_completions[timed], np.ones(len(leaks))),
-            factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(leaks),
+        rates=CompletionRates(
+            mean=np.append(tokens.mean_completions[timed], np.ones(len(lossy))),
+            factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(lossy),
             chances=[mode.chances for mode in network.modes],
             cycles={k: mode.lengths for k, mode in enumerate(network.modes) if mode.kind == "cycle"},
         ),
-        most=np.append(np.full(len(timed), np.inf), [] if losable is None else losable[leaks]),
+        most=np.append(np.full(len(timed), np.inf), [] if losable is None else losable[lossy]),
     )
     for part in parts:
         flows = _with_part(flows, network, part)
@@ -167,22 +192,25 @@ def _with_part(flows: Flows, network: NetworkStructure, part: Part) -> Flows:
         C=sparse.block_array([[flows.C, None], [None, sparse.csc_array(np.ones((1, size)))]], format="csc"),
         servers=np.append(flows.servers, 1),
         dispatchers=np.append(flows.dispatchers, False),
-        speeds=flows.speeds._replace(
-            mean=np.append(flows.speeds.mean, np.ones(size)), factors=[*flows.speeds.factors, *[{}] * size]
+        rates=flows.rates._replace(
+            mean=np.append(flows.rates.mean, np.ones(size)), factors=[*flows.rates.factors, *[{}] * size]
         ),
         most=np.append(flows.most, np.full(size, np.inf)),
     )
 
 
 def _token_rows(tokens: Tokens, parts: list[Part]) -> dict[int, Array]:
-    """The queues of each row of the flows' C that stands for tokens."""
+    """Map each row of the flows' C that stands for tokens to the queues of those tokens."""
     C = tokens.network.sparse_C
     queues = [tokens.pools.queues(pool) for pool in tokens.as_resources[2]] + [part.queues for part in parts]
     return dict(enumerate(queues, C.shape[0] + np.count_nonzero(np.diff(C.indptr) == 0)))
 
 
 def _factors(network: NetworkStructure, timing: Timing) -> dict[int, Array]:
-    """By observed mode, numbers whose product is the completions per slot. A hidden mode counts with its mean."""
+    """Return `{observed mode: a factor per state}`, whose product is an activity's completions per slot.
+
+    A policy cannot react to a hidden mode, so that counts with its mean. Constants go into the first factor.
+    """
     factors, scale = dict[int, Array](), 1 / network.event_rate
     for value in (timing.rate, timing.sizes):
         if len(set(value.values)) > 1 and network.modes[value.mode].observed:
@@ -193,17 +221,17 @@ def _factors(network: NetworkStructure, timing: Timing) -> dict[int, Array]:
 
 
 def _losses(flows: Flows) -> Array:
-    """(l,) bool: the activities that stand for a loss at a queue or a door."""
+    """Mark the columns of the flows that stand for a loss at a queue or at a dispatcher."""
     return (flows.C.sum(axis=0) == 0) | ((flows.C.T @ flows.dispatchers > 0) & (np.diff(flows.effects.indptr) == 0))
 
 
-def _trapped(tokens: Tokens, deadline: float) -> str:
-    """Name the queues where packets pile up however much service there is."""
+def _explain_pile_up(tokens: Tokens, deadline: float) -> str:
+    """Write the error message that names the queues where packets pile up however much service there is."""
     network = tokens.network
     m, names = network.num_queues, network.queue_names
     flows = _flows(tokens, [], np.full(m, np.inf))
     entered = network.mean_arrivals + network.feeds @ network.is_dispatched > 0
-    # Piling up is dearer where packets arrive, so the answer is where they end, if they can move at all.
+    # A loss costs slightly more where packets enter, so the solution loses them at the last queue that they reach.
     prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)
     stuck, fed = [names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]], np.flatnonzero(entered)
@@ -214,8 +242,8 @@ def _trapped(tokens: Tokens, deadline: float) -> str:
     ) + (remedy or "Add an activity that leads from there to the exit, or balance the inputs of its join.")
 
 
-def _like_clockwork(network: NetworkStructure, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:
-    """Whether nothing is left to chance in the parts of the network that these rows of C belong to."""
+def _is_deterministic(network: NetworkStructure, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:
+    """Tell whether nothing is random in the connected parts of the network that hold the bottleneck's rows of C."""
     if network.events == "exclusive":
         return False
     size, own = network.num_activities, np.flatnonzero(np.diff(network.sparse_C.indptr) == 0)
@@ -236,6 +264,7 @@ def _like_clockwork(network: NetworkStructure, bottleneck: list[int], token_rows
 
 
 def _certain(network: NetworkStructure, timing: Timing) -> bool:
+    """Tell whether the times and the sizes of these arrivals or completions are all deterministic."""
     chances = np.array(timing.rate.values) * timing.stages
     varying = [value.mode for value in (timing.rate, timing.sizes) if len(set(value.values)) > 1]
     return (

@@ -1,14 +1,14 @@
-"""Modes: the parts of the world that no action affects, and the values that depend on them."""
+"""Modes: exogenous processes such as a channel or the hour, and the Markov-modulated values that depend on them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.network.arguments import ROUNDING, Invalid, amount, at, flag, frozen
+from crw_gym.network.arguments import ROUNDING, Check, Invalid, T, amount, at, flag, frozen
 
 KINDS = ("draw", "moves", "cycle")
 MAX_MODES = 1_000
@@ -17,62 +17,65 @@ MAX_STATES = 100
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A channel, the weather or the hour, with k states.
+    """An exogenous process with k states, which no action affects: a channel, the weather or the hour.
 
     Attributes:
+        name: The name by which rates and batches refer to it.
         kind: "draw" for a fresh state in each slot, "moves" for a Markov chain, "cycle" for a timetable.
-        chances: (k,) the long-run share of each state.
-        moves: (k, k) a chain's chances per slot, or its rates under exclusive events, with a zero diagonal.
-        lengths: (k,) a cycle's stays in slots, or in units of time under exclusive events.
+        states: The names of the k states.
+        chances: (k,) the long-run share of time in each state.
+        moves: (k, k) a chain's transition probabilities per slot, or its rates under exclusive events, with a zero
+            diagonal. It is empty for the other kinds.
+        lengths: (k,) how long each state of a cycle lasts, in slots, or in units of time under exclusive events. It is
+            empty for the other kinds.
+        observed: Whether the agent sees the state.
     """
 
     name: str
     kind: str
     states: tuple[str, ...]
     chances: Array
-    moves: Array  # empty for the other kinds, as is `lengths`
+    moves: Array
     lengths: Array
     observed: bool
 
     @property
     def numbers(self) -> Array:
-        """Whichever of `chances`, `moves` and `lengths` defines it."""
+        """The array that defines this kind of mode: `chances`, `moves` or `lengths`."""
         return {"draw": self.chances, "moves": self.moves, "cycle": self.lengths}[self.kind]
 
     @property
     def argument(self) -> dict[str, Any]:
-        """Its entry in the `modes` of a `Network` or a file."""
+        """The mode as an entry of the `modes` of a `Network` or a file."""
         rows = self.numbers.tolist()
         if self.kind == "moves":
             rows = [{to: rate for to, rate in zip(self.states, row, strict=True) if rate} for row in rows]
         return {self.kind: dict(zip(self.states, rows, strict=True)), "observed": self.observed}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mode) and (self.name, self.states, self.argument) == (
-            other.name,
-            other.states,
-            other.argument,
-        )
+        if not isinstance(other, Mode):
+            return False
+        return (self.name, self.states, self.argument) == (other.name, other.states, other.argument)
 
     def __hash__(self) -> int:
         return hash((self.name, self.states))
 
 
-class Modulated(NamedTuple):
-    """One value for each state of the mode with this index, or just one value where the index is -1."""
+class Modulated(NamedTuple, Generic[T]):
+    """A value that may depend on a mode. `values` has one entry per state, or a single entry if `mode` is -1."""
 
     mode: int
-    values: tuple[Any, ...]
+    values: tuple[T, ...]
 
     def argument(self, modes: Sequence[Mode]) -> Any:
-        """As it is written in a `Network` or a file."""
+        """Return the value as it is written in a `Network` or a file: by itself, or as `{mode: {state: value}}`."""
         values = [dict(value) if isinstance(value, Mapping) else value for value in self.values]
         if self.mode < 0:
             return values[0]
         return {modes[self.mode].name: dict(zip(modes[self.mode].states, values, strict=True))}
 
-    def mean(self, modes: Sequence[Mode]) -> float:
-        """The long-run mean of numbers."""
+    def mean(self: "Modulated[float]", modes: Sequence[Mode]) -> float:
+        """Return the long-run mean of a number over the states of its mode."""
         return self.values[0] if self.mode < 0 else float(modes[self.mode].chances @ self.values)
 
 
@@ -82,7 +85,8 @@ class Dependence:
     def __init__(self, modes: Sequence[Mode]) -> None:
         self.modes, self.numbers = modes, {mode.name: k for k, mode in enumerate(modes)}
 
-    def read(self, label: str, value: Any, check: Callable[[str, Any], Any]) -> Modulated:
+    def read(self, label: str, value: Any, check: Check[T]) -> Modulated[T]:
+        """Check a plain value, or the value in each state of its mode, with `check`."""
         if not depends(value):
             return Modulated(-1, (check(label, value),))
         if len(value) > 1:
@@ -92,10 +96,10 @@ class Dependence:
             if name not in self.numbers:
                 raise ValueError(f"In {label}: {checks.unknown('mode', name, self.numbers)} Declare it under `modes`.")
             states, given = self.modes[self.numbers[name]].states, _by_name(label, by_state)
-            for state in (state for state in given if state not in states):
-                raise Invalid(f"In {label}: {checks.unknown('state', state, states)}", state)
-            for state in (state for state in states if state not in given):
-                raise ValueError(f"{label} leaves out the state {state!r} of {name!r}. Give a value for every state.")
+            if extra := [state for state in given if state not in states]:
+                raise Invalid(f"In {label}: {checks.unknown('state', extra[0], states)}", extra[0])
+            if gaps := [state for state in states if state not in given]:
+                raise ValueError(f"{label} leaves out the state {gaps[0]!r} of {name!r}. Give a value for every state.")
             values = []
             for state in states:
                 with at(state):
@@ -103,13 +107,13 @@ class Dependence:
         return Modulated(self.numbers[name], tuple(values))
 
 
-def depends(value: Any) -> bool:
+def depends(value: object) -> bool:
     """Whether the value has the form `{mode: {state: ...}}`."""
     return isinstance(value, Mapping) and any(isinstance(inner, Mapping) for inner in value.values())
 
 
-def read_modes(value: Any, exclusive: bool) -> tuple[Mode, ...]:
-    """From `{name: {kind: ..., "observed": bool}}`, or from the modes of another network."""
+def read_modes(value: object, exclusive: bool) -> tuple[Mode, ...]:
+    """Check the argument `modes`, which is `{name: {kind: ..., "observed": bool}}` or another network's modes."""
     if isinstance(value, Sequence) and all(isinstance(mode, Mode) for mode in value):
         value = {mode.name: mode.argument for mode in value}
     with at("modes"):
@@ -123,7 +127,7 @@ def read_modes(value: Any, exclusive: bool) -> tuple[Mode, ...]:
     return tuple(modes)
 
 
-def _by_name(label: str, value: Any) -> dict[str, Any]:
+def _by_name(label: str, value: object) -> dict[str, object]:
     if not isinstance(value, Mapping):
         raise ValueError(f"{label} must be a mapping by name, got {show(value)}.")
     entries = {str(name): entry for name, entry in value.items()}
@@ -132,7 +136,7 @@ def _by_name(label: str, value: Any) -> dict[str, Any]:
     return entries
 
 
-def _read_mode(name: str, value: Any, exclusive: bool) -> Mode:
+def _read_mode(name: str, value: object, exclusive: bool) -> Mode:
     label = f"mode {name!r}"
     entry = _by_name(f"The {label}", value)
     for key in entry:
@@ -157,7 +161,7 @@ def _read_mode(name: str, value: Any, exclusive: bool) -> Mode:
     return Mode(name, kind, tuple(states), frozen(chances), frozen(moves), frozen(lengths), observed)
 
 
-def _draw(label: str, states: dict[str, Any], exclusive: bool) -> Array:
+def _draw(label: str, states: dict[str, object], exclusive: bool) -> Array:
     if exclusive:
         raise ValueError(
             f"The {label} is drawn in each slot, but under exclusive events time has no slots of its own. "
@@ -169,7 +173,7 @@ def _draw(label: str, states: dict[str, Any], exclusive: bool) -> Array:
     return chances
 
 
-def _lengths(label: str, states: dict[str, Any], exclusive: bool) -> Array:
+def _lengths(label: str, states: dict[str, object], exclusive: bool) -> Array:
     lengths = []
     for state, length in states.items():
         with at(state):
@@ -180,7 +184,7 @@ def _lengths(label: str, states: dict[str, Any], exclusive: bool) -> Array:
     return np.array(lengths, float)
 
 
-def _moves(label: str, states: dict[str, Any], exclusive: bool) -> Array:
+def _moves(label: str, states: dict[str, object], exclusive: bool) -> Array:
     numbers = {state: k for k, state in enumerate(states)}
     moves = np.zeros((len(states), len(states)))
     for state, k in numbers.items():
@@ -204,24 +208,27 @@ def _moves(label: str, states: dict[str, Any], exclusive: bool) -> Array:
 
 
 def _stationary(label: str, states: list[str], moves: Array) -> Array:
-    """By the elimination of Grassmann, Taksar and Heyman, which never subtracts and so keeps rare states exact."""
+    """Return the stationary distribution of a Markov chain, or raise ValueError if it has several.
+
+    The method is the elimination of Grassmann, Taksar and Heyman, which never subtracts and so keeps rare states exact.
+    """
     reach = (moves > 0) | np.eye(len(moves), dtype=bool)
-    for _ in range(len(moves).bit_length()):
+    for _ in range(len(moves).bit_length()):  # each squaring doubles the length of the paths that are covered
         reach = reach.astype(np.float32) @ reach > 0
-    lasting = np.flatnonzero((reach <= reach.T).all(axis=1))
-    for other in lasting[~reach[lasting[0], lasting]]:
+    recurrent = np.flatnonzero((reach <= reach.T).all(axis=1))
+    if len(apart := recurrent[~reach[recurrent[0], recurrent]]):
         raise ValueError(
-            f"The {label} has no single stationary law, as {states[lasting[0]]!r} and {states[other]!r} never "
+            f"The {label} has no single stationary law, as {states[recurrent[0]]!r} and {states[apart[0]]!r} never "
             "lead to each other. Add a move between them."
         )
-    rates, weights = moves[np.ix_(lasting, lasting)] / (moves.max() or 1), np.ones(len(lasting))
+    rates, weights = moves[np.ix_(recurrent, recurrent)] / (moves.max() or 1), np.ones(len(recurrent))
     with np.errstate(all="ignore"):
-        for k in range(len(lasting) - 1, 0, -1):
+        for k in range(len(recurrent) - 1, 0, -1):
             rates[:k, k] /= rates[k, :k].sum()
             rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
-        for k in range(1, len(lasting)):
+        for k in range(1, len(recurrent)):
             weights[k] = weights[:k] @ rates[:k, k]
             weights[: k + 1] /= weights[: k + 1].sum()
     if not np.isfinite(weights).all():
         raise ValueError(f"The moves of the {label} differ too much in size to compute with. Bring them closer.")
-    return np.bincount(lasting, weights, len(moves))
+    return np.bincount(recurrent, weights, len(moves))

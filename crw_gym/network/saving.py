@@ -1,4 +1,4 @@
-"""A network as the text of a file that loads back equal."""
+"""Writes a network as a YAML or JSON file that loads back equal. `files/` reads such files."""
 
 import json
 import unicodedata
@@ -18,7 +18,7 @@ _DEFAULTS = UNUSED | {"arrival_rates": 0, "service_rates": 1, "costs": 1}
 
 
 def save(network: NetworkStructure, path: PathLike) -> None:
-    """As JSON if the name ends in .json, and otherwise as YAML."""
+    """Write the network as JSON if the file's name ends in .json, and otherwise as YAML."""
     document = as_document(network)
     if Path(path).suffix.lower() == ".json":
         text = _as_json(document)
@@ -33,7 +33,11 @@ def save(network: NetworkStructure, path: PathLike) -> None:
 
 
 class _Names:
-    """A name that the reader would tidy or take for a keyword gets a stand-in, which `spellings` explains."""
+    """Writes names so that they are read back unchanged.
+
+    A name that the reader would normalise or take for a keyword gets a stand-in such as "name 1". The file's
+    `spellings` section maps each stand-in to the real name, percent-encoded.
+    """
 
     def __init__(self, network: NetworkStructure) -> None:
         names = [*network.queue_names, *network.activity_names, *network.resource_names]
@@ -52,22 +56,22 @@ class _Names:
             self.stand_ins[name], self.spellings[stand_in] = stand_in, quote(name, errors="surrogatepass")
         return self.stand_ins[name]
 
-    def within(self, value: Any) -> Any:
-        """The value as plain data, with whole numbers as integers and the names of modes and states written."""
+    def plain(self, value: object) -> object:
+        """Return the value as plain data, with whole numbers as integers and with stand-ins for awkward names."""
         if isinstance(value, Mapping):
-            return {self.write(k) if isinstance(k, str) else self.within(k): self.within(v) for k, v in value.items()}
+            return {self.write(k) if isinstance(k, str) else self.plain(k): self.plain(v) for k, v in value.items()}
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
 
-def as_document(network: NetworkStructure) -> dict[str, Any]:
+def as_document(network: NetworkStructure) -> dict[str, object]:
     """What the network's file holds, as plain data."""
     names = _Names(network)
     queues, activities = ([*map(names.write, given)] for given in (network.queue_names, network.activity_names))
     rows = network.sparse_C.T.tocsc()
     sections: dict[str, dict[str, Any]] = {
-        "modes": {names.write(mode.name): names.within(mode.argument) for mode in network.modes},
+        "modes": {names.write(mode.name): names.plain(mode.argument) for mode in network.modes},
         "queues": {name: {} for name in queues},
-        "activities": {name: _ends(network, j, queues) for j, name in enumerate(activities)},
+        "activities": {name: _from_and_to(network, j, queues) for j, name in enumerate(activities)},
         "resources": {
             names.write(name): {"activities": [activities[j] for j in column(rows, r)]}
             for r, name in enumerate(network.resource_names)
@@ -78,7 +82,7 @@ def as_document(network: NetworkStructure) -> dict[str, Any]:
         records, value = list(sections[section].values()), arguments[keyword]
         for k, entry in value.items() if isinstance(value, Mapping) else enumerate(np.asarray(value, object).tolist()):
             if entry != _DEFAULTS.get(keyword):
-                records[k][key] = names.within(entry)
+                records[k][key] = names.plain(entry)
     for name, record in sections["resources"].items():
         sections["resources"][name] = record["activities"] if len(record) == 1 and record["activities"] else record
     return {
@@ -91,13 +95,13 @@ def as_document(network: NetworkStructure) -> dict[str, Any]:
     }
 
 
-def _ends(network: NetworkStructure, j: int, queues: list[str]) -> dict[str, Any]:
+def _from_and_to(network: NetworkStructure, j: int, queues: list[str]) -> dict[str, object]:
     """The `from` and `to` of an activity, each in its shortest form."""
     effects = column(network.sparse_B, j)
     sources: Any = {queues[i]: -count for i, count in effects.items() if count < 0}
     if set(sources.values()) <= {1}:
         sources = next(iter(sources)) if len(sources) == 1 else list(sources)
-    targets: list[Any] = [queues[i] for i, count in effects.items() for _ in range(count)]
+    targets: list[object] = [queues[i] for i, count in effects.items() for _ in range(count)]
     if j in network.routing:
         targets.append({EXIT if i is None else queues[i]: share for i, share in network.routing[j].items()})
     return {"from": sources, "to": targets[0] if len(targets) == 1 else targets or EXIT}
@@ -113,10 +117,10 @@ class _Dumper(yaml.SafeDumper):
         super().serialize(node)
 
 
-def _as_json(document: dict[str, Any]) -> str:
-    """With one line for each record, too."""
+def _as_json(document: dict[str, object]) -> str:
+    """Format the document as JSON, with one line for each mode, queue, activity and resource."""
 
-    def block(entries: dict[str, Any], depth: int) -> str:
+    def block(entries: dict[str, object], depth: int) -> str:
         lines = [
             f"{'  ' * depth}{json.dumps(key)}: "
             + (block(value, 2) if depth == 1 and isinstance(value, dict) else json.dumps(value))

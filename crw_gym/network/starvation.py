@@ -1,4 +1,4 @@
-"""Activities that can never run, whatever the policy, each with the reason."""
+"""Finds the activities that can never run under any policy, for `Network.starved` and the environment's warning."""
 
 from collections.abc import Mapping
 
@@ -11,13 +11,14 @@ from crw_gym.network.arguments import ROUNDING
 from crw_gym.network.structure import NetworkStructure, column
 from crw_gym.network.tokens import Pools, Tokens
 
-_NAMED = 3  # activities in a warning
+_NAMED = 3  # the most activities that a warning names
 
 
 def never_running(tokens: Tokens) -> dict[int, str]:
-    """The reason for each such activity, from the initial lengths on. One whose rate is 0 is taken to be meant.
+    """Return `{activity: reason}` for the activities that can never run from the initial lengths.
 
-    A network that is empty and stays so has none, as it can only be meant to start from other lengths.
+    An activity of rate 0 is taken to be switched off on purpose. A network that is empty and stays so has no entries
+    either, as it can only be meant to start from other lengths.
     """
     network = tokens.network
     able = network.mean_completions > 0
@@ -30,11 +31,14 @@ def never_running(tokens: Tokens) -> dict[int, str]:
     possible = able & ~np.isin(np.arange(network.num_activities), list(reasons))
     runs = bounds.may_run(network, network.initial, possible)
     filled = (network.mean_arrivals > 0) | (network.feeds @ runs > 0)
-    return reasons | {j: _waiting(network, j, filled) for j in np.flatnonzero(possible & ~runs).tolist()}
+    return reasons | {j: _why_waiting(network, j, filled) for j in np.flatnonzero(possible & ~runs).tolist()}
 
 
 def short_of_packets(tokens: Tokens, pools: Pools) -> dict[int, str]:
-    """The activities that need more than a pool has, or has left once the resources that cannot idle have claimed."""
+    """Return `{activity: reason}` for the activities that need more packets than one of these pools can offer.
+
+    A pool offers its total, less what the non-idling resources always claim first.
+    """
     network, reasons = tokens.network, dict[int, str]()
     needs = (pools.weights @ network.takes).tocsc()
     claimants = network.takes.multiply(network.must_run & tokens.held).T.tocsc()
@@ -78,7 +82,8 @@ def _least_claim(network: NetworkStructure, needs: Matrix, r: int) -> Array:
     return network.servers[r] * needs[:, network.sparse_C[[r]].nonzero()[1]].toarray().min(axis=1)
 
 
-def _waiting(network: NetworkStructure, j: int, filled: Array) -> str:
+def _why_waiting(network: NetworkStructure, j: int, filled: Array) -> str:
+    """Explain which packets or room activity j waits for in vain. `filled` marks the queues that can grow."""
     for i, count in column(network.takes, j).items():
         if count > network.initial[i] and not filled[i]:
             return (
@@ -91,7 +96,8 @@ def _waiting(network: NetworkStructure, j: int, filled: Array) -> str:
 
 
 def explain(network: NetworkStructure, reasons: Mapping[int, str]) -> str:
-    """The first few reasons, as sentences."""
+    """Put the first few reasons into sentences for a warning or an error."""
     sentences = [f"Activity {network.activity_names[j]!r} can never run: {why}" for j, why in reasons.items()]
-    more = len(sentences) - _NAMED
-    return " ".join(sentences[:_NAMED]) + f" There are {more:,} more that can never run." * (more > 0)
+    if (more := len(sentences) - _NAMED) > 0:
+        sentences[_NAMED:] = [f"There are {more:,} more that can never run."]
+    return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""The checked parts of a network, and what follows from them by arithmetic."""
+"""The attributes of a `Network`, and the quantities that follow from them by simple arithmetic."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from crw_gym.network.arguments import MAX_SERVERS, frozen
 from crw_gym.network.modes import Mode
 from crw_gym.network.timing import Timing
 
-# The arrays that came with format 2, each with the entry that leaves its feature unused.
+# The optional array arguments that files of format 1 lack, each with the default that leaves its feature unused.
 UNUSED = {
     "stages": 1,
     "arrival_stages": 1,
@@ -27,7 +27,10 @@ UNUSED = {
 
 
 class NetworkStructure:
-    """The attributes of a `Network`, which fills them in. What checks, analyses or saves one needs no more."""
+    """The base class of `Network`, whose constructor fills in these attributes and documents them.
+
+    The modules that validate, analyse and save a network depend on this class only, so that `Network` can import them.
+    """
 
     arrival_rates: Array
     service_rates: Array
@@ -35,7 +38,7 @@ class NetworkStructure:
     arrivals: str
     events: str
     routing: Mapping[int, Mapping[int | None, float]]
-    batches: Mapping[int, Mapping[Any, Any]]
+    batches: Mapping[int, Mapping[Any, object]]
     modes: tuple[Mode, ...]
     stages: Array
     mix: Mapping[int, Mapping[float, float]]
@@ -61,49 +64,53 @@ class NetworkStructure:
 
     @cached_property
     def B(self) -> Array:
-        """(m, l) int64: what each activity does when it completes, apart from random routing."""
+        """(m, l) int64: what one completion of each activity adds to each queue, apart from random routing."""
         return frozen(self.sparse_B.toarray())
 
     @cached_property
     def C(self) -> Array:
-        """(r, l) int64: the constituency matrix."""
+        """(r, l) int64: the constituency matrix, which is 1 where an activity needs a server of a resource."""
         return frozen(self.sparse_C.toarray())
 
     @cached_property
     def extended(self) -> bool:
-        """Whether it uses anything that format 1 lacks."""
+        """Whether the network has modes, or any other feature that files of format 1 cannot describe."""
         return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self.used(*UNUSED))
 
     @cached_property
     def most_servers(self) -> Array:
-        """(l,): the most servers on each activity, which is the least that any of its resources has."""
+        """(l,) int: the most servers that can run each activity, which is the fewest that any of its resources has."""
         most, entries = np.full(self.num_activities, MAX_SERVERS), self.sparse_C.tocoo()
         np.minimum.at(most, entries.col, self.servers[entries.row])
         return frozen(np.where(np.diff(self.sparse_C.indptr) > 0, most, 1))
 
     @cached_property
     def dispatchers(self) -> tuple[int, ...]:
-        """The resources that cannot idle and take from no queue: arrivals that the agent routes."""
+        """The numbers of the non-idling resources that take from no queue. Each is an arrival stream to be routed."""
         return tuple(np.flatnonzero(~self.idle & (self.sparse_C @ self.takes.sum(axis=0) == 0)).tolist())
 
     @cached_property
     def is_dispatched(self) -> Array:
-        """(l,) bool: the activities of the doors."""
+        """(l,) bool: the activities of the `dispatchers`, each of which is one way to route an arrival."""
         return frozen(self.sparse_C[list(self.dispatchers)].sum(axis=0) > 0)
 
     @cached_property
     def must_run(self) -> Array:
-        """(l,) bool: the activities of resources that cannot idle, less those that a full queue can hold up."""
+        """(l,) bool: the activities of non-idling resources, except those that a full queue can block."""
         return frozen((self.sparse_C.T @ ~self.idle > 0) & (self.room.T @ np.isfinite(self.capacity) == 0))
 
     @property
     def blocks(self) -> bool:
-        """Whether a full queue can hold up an activity, and not only turn arrivals away."""
+        """Whether a full queue can block an activity, rather than only turn arrivals away."""
         return bool((self.room.T @ np.isfinite(self.capacity))[~self.is_dispatched].any())
 
     @cached_property
     def event_rate(self) -> float:
-        """What rates are divided by to give chances per slot: the sum of all that can happen at once."""
+        """The uniformisation rate: the number of slots per unit of time. It is 1 under independent events.
+
+        Under exclusive events it is the sum of all rates at their peaks, with every server busy and every queue full. A
+        rate divided by it is a probability per slot.
+        """
         if self.events != "exclusive":
             return 1.0
         arrivals, services = (np.array([t.peak for t in ts]) for ts in (self.arrival_timings, self.service_timings))
@@ -118,17 +125,17 @@ class NetworkStructure:
 
     @cached_property
     def mean_arrivals(self) -> Array:
-        """α: (m,) packets per slot, lost ones included."""
+        """(m,) the mean packets that arrive at each queue per slot, lost ones included. This is the paper's α."""
         return frozen(self.arrival_rates / self.event_rate * [t.mean_size(self.modes) for t in self.arrival_timings])
 
     @cached_property
     def mean_completions(self) -> Array:
-        """(l,): how often each activity completes per slot and server, while it runs and has packets."""
+        """(l,) the mean completions of each activity per slot and server, while it runs and has packets."""
         return frozen(self.service_rates / self.event_rate * [t.mean_size(self.modes) for t in self.service_timings])
 
     @cached_property
     def inflow(self) -> float:
-        """The packets that come per slot, by themselves and at the doors."""
+        """The mean packets that arrive per slot in all, including those that the agent routes."""
         dispatchers = self.sparse_C[list(self.dispatchers)].multiply(self.mean_completions * self.most_servers)
         return float(self.mean_arrivals.sum() + dispatchers.toarray().max(axis=1).sum())
 
@@ -139,12 +146,12 @@ class NetworkStructure:
 
     @cached_property
     def takes(self) -> Matrix:
-        """Sparse (m, l): the packets that one completion takes."""
+        """Sparse (m, l): the packets that one completion of each activity takes from each queue."""
         return (-self.sparse_B).maximum(0)
 
     @cached_property
     def feeds(self) -> Matrix:
-        """Sparse (m, l): the mean packets that one completion gives."""
+        """Sparse (m, l): the mean packets that one completion gives to each queue, random routing included."""
         return (self.sparse_B.maximum(0) + self._routed()).tocsc()
 
     @cached_property
@@ -153,6 +160,7 @@ class NetworkStructure:
         return (self.sparse_B + (self._routed() > 0)).maximum(0).multiply(self.largest_batches).tocsc()
 
     def _routed(self) -> Matrix:
+        """Return the sparse (m, l) probabilities with which each activity routes a packet to each queue."""
         from scipy import sparse
 
         routed = sparse.dok_array(self.sparse_B.shape)
@@ -163,12 +171,12 @@ class NetworkStructure:
 
     @cached_property
     def mean_B(self) -> Matrix:
-        """Sparse B̄, the mean of B(t)."""
+        """Sparse (m, l): the mean change of each queue per slot and running server. This is the paper's B̄."""
         return (self.feeds - self.takes).multiply(self.mean_completions).tocsc()
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments for an equal network."""
+        """The keyword arguments with which `Network` builds an equal network with the same names."""
         plain = ["costs", "arrivals", "events", "queue_names", "activity_names", "resource_names", *UNUSED]
         mappings = ["routing", "batches", "mix", "arrival_mix", "arrival_batch"]
         return {
@@ -181,15 +189,23 @@ class NetworkStructure:
             **{name: getattr(self, name) for name in plain},
         }
 
-    def used(self, *names: str) -> dict[str, list[list[Any]]]:
-        """Those of these arrays that are in use, each as pairs of a number and an entry that is not the default."""
+    def used(self, *names: str) -> dict[str, list[list[float]]]:
+        """Find which of the named optional features the network uses.
+
+        Args:
+            *names: Array arguments among the keys of `UNUSED`, such as "servers" or "capacity".
+
+        Returns:
+            For each array that is not all default, the pairs `[index, entry]` of the entries that differ. The result is
+            empty if none of the features is used.
+        """
         arrays = {name: getattr(self, name).tolist() for name in names}
         pairs = {name: [[k, v] for k, v in enumerate(array) if v != UNUSED[name]] for name, array in arrays.items()}
         return {name: entries for name, entries in pairs.items() if entries}
 
     @cached_property
-    def structure(self) -> dict[str, Any]:
-        """As plain data, what a policy's actions and observations depend on. An unused feature adds no key."""
+    def structure(self) -> dict[str, object]:
+        """All that a policy's actions and observations depend on, as plain data. An unused feature adds no key."""
         seen = [[mode.kind, len(mode.states)] for mode in self.modes if mode.observed]
         return {
             "shape": [self.num_queues, self.num_activities, len(self.resource_names)],
@@ -202,7 +218,10 @@ class NetworkStructure:
 
     @cached_property
     def description(self) -> dict[str, Any]:
-        """As plain data, everything but the names. An unused feature adds no key."""
+        """The whole network except its names, as plain data. Equality and the keys of stored results rest on it.
+
+        An unused feature adds no key, so that a new feature leaves the keys of existing networks as they are.
+        """
         batches = {j: self.service_timings[j].batch for j in self.batches}
         rates = [timing.rate for timing in self.arrival_timings + self.service_timings]
         optional = {
@@ -227,7 +246,7 @@ class NetworkStructure:
 
 
 def column(matrix: Matrix, j: int) -> dict[int, Any]:
-    """The entries of one column, by row."""
+    """Return column j of a matrix in compressed sparse column form, as `{row: entry}`."""
     span = slice(matrix.indptr[j], matrix.indptr[j + 1])
     return dict(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
 
@@ -237,5 +256,5 @@ def _entries(matrix: Matrix) -> list[list[int]]:
     return np.column_stack([entries.row, entries.col, entries.data]).tolist()
 
 
-def _pairs(distributions: Mapping[int, Mapping[Any, float]]) -> list[list[Any]]:
+def _pairs(distributions: Mapping[int, Mapping[Any, float]]) -> list[list[object]]:
     return [[k, [list(pair) for pair in shares.items()]] for k, shares in distributions.items()]

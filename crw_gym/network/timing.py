@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from crw_gym import checks
 from crw_gym.network.arguments import MAX_PACKETS, Axis, amount, shares
@@ -12,17 +12,28 @@ from crw_gym.network.modes import Dependence, Mode, Modulated, depends
 MAX_STAGES = 1_000
 MAX_BRANCHES = 100  # of a mix
 
-SINGLY = Modulated(-1, (MappingProxyType({1: 1.0}),))
-UNMIXED = MappingProxyType({1.0: 1.0})
+Batch = Mapping[int, float]  # {number of packets: probability}
+SINGLY: Modulated[Batch] = Modulated(-1, (MappingProxyType({1: 1.0}),))  # one packet at a time
+UNMIXED = MappingProxyType({1.0: 1.0})  # every job has the same mean time
 
 
 class Timing(NamedTuple):
-    """A job draws a multiple from `mix`, passes `stages` stages at rate × stages / multiple, and brings a batch."""
+    """The distribution of one queue's arrivals, or of one activity's completions.
 
-    rate: Modulated
-    batch: Modulated  # of {count: share}
+    Each job draws a multiple from `mix`, passes through `stages` stages that each end at the rate rate × stages /
+    multiple, and then brings a batch.
+
+    Attributes:
+        rate: One over the mean time, in each state of its mode.
+        batch: The distribution `{count: probability}` of the batch size, in each state of its mode.
+        stages: The number of Erlang stages.
+        mix: `{multiple of the mean time: probability}`, with mean 1.
+    """
+
+    rate: Modulated[float]
+    batch: Modulated[Batch]
     stages: int
-    mix: Mapping[float, float]  # {multiple of the mean time: chance}, with mean 1
+    mix: Mapping[float, float]
 
     @property
     def peak(self) -> float:
@@ -31,41 +42,42 @@ class Timing(NamedTuple):
 
     @property
     def memoryless(self) -> bool:
-        """Whether there is no progress to keep."""
+        """Whether the time is geometric or exponential, so that the state need not record any progress."""
         return self.stages == 1 and len(self.mix) == 1
 
     @property
     def largest_batch(self) -> int:
+        """The largest batch size in any state, and at least 1."""
         return max(1, *map(max, self.batch.values))
 
     @property
     def sizes(self) -> Modulated:
-        """The mean batch in each state."""
+        """The mean batch size in each state of the batch's mode."""
         means = (sum(count * share for count, share in batch.items()) for batch in self.batch.values)
         return Modulated(self.batch.mode, tuple(means))
 
     def mean_size(self, modes: Sequence[Mode]) -> float:
-        """The mean batch of a completion. States in which more complete weigh more."""
+        """Return the mean batch size per completion, in which states with more completions weigh more."""
         rate, sizes = self.rate, self.sizes
         if sizes.mode < 0 or sizes.mode != rate.mode or not rate.mean(modes):
             return sizes.mean(modes)
         flow = tuple(a * b for a, b in zip(rate.values, sizes.values, strict=True))
         return Modulated(rate.mode, flow).mean(modes) / rate.mean(modes)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:  # for pickle, which cannot store read-only mappings
         batch = Modulated(self.batch.mode, tuple(map(dict, self.batch.values)))
         return Timing, (self.rate, batch, self.stages, dict(self.mix))
 
 
-def read_rates(axis: Axis, keyword: str, value: Any, default: float, modes: Dependence) -> list[Modulated]:
-    """Each entry is a number or `{mode: {state: number}}`, and one entry may stand for all."""
-    if depends(value) and not any(map(depends, value.values())):
+def read_rates(axis: Axis, keyword: str, value: object, default: float, modes: Dependence) -> list[Modulated]:
+    """Check arrival or service rates. Each is a number or `{mode: {state: number}}`, and one may stand for all."""
+    if isinstance(value, Mapping) and depends(value) and not any(map(depends, value.values())):
         value = [value] * len(axis.names)
     return axis.each(keyword, value, default, partial(modes.read, check=amount))
 
 
-def read_batch(label: str, value: Any) -> Mapping[int, float]:
-    """From a number, or from `{count: share}`."""
+def read_batch(label: str, value: object) -> Batch:
+    """Check a batch size, which is a number or `{count: probability}`, and return it as a distribution."""
     if depends(value):
         raise ValueError(f"{label} cannot depend on a mode. Give a number, or {{number: share}}.")
     if not isinstance(value, Mapping):
@@ -73,19 +85,23 @@ def read_batch(label: str, value: Any) -> Mapping[int, float]:
     return shares(label, value, lambda count: checks.whole(f"Each key of {label}", count, 0, MAX_PACKETS))
 
 
-def read_stages(label: str, value: Any) -> int:
+def read_stages(label: str, value: object) -> int:
     return checks.whole(label, value, 1, MAX_STAGES)
 
 
-def read_mix(label: str, value: Any) -> Mapping[float, float]:
-    """Scaled to mean 1. What has that mean stays bit for bit, so that a copy equals its original."""
+def read_mix(label: str, value: object) -> Mapping[float, float]:
+    """Check `{multiple of the mean time: probability}`, and scale the multiples to mean 1.
+
+    A mix that already has that mean is kept bit for bit, so that a copy of a network equals its original.
+    """
     mix = shares(label, value, lambda multiple: checks.positive(f"Each multiple in {label}", multiple))
     if len(mix) > MAX_BRANCHES:
         raise ValueError(f"{label} has {len(mix):,} multiples, and the limit is {MAX_BRANCHES}. Use fewer.")
     if max(mix) > 1e12 * min(mix):
         raise ValueError(f"{label} has the multiples {min(mix):g} and {max(mix):g}. Keep them within 1e12 times.")
     mean = sum(multiple * chance for multiple, chance in mix.items())
-    scale, scaled = 1 if abs(mean - 1) < 1e-12 else mean, dict[float, float]()
+    scale = 1 if abs(mean - 1) < 1e-12 else mean
+    scaled: dict[float, float] = {}
     for multiple, chance in mix.items():
         scaled[multiple / scale] = scaled.get(multiple / scale, 0) + chance
     return MappingProxyType(scaled) if len(scaled) > 1 else UNMIXED
@@ -97,4 +113,5 @@ def timings(
     stages: list[int],
     mix: Mapping[int, Mapping[float, float]],
 ) -> tuple[Timing, ...]:
+    """Combine the checked arguments into one `Timing` for each queue, or for each activity."""
     return tuple(Timing(rate, batches.get(k, SINGLY), stages[k], mix.get(k, UNMIXED)) for k, rate in enumerate(rates))

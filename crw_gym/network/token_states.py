@@ -18,7 +18,7 @@ from crw_gym.controls.table import split
 from crw_gym.network.tokens import Tokens
 
 _MAX_CONTROLS = 5_000  # summed over the states of all parts
-_MAX_WORK = 300_000  # outcomes that are gone through
+_MAX_WORK = 300_000  # the most elementary steps, such as outcomes of a control, that listing the states may take
 
 State = tuple[int, ...]  # the lengths of the token queues, or a change in them
 
@@ -27,7 +27,7 @@ class Part(NamedTuple):
     """Activities that share tokens or resources. Each column is a state of their tokens with a control."""
 
     activities: Array
-    queues: Array  # of the tokens
+    queues: Array  # the queues that hold the tokens
     completions: Matrix  # (activities, columns) per slot
     moves: Matrix  # (states, columns): the chance of entering each state, less that of leaving it
 
@@ -37,7 +37,7 @@ class _UnsupportedError(Exception):
 
 
 def list_parts(tokens: Tokens) -> tuple[list[Part], bool]:
-    """The parts whose states could be listed, and whether the load is exact with them."""
+    """Return the parts whose states could be listed, and whether the load is exact with them."""
     network, parts, exact = tokens.network, list[Part](), True
     if tokens.law == "reflected":
         return parts, exact
@@ -55,7 +55,10 @@ def list_parts(tokens: Tokens) -> tuple[list[Part], bool]:
 
 
 def _linked(tokens: Tokens) -> Iterator[tuple[Array, Array]]:
-    """Activities linked by tokens or resources, and their token queues, less the loops that meet no other queue."""
+    """Yield each group of activities that tokens or resources link, with the queues of its tokens.
+
+    A closed loop whose activities touch no other queue carries no jobs, so its packets do not count as tokens here.
+    """
     network, queues = tokens.network, tokens.queues.copy()
     if not queues.any():
         return
@@ -90,6 +93,8 @@ def _has_one_class(moves: Matrix) -> bool:
 
 
 class _Budget:
+    """Counts the controls and the work of listing states, and raises `_UnsupportedError` once there is too much."""
+
     def __init__(self) -> None:
         self.controls, self.work = _MAX_CONTROLS, _MAX_WORK
 
@@ -129,9 +134,10 @@ class _Listing:
         return changes
 
     def part(self) -> Part:
+        """List the states that are reachable from the initial lengths, with a column for each state and control."""
         states = [tuple(self.tokens.network.initial[self.queues].tolist())]
         numbers, controls, entries = {states[0]: 0}, list[Array](), list[tuple[int, int, float]]()
-        for origin, state in enumerate(states):  # which grows meanwhile
+        for origin, state in enumerate(states):  # a breadth-first search: the list grows during the loop
             for control in self._controls(np.array(state)):
                 for change, chance in self._moves(control).items():
                     if (target := _sum(state, change)) not in numbers:
@@ -146,22 +152,22 @@ class _Listing:
         return Part(self.activities, self.queues, completions, moves)
 
     def _controls(self, state: Array) -> Array:
-        """(controls, activities): the admissible ones that run something."""
+        """Return (controls, activities): the admissible controls in this state of the tokens, except for idling."""
         self.budget.spend(work=20 * len(self.activities))
         needs, limits = self.C, self.servers
         if self.tokens.held:
             needs, limits = np.vstack([needs, self.takes]), np.append(limits, state)
-        alone = np.minimum(self.tokens.network.most_servers[self.activities], _times(state, self.takes.T))
+        alone = np.minimum(self.tokens.network.most_servers[self.activities], _how_many_fit(state, self.takes.T))
         controls = np.zeros((1, len(alone)), int)
         for j in np.flatnonzero(alone):
-            choices = np.minimum(alone[j], _times(limits - controls @ needs.T, needs[:, j])) + 1
+            choices = np.minimum(alone[j], _how_many_fit(limits - controls @ needs.T, needs[:, j])) + 1
             self.budget.spend(controls=choices.sum() - len(controls))
             controls = np.repeat(controls, choices, axis=0)
             controls[:, j] = np.arange(len(controls)) - np.repeat(np.cumsum(choices) - choices, choices)
         left = limits - (controls * self.cannot_idle) @ needs.T  # resources that cannot idle claim first
         complete = controls.any(axis=1)
         for j in np.flatnonzero(self.must_run):
-            complete &= (controls[:, j] == alone[j]) | (_times(left, needs[:, j]) == 0)
+            complete &= (controls[:, j] == alone[j]) | (_how_many_fit(left, needs[:, j]) == 0)
         return controls[complete]
 
     def _moves(self, control: Array) -> dict[State, float]:
@@ -182,8 +188,8 @@ class _Listing:
         return {change: chance for change, chance in moves.items() if change != nothing and chance > 1e-15}
 
 
-def _times(amounts: Array, needs: Array) -> Array:
-    """How often the amounts cover the needs, both along their last axis."""
+def _how_many_fit(amounts: Array, needs: Array) -> Array:
+    """Return how many times the amounts cover the needs, both along their last axis. 2**31 stands for no limit."""
     return np.where(needs > 0, amounts // np.maximum(needs, 1), 2**31).min(axis=-1, initial=2**31)
 
 
@@ -192,6 +198,7 @@ def _sum(state: State, change: State) -> State:
 
 
 def _convolved(first: dict[State, float], second: dict[State, float]) -> dict[State, float]:
+    """Return the distribution of the sum of two independent changes."""
     both = defaultdict[State, float](float)
     for change, chance in first.items():
         for other, other_chance in second.items():

@@ -11,13 +11,13 @@ from crw_gym.checks import Array, Matrix
 from crw_gym.network import bounds
 from crw_gym.network.arguments import ROUNDING
 from crw_gym.network.structure import NetworkStructure
-from crw_gym.network.timing import Timing
+from crw_gym.network.timing import Batch, Timing
 
-_MAX_PROGRAMS = 100  # linear programs in the search for pools
+_MAX_PROGRAMS = 100  # the most linear programs that the search for pools solves
 
 
 class Pools(NamedTuple):
-    """Weighted sums of queue lengths, each with the most that it can be."""
+    """Pools of packets. Each is a weighted sum of queue lengths, which never exceeds its entry of `totals`."""
 
     weights: Matrix  # (pools, m), by rows
     totals: Array
@@ -50,12 +50,12 @@ class Tokens:
 
     @cached_property
     def in_pools(self) -> Array:
-        """(m,) bool."""
+        """(m,) bool: the queues that belong to some pool."""
         return self.pools.weights.sum(axis=0) > 0
 
     @cached_property
     def timings(self) -> list[Timing]:
-        """The services, with no batch larger than its tokens allow."""
+        """The timing of each activity's service, with its batches cut to the size that its tokens allow."""
         timings = list(self.network.service_timings)
         for pool, j, need in zip(*self.needs.coords, self.needs.data, strict=True):
             most = max(_fitting(self.pools.totals[pool], need), 1)
@@ -66,15 +66,16 @@ class Tokens:
 
     @cached_property
     def mean_completions(self) -> Array:
-        """(l,): as the network's, with these batches."""
+        """(l,) the mean completions per slot and server, with the batches of `timings`."""
         network = self.network
         return network.service_rates / network.event_rate * [t.mean_size(network.modes) for t in self.timings]
 
     @cached_property
     def as_resources(self) -> tuple[Matrix, Array, list[int]]:
-        """Rows for C, their servers, and the pool of each. Every control keeps to them.
+        """The pools as further resources: their rows for C, their numbers of servers, and the pool of each row.
 
-        Of the activities that need at least k of a pool's n tokens, at most n // k run at once.
+        Every control obeys them: of the activities that need at least k of a pool's n tokens, at most n // k run at
+        once.
         """
         needs, rows, servers, pools = self.needs.tocsr(), [], [], []
         for pool, total in enumerate(self.pools.totals if self.held else ()):
@@ -97,7 +98,8 @@ def _fitting(total: float, need: float) -> int:
     return int(total / need + ROUNDING)
 
 
-def _capped(batch: dict[int, float], most: int) -> dict[int, float]:
+def _capped(batch: Batch, most: int) -> dict[int, float]:
+    """Return the distribution of the smaller of the batch size and `most`."""
     capped = Counter[int]()
     for count, share in batch.items():
         capped.update({min(count, most): share})
@@ -105,7 +107,10 @@ def _capped(batch: dict[int, float], most: int) -> dict[int, float]:
 
 
 def _conserved_sums(network: NetworkStructure, queues: Array) -> Matrix:
-    """(sums, m): weights of sums that no completion changes. Each is the one with the fewest tokens for some queue."""
+    """Return (sums, m): the weights of sums of these queues' lengths that no completion changes.
+
+    For each queue that is in no sum yet, a linear program finds the sum that includes it and has the fewest tokens.
+    """
     weights = sparse.eye_array(network.num_queues, format="csr")
     if not queues.any():
         return weights[:0]
@@ -118,7 +123,7 @@ def _conserved_sums(network: NetworkStructure, queues: Array) -> Matrix:
     while left.any() and len(sums) <= _MAX_PROGRAMS:
         least = np.arange(len(moving)) == left.argmax()
         limits = np.column_stack([least, np.full(len(moving), np.inf)])
-        costs = network.initial[moving] + 1e-3
+        costs = network.initial[moving] + 1e-3  # the small term keeps needless empty queues out of the sum
         found = highs.linprog(costs, A_eq=changes, b_eq=np.zeros(changes.shape[0]), bounds=limits).x
         left &= ~least
         if found is not None:

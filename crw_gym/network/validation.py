@@ -1,7 +1,8 @@
-"""Combinations of arguments that have no meaning, each refused with its reason."""
+"""Refuses combinations of a network's arguments that have no meaning. Each argument has been checked alone before."""
 
 import numpy as np
 
+from crw_gym.checks import Array
 from crw_gym.network.arguments import MAX_PACKETS, ROUNDING, Invalid
 from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
@@ -11,25 +12,31 @@ MAX_STAGED_SERVERS = 1_000  # on an activity with stages or a mix, where each se
 
 
 def check(network: NetworkStructure) -> None:
-    """Raises `Invalid` at the first."""
+    """Raise `Invalid`, with the reason and the remedy, at the first combination that has no meaning."""
     if network.events == "exclusive":
         _check_rates(network)
     else:
-        _check_chances(network)
+        _check_service_chances(network)
+        _check_arrival_chances(network)
     _check_cycles(network)
     _check_resources(network)
     if np.isfinite(network.capacity).any():
         _check_buffers(network)
 
 
+def _first(mask: Array) -> int | None:
+    return int(mask.argmax()) if mask.any() else None
+
+
 def _check_rates(network: NetworkStructure) -> None:
+    """Check what exclusive events require: uniformisation needs a finite sum of all rates."""
     if network.arrivals == "poisson":
         raise Invalid(
             "arrivals='poisson' needs events='independent'. Exclusive events bring one packet at a "
             "time, which is already a Poisson process in continuous time: leave `arrivals` out.",
             "arrivals",
         )
-    for i in np.flatnonzero((network.abandonment > 0) & np.isinf(network.capacity)).tolist():
+    if (i := _first((network.abandonment > 0) & np.isinf(network.capacity))) is not None:
         raise Invalid(
             f"Queue {network.queue_names[i]!r} has abandonment but no capacity. Under exclusive events the sum of all "
             "rates must be finite: give it a capacity that it seldom reaches.",
@@ -40,12 +47,11 @@ def _check_rates(network: NetworkStructure) -> None:
         raise Invalid(f"The rates sum to {network.event_rate}; the sum must be finite and above 0.", "events")
 
 
-def _check_chances(network: NetworkStructure) -> None:
+def _check_service_chances(network: NetworkStructure) -> None:
     for j, timing in enumerate(network.service_timings):
         label = f"service_rates[{j}] ({network.activity_names[j]})"
         if (rate := max(timing.rate.values)) > 1:
-            remedy = "Use at most 1, or events='exclusive' for rates."
-            raise Invalid(f"{label} is {rate}, but it is a probability per slot. {remedy}", "service_rates", j)
+            raise _not_a_probability(label, rate, "service_rates", j)
         _check_stages(timing, label, "service_rates", j)
         if network.most_servers[j] > 1 and timing.largest_batch > 1 and len(network.routing.get(j, ())) > 1:
             raise Invalid(
@@ -54,6 +60,9 @@ def _check_chances(network: NetworkStructure) -> None:
                 "batches",
                 j,
             )
+
+
+def _check_arrival_chances(network: NetworkStructure) -> None:
     most = 1 if network.arrivals == "bernoulli" else MAX_PACKETS
     for i, timing in enumerate(network.arrival_timings):
         label = f"arrival_rates[{i}] ({network.queue_names[i]})"
@@ -70,16 +79,19 @@ def _check_chances(network: NetworkStructure) -> None:
                 i,
             )
         _check_stages(timing, label, "arrival_rates", i)
-    for i in np.flatnonzero(network.abandonment > 1).tolist():
-        raise Invalid(
-            f"abandonment[{i}] ({network.queue_names[i]}) is {network.abandonment[i]}, but it is a probability per "
-            "slot. Use at most 1, or events='exclusive' for rates.",
-            "abandonment",
-            i,
+    if (k := _first(network.abandonment > 1)) is not None:
+        raise _not_a_probability(
+            f"abandonment[{k}] ({network.queue_names[k]})", network.abandonment[k], "abandonment", k
         )
 
 
+def _not_a_probability(label: str, rate: float, *place: str | int) -> Invalid:
+    remedy = "Use at most 1, or events='exclusive' for rates."
+    return Invalid(f"{label} is {rate}, but it is a probability per slot. {remedy}", *place)
+
+
 def _check_stages(timing: Timing, label: str, *place: str | int) -> None:
+    """Check that no stage would have to end with a probability above 1 per slot."""
     if not timing.memoryless and timing.peak > 1 + ROUNDING:
         raise Invalid(
             f"{label} is {max(timing.rate.values):g}, so its fastest stage would end with chance {timing.peak:.6g} in "
@@ -112,10 +124,10 @@ def _check_resources(network: NetworkStructure) -> None:
         name, members = network.resource_names[r], rows.indices[rows.indptr[r] : rows.indptr[r + 1]]
         if not len(members):
             raise Invalid(f"Resource {name!r} cannot idle, but has no activity to run. Give it one.", "idle", r)
-        for j in members[memberships[members] > 1]:
+        if len(shared := members[memberships[members] > 1]):
             raise Invalid(
-                f"Resource {name!r} cannot idle, but its activity {network.activity_names[j]!r} also needs another "
-                "resource, which may be busy. Let it idle, or list the activity here alone.",
+                f"Resource {name!r} cannot idle, but its activity {network.activity_names[shared[0]]!r} also needs "
+                "another resource, which may be busy. Let it idle, or list the activity here alone.",
                 "idle",
                 r,
             )
@@ -131,7 +143,7 @@ def _check_resources(network: NetworkStructure) -> None:
 
 def _check_buffers(network: NetworkStructure) -> None:
     names, capacity = network.queue_names, network.capacity
-    for i in np.flatnonzero(network.initial > capacity).tolist():
+    if (i := _first(network.initial > capacity)) is not None:
         raise Invalid(
             f"Queue {names[i]!r} has the initial length {network.initial[i]}, above its capacity of {capacity[i]:.0f}. "
             "Lower the one or raise the other.",
@@ -139,7 +151,7 @@ def _check_buffers(network: NetworkStructure) -> None:
             i,
         )
     for needs, what in ((network.takes.tocoo(), "packets from"), (network.room.tocoo(), "free places in")):
-        for k in np.flatnonzero(needs.data > capacity[needs.row]):
+        if (k := _first(needs.data > capacity[needs.row])) is not None:
             i, j = int(needs.row[k]), needs.col[k]
             raise Invalid(
                 f"Activity {network.activity_names[j]!r} could never run: it needs {needs.data[k]} {what} queue "

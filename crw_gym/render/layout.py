@@ -15,10 +15,11 @@ from crw_gym.network.structure import column
 
 RADIUS = 0.24  # of a queue's disc, where the rows are at least 1 apart
 CELL = 0.2  # the side of a square, of which an activity has one for each of its resources
-MOST_CELLS = 4
-_PITCH = 2.0  # from column to column
-_STEP = 0.44  # from an activity to the one below it
-_MOST_LINES = 8  # into an activity, and out of it
+MOST_CELLS = 4  # the most squares that an activity gets
+_PITCH = 2.0  # the distance from column to column
+_STEP = 0.44  # the least distance from an activity to the one below it
+_MOST_LINES = 8  # that are drawn into an activity, and out of it
+# The start and the end of the arrows for arrivals and for abandonment, relative to the centre of their queue.
 _ARRIVING = np.outer([2.3, 1.15], [-0.75, 0.66]) * RADIUS
 _ABANDONING = np.outer([1.1, 2.0], [-0.85, -0.53]) * RADIUS
 
@@ -26,11 +27,17 @@ _ABANDONING = np.outer([1.1, 2.0], [-0.85, -0.53]) * RADIUS
 class Line(NamedTuple):
     points: Array  # (n, 2)
     activity: int  # -1 for arrivals and abandonment
-    pointed: bool
+    has_arrowhead: bool
 
 
 class Layout:
-    """`queues` (m, 2) and `activities` (l, 2) are the centres, for activities that are so many `cells` wide."""
+    """The positions of everything in the picture of a network. `cells` (l,) is the number of squares of each activity.
+
+    Attributes:
+        queues: (m, 2) the centre of each queue.
+        activities: (l, 2) the centre of each activity.
+        lines: The paths of packets into, between and out of them.
+    """
 
     def __init__(self, network: Network, cells: Array) -> None:
         size = network.num_activities
@@ -44,7 +51,10 @@ class Layout:
             self.lines += self._lines(j, leaves=not self._targets[j] or None in network.routing.get(j, {}))
 
     def _columns(self, network: Network) -> list[Array]:
-        """By distance from where packets enter, or by station if packets come back to one. Tall columns are split."""
+        """Group the queues into columns by their distance from where packets enter, and split tall columns.
+
+        A re-entrant network, whose packets come back to a station, gets one column per station instead.
+        """
         m, single = network.num_queues, np.diff(network.sparse_C.indptr) == 1
         graph = sparse.csr_matrix(network.takes @ network.feeds.T)
         entries = (network.arrival_rates > 0) | (network.feeds @ (network.takes.sum(axis=0) == 0) > 0)
@@ -68,7 +78,10 @@ class Layout:
         return columns
 
     def _place(self, network: Network, columns: list[Array]) -> None:
-        """Many columns wrap around into bands. Rows are as far apart as the fullest gap needs."""
+        """Set `queues` and `activities`. Each activity goes in a gap between columns, level with its nearby queues.
+
+        Many columns wrap around into bands. Rows are as far apart as the fullest gap needs.
+        """
         widest, height = max(10, math.ceil(network.num_queues**0.5)), max(map(len, columns))
         cells = np.zeros((network.num_queues, 2))
         for k, queues in enumerate(columns):
@@ -95,6 +108,7 @@ class Layout:
             )
 
     def _lines(self, j: int, leaves: bool) -> list[Line]:
+        """Return the lines into and out of activity j. `leaves` adds a short arrow for packets that exit."""
         spot, sources, targets = self.activities[j], self.queues[self._sources[j]], self.queues[self._targets[j]]
         onward = -1 if len(sources) and sources[:, 0].min() > spot[0] else 1
         half, stub = np.array([onward * self._halves[j], 0]), np.array([onward * 0.2, 0])
@@ -107,7 +121,10 @@ class Layout:
         return lines
 
     def _path(self, j: int, start: Array, queue: Array, side: int) -> Array:
-        """From this side of an activity to the rim of a queue. A far one is reached by the lane above its row."""
+        """Return the (n, 2) points from the left (-1) or right (+1) side of activity j to the rim of a queue.
+
+        A distant queue is reached along a lane above its row, so that the line does not cross the discs between.
+        """
         out, ahead = np.array([side, 0.0]), (queue[0] - start[0]) * side
         if 0 < ahead < _PITCH / 2:
             return _curve(start, start + 0.25 * out, queue - (queue - start - 0.25 * out) * 0.3, queue)
@@ -124,13 +141,13 @@ class Layout:
 
 
 def _spread(wanted: Array) -> Array:
-    """The ascending positions that are nearest to these and a step apart."""
+    """Return the ascending positions that are nearest to the wanted ones while at least `_STEP` apart."""
     steps = _STEP * np.arange(len(wanted))
     return isotonic_regression(wanted - steps).x + steps
 
 
 def _curve(*handles: Array, trim: bool = True) -> Array:
-    """A cubic Bézier curve, which stops at the rim of the disc at its end."""
+    """Return points on a cubic Bézier curve. With `trim` it stops at the rim of the disc around its end."""
     t = np.linspace(0, 1, 48)[:, None]
     points = (np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ np.array(handles)
     return points[np.hypot(*(points - handles[-1]).T) > RADIUS + 0.02] if trim else points

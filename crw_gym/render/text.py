@@ -1,4 +1,4 @@
-"""A network and its state in words."""
+"""Describes a network and its state as text, for the "ansi" render mode, the picture's labels and `describe`."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,7 @@ from crw_gym.network.structure import column
 
 
 def routes(network: Network) -> list[str]:
-    """Each activity as "queues -> queues"."""
+    """Describe what each activity takes and gives, as in "left + right -> exit"."""
     texts = []
     takes, gives = network.takes, network.sparse_B.maximum(0)
     for j in range(network.num_activities):
@@ -27,30 +27,33 @@ def _packets(network: Network, amounts: Matrix, j: int) -> list[str]:
 
 
 def notable_resources(network: Network) -> Array:
-    """Those that say something: they are shared between activities, are pools, or cannot idle."""
+    """Return the numbers of the resources worth showing: those that are shared, are pools or are non-idling."""
     return np.flatnonzero((network.sparse_C.sum(axis=1) > 1) | (network.servers > 1) | ~network.idle)
 
 
 def lengths(network: Network, x: Array) -> list[str]:
-    """Each queue's length, over its capacity if it has one."""
+    """Write each queue's length, as in "3", or "3/5" if it has a capacity."""
     return [
         f"{n}/{most:.0f}" if most < np.inf else str(n) for n, most in zip(x.tolist(), network.capacity, strict=True)
     ]
 
 
 def usage(network: Network, u: Array, resources: Array) -> list[str]:
-    """How many servers of each of these resources ran."""
+    """Write how many servers of each of these resources are busy under the control u, as in "2/3 busy"."""
     busy = network.sparse_C @ u.astype(np.int64)
-    return [f"{busy[r]}/{network.servers[r]} busy" + ", never idles" * (not network.idle[r]) for r in resources]
+    return [f"{busy[r]}/{network.servers[r]} busy{'' if network.idle[r] else ', never idles'}" for r in resources]
 
 
 def observed(network: Network, states: Iterable[int]) -> list[str]:
-    """Each observed mode with its state, given the state of every mode."""
+    """Write each observed mode with its state, given the state of every mode."""
     return [f"{mode.name}: {mode.states[k]}" for mode, k in zip(network.modes, states, strict=False) if mode.observed]
 
 
 def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int]) -> str:
-    """A star marks the activities that ran."""
+    """Write a frame: the observed modes, a bar for each queue, the activities and the resources.
+
+    x (m,) has the queue lengths and u (l,) the last control. A star marks the activities that ran.
+    """
     resources, members = notable_resources(network), network.sparse_C.T.tocsc()
     width = max(
         map(len, [*network.queue_names, *network.activity_names, *(network.resource_names[r] for r in resources)])
@@ -59,7 +62,8 @@ def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int
     for name, text, length in zip(network.queue_names, lengths(network, x), x.tolist(), strict=True):
         lines.append(f"  {name:<{width}} {text:>5} {'#' * min(length, 50)}".rstrip())
     for name, route, count, most in zip(network.activity_names, routes(network), u, network.most_servers, strict=True):
-        lines.append(f"{'*' if count else ' '} {name:<{width}} {route}" + f" (x{count})" * bool(count and most > 1))
+        servers = f" (x{count})" if count and most > 1 else ""
+        lines.append(f"{'*' if count else ' '} {name:<{width}} {route}{servers}")
     for r, text in zip(resources, usage(network, u, resources), strict=True):
         activities = ", ".join(network.activity_names[j] for j in column(members, r))
         lines.append(f"  {network.resource_names[r]:<{width}} {text}: {activities}")

@@ -1,8 +1,9 @@
-"""What a connected set of resources can complete in a slot, where one inequality per resource would overstate it.
+"""The convex hull of what a connected set of resources can complete in a slot.
 
-Either the controls conflict in odd rings, or the choice among them depends on observed modes. A hull is written out
-state by state if that is short. Otherwise it is spanned by corners, each the mean completions of always taking the
-control with the highest weight, which are found as the program asks for them.
+One inequality per resource overstates it if the activities conflict in odd cycles, and cannot describe it if the choice
+among them depends on observed modes. Such a hull is written out state by state if that is short. Otherwise it is
+spanned by vertices, which an oracle finds as the program asks for them: given a weight for each activity, it returns
+the mean completions of always taking the control with the highest weight.
 """
 
 import time
@@ -15,18 +16,21 @@ from scipy import optimize, sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.controls import highs
-from crw_gym.controls.load.flows import Flows, Speeds, Table
-from crw_gym.controls.table import as_matrix, list_controls, split, two_sides
+from crw_gym.controls.load.flows import CompletionRates, Flows, JointStates
+from crw_gym.controls.table import as_matrix, list_controls, rows_of, split, two_sides
 
 _STATES = 4_096  # joint states that are gone through one by one; past that, the size of the sample
-_WORK = 1_000_000  # states times controls, or times activities, in the search for one corner
+_WORK = 1_000_000  # states times controls, or times activities, in the search for one vertex
 _VARIABLES = 12_000  # in a hull that is written out
 _SMALL = 500  # so few variables are always written out
 
 
 @dataclass
 class Hull:
-    """The flows `spans @ v` of some activities, for v >= 0 with `rows @ v <= ρ`, or `== 1` for a door."""
+    """The flows that some activities can attain: `spans @ v`, for all v >= 0 with `rows @ v <= ρ`.
+
+    A dispatcher runs all the time, so its hull has `rows @ v == 1` instead.
+    """
 
     activities: Array
     spans: Matrix
@@ -34,29 +38,29 @@ class Hull:
     owners: Array  # the resource of each row, or -1 where the row belongs to several
     sampled: bool = False
     dispatcher: bool = False
-    corner: Callable[[Array], Array] | None = None  # for weights per completion; it has one row then
-    cheap: bool = True  # whether it pays to ask for more corners than are needed
-    ages: Array = field(default_factory=lambda: np.zeros(0))  # for how many rounds each added corner has been idle
+    vertex: Callable[[Array], Array] | None = None  # maps weights to the best vertex; `rows` is then one row of ones
+    cheap: bool = True  # whether it pays to ask for more vertices than are needed
+    ages: Array = field(default_factory=lambda: np.zeros(0))  # for how many rounds each added vertex has gone unused
 
-    def add(self, corners: list[Array], keep: Array) -> None:
-        """Keep the first corners and those of the added ones that are marked, and add these."""
+    def add(self, vertices: list[Array], keep: Array) -> None:
+        """Append these vertices. Of those added earlier keep the ones that `keep` marks; the initial ones all stay."""
         kept = np.append(np.ones(self.spans.shape[1] - len(keep), bool), keep)
-        self.spans = sparse.hstack([self.spans[:, kept], sparse.csc_array(np.transpose(corners))], format="csc")
+        self.spans = sparse.hstack([self.spans[:, kept], sparse.csc_array(np.transpose(vertices))], format="csc")
         self.rows = sparse.csc_array(np.ones((1, self.spans.shape[1])))
-        self.ages = np.append(self.ages[keep], np.zeros(len(corners)))
+        self.ages = np.append(self.ages[keep], np.zeros(len(vertices)))
 
 
 def time_left(deadline: float) -> dict[str, float]:
-    """The solver's option for it. Raises TimeoutError if there is none."""
+    """Return the HiGHS option that stops it at the deadline. Raises TimeoutError if that has passed."""
     if (left := deadline - time.monotonic()) <= 0:
         raise TimeoutError
     return {"time_limit": left}
 
 
 def find_hulls(flows: Flows, deadline: float) -> tuple[list[Hull], Array]:
-    """The hulls, and (r,) bool: the resources whose plain inequality holds, whether or not a hull says more."""
+    """Return the hulls that are needed, and (r,) bool: the resources whose own inequality stays in the program."""
     hulls, plain = [], np.ones(len(flows.servers), bool)
-    special = (flows.C.T @ flows.dispatchers > 0) | np.array([bool(factors) for factors in flows.speeds.factors], bool)
+    special = (flows.C.T @ flows.dispatchers > 0) | np.array([bool(factors) for factors in flows.rates.factors], bool)
     for part in split(flows.C):
         integral = len(part) <= 2 or two_sides(flows.C, part.tolist()) is not None
         if special[part].any() or not integral:
@@ -68,31 +72,44 @@ def find_hulls(flows: Flows, deadline: float) -> tuple[list[Hull], Array]:
 
 
 def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline: float) -> Hull:
-    C, servers, speeds = flows.C[:, part][resources].tocsc(), flows.servers[resources], flows.speeds
+    """Describe the hull of one connected part by the cheapest method that suits it.
+
+    `integral` says that in each state of the modes the inequalities of its resources describe the hull exactly.
+    """
+    C, servers, completion = flows.C[:, part][resources].tocsc(), flows.servers[resources], flows.rates
     dispatcher, cheap = bool(flows.dispatchers[resources].any()), True
+    # The resources that every activity needs and that have the fewest servers. Such a one implies all other limits.
     whole = np.flatnonzero((C.sum(axis=1) == len(part)) & (servers == servers.min()))
-    corner: Callable[[Array], Array]
-    if (integral or len(whole)) and not (table := speeds.table(part, max(_SMALL // len(part), 1))).sampled:
-        return _written_out(part, C, servers, resources, table, dispatcher)
+    vertex: Callable[[Array], Array]
+    if (integral or len(whole)) and not (table := completion.joint_states(part, max(_SMALL // len(part), 1))).sampled:
+        return _explicit_hull(part, C, servers, resources, table, dispatcher)
     if len(whole):
-        corner = rivals = _Rivals(speeds, part, servers.min())
-        sampled = rivals.sampled
-    elif (listed := _Listed.of(speeds, part, C, servers)) is not None:
-        corner, sampled = listed, listed.table.sampled
+        vertex = oracle = _SingleResourceOracle(completion, part, servers.min())
+        sampled = oracle.sampled
+    elif (listed := _ListedOracle.of(completion, part, C, servers)) is not None:
+        vertex, sampled = listed, listed.table.sampled
     elif integral:
-        table = speeds.table(part, max(_VARIABLES // len(part), 8))
-        return _written_out(part, C, servers, resources, table, dispatcher)
-    elif not (table := speeds.table(part, 16)).sampled:
-        corner, sampled, cheap = partial(_by_search, table, C, servers, deadline), False, False
+        table = completion.joint_states(part, max(_VARIABLES // len(part), 8))
+        return _explicit_hull(part, C, servers, resources, table, dispatcher)
+    elif not (table := completion.joint_states(part, 16)).sampled:
+        vertex, sampled, cheap = partial(_vertex_by_milp, table, C, servers, deadline), False, False
     else:
-        corner, sampled = partial(_greedily, speeds.table(part, _WORK // 20 // len(part) + 16), C, servers), True
-    spans = _colouring(C).multiply(speeds.mean[part, None] * servers.min()).tocsc()
+        vertex, sampled = (
+            partial(_vertex_greedily, completion.joint_states(part, _WORK // 20 // len(part) + 16), C, servers),
+            True,
+        )
+    spans = _colouring(C).multiply(completion.mean[part, None] * servers.min()).tocsc()
     owner = resources[whole] if len(whole) == 1 else np.array([-1])
-    return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, dispatcher, corner, cheap)
+    return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, dispatcher, vertex, cheap)
 
 
-def _written_out(part: Array, C: Matrix, servers: Array, resources: Array, table: Table, dispatcher: bool) -> Hull:
-    """The variables are the servers on each activity in each state, as a share of the fewest in any resource."""
+def _explicit_hull(
+    part: Array, C: Matrix, servers: Array, resources: Array, table: JointStates, dispatcher: bool
+) -> Hull:
+    """Write a hull out, with one inequality for each resource in each joint state of the modes.
+
+    The variables are the servers on each activity in each state, as a share of the fewest in any resource.
+    """
     states, shares = len(table.chances), table.chances[:, None] * table.rates * servers.min()
     spans = sparse.csc_array((shares.ravel(), (np.tile(np.arange(len(part)), states), np.arange(shares.size))))
     rows = sparse.kron(sparse.eye_array(states), C.multiply(servers.min() / servers[:, None]), format="csc")
@@ -100,10 +117,10 @@ def _written_out(part: Array, C: Matrix, servers: Array, resources: Array, table
 
 
 def _colouring(C: Matrix) -> Matrix:
-    """Controls, as columns, that together run every activity."""
+    """Return controls, as columns, that together run every activity. They are a hull's initial vertices."""
     colours, busy = [], list[set[int]]()
     for j in range(C.shape[1]):
-        resources = set(C.indices[C.indptr[j] : C.indptr[j + 1]].tolist())
+        resources = set(rows_of(C, j))
         k = next((k for k, taken in enumerate(busy) if taken.isdisjoint(resources)), len(busy))
         if k == len(busy):
             busy.append(set())
@@ -112,20 +129,21 @@ def _colouring(C: Matrix) -> Matrix:
     return sparse.csc_array((np.ones(len(colours)), (np.arange(len(colours)), colours)))
 
 
-class _Rivals:
-    """Activities of one resource, of which the heaviest runs. The work is in the sum of the modes' sizes.
+class _SingleResourceOracle:
+    """Finds vertices where all activities share one resource, so that the one with the highest weighted rate runs.
 
-    Groups that share no mode are independent. So go down all groups' outcomes by weight: one wins if it occurs,
-    given that none before it in its group did, and no other group has won yet.
+    Groups of activities that share no mode are independent, so the joint states need not be listed. The outcomes of all
+    groups are sorted by falling weighted rate. An outcome wins if it occurs, given that no earlier one of its group
+    did, and if no other group has won yet.
     """
 
-    def __init__(self, speeds: Speeds, part: Array, servers: int) -> None:
-        uses = sparse.dok_array((len(speeds.chances) + 1, len(part)))
+    def __init__(self, completion: CompletionRates, part: Array, servers: int) -> None:
+        uses = sparse.dok_array((len(completion.chances) + 1, len(part)))
         for k, j in enumerate(part):
-            for mode in speeds.factors[j]:
-                uses[-1 if mode in speeds.cycles else mode, k] = 1
+            for mode in completion.factors[j]:
+                uses[-1 if mode in completion.cycles else mode, k] = 1
         groups = split(uses.tocsc())
-        tables = [speeds.table(part[group], min(_STATES, _WORK // len(part))) for group in groups]
+        tables = [completion.joint_states(part[group], min(_STATES, _WORK // len(part))) for group in groups]
         self.size, self.sampled = len(part), any(table.sampled for table in tables)
         self.chance = np.concatenate([table.chances for table in tables])  # of each outcome: a group in one state
         self.group = np.repeat(np.arange(len(groups)), [len(table.chances) for table in tables])
@@ -147,20 +165,24 @@ class _Rivals:
 
 
 @dataclass
-class _Listed:
-    """Single servers with few controls, once activities that use the same resources count as one link."""
+class _ListedOracle:
+    """Finds vertices by trying every maximal control in every state, for single servers with few controls.
 
-    table: Table
+    Activities that use the same resources count as one link, which makes the controls fewer.
+    """
+
+    table: JointStates
     controls: Array  # (controls, links), only those to which nothing can be added
     links: list[tuple[Array, Array, Array]]  # its activities, their distinct rows of rates, and each state's row
 
     @classmethod
-    def of(cls, speeds: Speeds, part: Array, C: Matrix, servers: Array) -> "_Listed | None":
-        if servers.max() > 1 or not speeds.modes(part):
+    def of(cls, completion: CompletionRates, part: Array, C: Matrix, servers: Array) -> "_ListedOracle | None":
+        """Make the oracle, or return None if the part has pools, no modes or too many controls."""
+        if servers.max() > 1 or not completion.modes(part):
             return None
-        alike: dict[bytes, list[int]] = {}
+        alike: dict[frozenset[int], list[int]] = {}
         for j in range(len(part)):
-            alike.setdefault(np.sort(C.indices[C.indptr[j] : C.indptr[j + 1]]).tobytes(), []).append(j)
+            alike.setdefault(frozenset(rows_of(C, j)), []).append(j)
         C = C[:, [link[0] for link in alike.values()]]
         if (tree := list_controls(C, np.ones(C.shape[0]), range(len(alike)), 50_000)) is None:
             return None
@@ -168,7 +190,7 @@ class _Listed:
         controls = controls[(controls @ (C.T @ C) > 0).all(axis=1)].astype(float)
         if len(controls) + len(part) > _WORK // 256:
             return None
-        table = speeds.table(part, min(_STATES, _WORK // (len(controls) + len(part))))
+        table = completion.joint_states(part, min(_STATES, _WORK // (len(controls) + len(part))))
         distinct = [np.unique(table.rates[:, link], axis=0, return_inverse=True) for link in alike.values()]
         links = [(np.array(link), rows, at.ravel()) for link, (rows, at) in zip(alike.values(), distinct, strict=True)]
         return cls(table, controls, links)
@@ -177,16 +199,19 @@ class _Listed:
         values = [rows * weights[link] for link, rows, _ in self.links]
         best = np.array([value.max(axis=1)[at] for value, (*_, at) in zip(values, self.links, strict=True)])
         running = self.controls.T[:, (best.T @ self.controls.T).argmax(axis=1)] * self.table.chances
-        corner = np.zeros(len(weights))
+        vertex = np.zeros(len(weights))
         for (link, rows, at), value, share in zip(self.links, values, running, strict=True):
             chosen = value.argmax(axis=1)
-            corner[link] = np.bincount(chosen, np.bincount(at, share) * rows[range(len(rows)), chosen], len(link))
-        return corner
+            vertex[link] = np.bincount(chosen, np.bincount(at, share) * rows[range(len(rows)), chosen], len(link))
+        return vertex
 
 
-def _by_search(table: Table, C: Matrix, servers: Array, deadline: float, weights: Array) -> Array:
-    """The best control in each state, exactly. A small bonus fills it up, which speeds convergence."""
-    corner = np.zeros(len(weights))
+def _vertex_by_milp(table: JointStates, C: Matrix, servers: Array, deadline: float, weights: Array) -> Array:
+    """Find a vertex exactly, with an integer program for each state.
+
+    A small bonus for every running server makes the control maximal, which speeds up convergence.
+    """
+    vertex = np.zeros(len(weights))
     for chance, rates in zip(table.chances, table.rates, strict=True):
         value = weights * rates
         control = highs.milp(
@@ -197,12 +222,12 @@ def _by_search(table: Table, C: Matrix, servers: Array, deadline: float, weights
             options={"mip_rel_gap": 0, **time_left(deadline)},
         ).x
         time_left(deadline)
-        corner += chance * rates * control.round()
-    return corner
+        vertex += chance * rates * control.round()
+    return vertex
 
 
-def _greedily(table: Table, C: Matrix, servers: Array, weights: Array) -> Array:
-    """A good control in each state: the activities take what is free, the heaviest first."""
+def _vertex_greedily(table: JointStates, C: Matrix, servers: Array, weights: Array) -> Array:
+    """Find a good point of the hull: in each state the activities take the free servers, the heaviest first."""
     states, needs = np.arange(len(table.chances))[:, None], np.diff(C.indptr)
     resources = C.indices[C.indptr[:-1, None] + np.minimum(np.arange(needs.max()), needs[:, None] - 1)]
     free, controls = np.tile(servers, (len(states), 1)), np.zeros(table.rates.shape)

@@ -1,4 +1,4 @@
-"""The linear program over the corners that the hulls have so far, in units that suit the solver."""
+"""The master problem of the column generation: the linear program over the vertices that the hulls have so far."""
 
 from typing import NamedTuple
 
@@ -20,19 +20,21 @@ class Unbalanced(Exception):
 
 
 class Solution(NamedTuple):
-    value: float  # of the objective
+    """A solution of the master problem, with the dual values that guide the search for new vertices."""
+
+    value: float  # the objective's value
     load: float  # in the program's units, as are the flows
     flows: Array
-    spare: Array  # of each row that ρ bounds
-    prices: Array  # of the same rows
+    spare: Array  # the slack of each row that ρ bounds
+    prices: Array  # the dual values of the same rows
     weights: list[Array]  # per hull, what a unit more of each flow is worth
-    budgets: list[float]  # per hull, what a corner must be worth to help
+    budgets: list[float]  # per hull, what a vertex must be worth to help
 
 
 class Master:
-    """The variables are ρ, the flows, and those of each hull."""
+    """The linear program, scaled for the solver. Its variables are ρ, the flows, and then those of each hull."""
 
-    best: Solution  # of the least load, once that is known
+    best: Solution  # the solution with the least load, once that is known
 
     def __init__(self, flows: Flows, deadline: float, guess: float) -> None:
         self.flows, self.deadline = flows, deadline
@@ -42,22 +44,25 @@ class Master:
         self.set_units(guess)
 
     def set_units(self, load: float) -> None:
-        """Make the unknowns about 1, if the load is about this."""
+        """Scale the program so that its unknowns are about 1 if the load is about `load`."""
         flows = self.flows
         levels, self.flow_unit, self.load_unit = flows.sizes(load)
         self.balance = flows.effects.multiply(self.flow_unit).multiply(1 / levels[:, None]).tocsr()
         self.inflow = flows.arrivals / levels
-        times = flows.C.multiply(self.flow_unit / flows.speeds.mean).multiply(1 / flows.servers[:, None])
+        times = flows.C.multiply(self.flow_unit / flows.rates.mean).multiply(1 / flows.servers[:, None])
         self.times = times.tocsr()[self.plain] / self.load_unit
         self.last: tuple[bytes, Solution] | None = None
 
     def in_units(self, hull: Hull, flows: Array, rows: Array | slice = slice(None)) -> Array:
-        """What a hull spans, for these of its activities, as coefficients of the program."""
+        """Convert flows of a hull's activities, or of those that `rows` selects, to coefficients of the program."""
         scaled = flows / self.flow_unit[hull.activities[rows]]
         return np.minimum(scaled * (1 if hull.dispatcher else self.load_unit), _STEEPEST)
 
     def solve(self, objective: Array, spare: Array | None = None) -> Solution:
-        """With the present corners. With `spare`, at the least load and with as much room as possible in these rows."""
+        """Minimise `objective`, which has a cost for ρ and for each flow, over the present vertices.
+
+        If `spare` lists rows, ρ is fixed at the least load and the slack of those rows is maximised.
+        """
         if spare is None and self.last and self.last[0] == objective.tobytes():
             return self.last[1]
         timed, covers, dispatchers = self._hull_rows()
@@ -81,7 +86,11 @@ class Master:
         return solution
 
     def _hull_rows(self) -> tuple[Matrix, Matrix, Matrix]:
-        """Rows for time, at most 0; for each hull's flows less what it spans; and for the doors' time, equal to 1."""
+        """Return three blocks of constraints.
+
+        The first is each resource's busy time less ρ, which is at most 0. The second is each hull's flows less what it
+        spans. The third is each dispatcher's busy time, which equals 1.
+        """
         size = len(self.flow_unit)
         starts = np.cumsum([1 + size] + [hull.spans.shape[1] for hull in self.hulls]).tolist()
         timed, covers, dispatchers = [(self.times, 1)], [], list[tuple[Matrix, int]]()
@@ -100,18 +109,24 @@ class Master:
         )
 
     def _linprog(self, *program: "Array | Matrix") -> optimize.OptimizeResult:
+        """Solve with tight tolerances, or with the solver's own if that fails. Raises `Unbalanced` if infeasible."""
         for tolerances in (_TOLERANCES, {}):
             result = highs.linprog(*program, options=tolerances | time_left(self.deadline))
             time_left(self.deadline)
             if result.success:
                 return result
-        if result.status == 2:
+        if result.status == 2:  # infeasible
             raise Unbalanced
         raise ValueError(f"The load could not be computed ({result.message}). Bring the rates closer in size.")
 
     def _read(
         self, result: optimize.OptimizeResult, first: int, rows: int, forced: Array, spare: Array | None
     ) -> Solution:
+        """Extract a `Solution` from the solver's result, and update the ages of the hulls' vertices.
+
+        The hulls' variables begin at `first`, `rows` counts the rows that ρ bounds, and `forced` marks the dispatchers'
+        activities among those of the hulls.
+        """
         upper, equal = -result.ineqlin.marginals, -result.eqlin.marginals[len(self.inflow) :]
         worth, room = np.zeros(len(forced)), result.slack[:rows].copy()
         worth[~forced], worth[forced] = np.maximum(upper[rows:-1], 0), equal[: forced.sum()]
@@ -130,7 +145,7 @@ class Master:
 
 
 def _stack(blocks: list[tuple[Matrix, int]], width: int) -> Matrix:
-    """The blocks one below the other, each from its own first column on."""
+    """Stack sparse blocks one below the other. Each comes with the column at which it begins."""
     parts, starts = [block.tocoo() for block, _ in blocks], [start for _, start in blocks]
     tops = np.cumsum([0] + [part.shape[0] for part in parts])
     data = np.concatenate([np.zeros(0), *(part.data for part in parts)])
@@ -140,4 +155,5 @@ def _stack(blocks: list[tuple[Matrix, int]], width: int) -> Matrix:
 
 
 def _ones_at(columns: Array, width: int) -> Matrix:
+    """Return a sparse matrix whose row k has a single 1, in column `columns[k]`."""
     return sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), width))

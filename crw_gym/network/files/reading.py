@@ -1,4 +1,4 @@
-"""Networks from YAML or JSON files."""
+"""Builds a `Network` from a YAML or JSON file, or from a dict with the same content."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from crw_gym import checks
 from crw_gym.checks import Matrix
-from crw_gym.network.arguments import EXIT, FILE_KEYS, Invalid
+from crw_gym.network.arguments import EXIT, FILE_KEYS, Invalid, T
 from crw_gym.network.description import Network
 from crw_gym.network.files.schema import NetworkFile, PlainList
 from crw_gym.network.files.text import from_python, place, read_document
@@ -22,7 +22,26 @@ _MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords t
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
-    """Read a network file. Anything wrong in it raises ValueError with the file, the place and the fix."""
+    """Read a network from a file.
+
+    A file names its `queues` and `activities`, and may add `resources` and `modes`; docs/networks.md describes the
+    format. Files of formats 1 and 2 are read, and reading one never runs code. `Network.save` writes such a file.
+
+    Args:
+        path: The file. It is read as JSON if its name ends in .json, and otherwise as YAML.
+
+    Returns:
+        The validated `Network`, with its queues, activities and resources in the order of the file.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If anything in the file is wrong. The message gives the file, the line, the key and the remedy.
+
+    Example:
+        >>> import crw_gym
+        >>> network = crw_gym.load_network("examples/repair_shop.yaml")  # doctest: +SKIP
+        >>> network.at_load(0.9).save("busy_shop.yaml")  # doctest: +SKIP
+    """
     if not os.path.exists(path):
         raise FileNotFoundError(f"There is no network file {os.fspath(path)!r}. Check the path.")
     try:
@@ -32,8 +51,8 @@ def load_network(path: str | os.PathLike[str]) -> Network:
     return _validated(document, path)
 
 
-def from_document(data: Mapping[str, Any]) -> Network:
-    """The network whose file would hold this plain data, in which NumPy's numbers and arrays may stand."""
+def from_document(data: Mapping[str, object]) -> Network:
+    """Build the network whose file would hold this plain data. NumPy's numbers and arrays are accepted too."""
     try:
         document = from_python(data)
     except Invalid as error:
@@ -41,7 +60,8 @@ def from_document(data: Mapping[str, Any]) -> Network:
     return _validated(document, "network")
 
 
-def _validated(document: Any, source: object) -> Network:
+def _validated(document: object, source: object) -> Network:
+    """Check a parsed document and build its network. An error names `source` and the place in the document."""
     try:
         return _build(NetworkFile.model_validate(document))
     except ValidationError as error:
@@ -84,14 +104,14 @@ def _build(file: NetworkFile) -> Network:
 
 
 def _spelled(value: Any, spellings: Mapping[str, str]) -> Any:
-    """With the exact names of modes and states."""
+    """Replace the stand-ins among the keys of a nested value by the real names of the modes and states."""
     if isinstance(value, dict):
         return {spellings.get(key, key): _spelled(entry, spellings) for key, entry in value.items()}
     return [_spelled(entry, spellings) for entry in value] if isinstance(value, list) else value
 
 
 def _in_the_file(error: ValueError, file: NetworkFile) -> Invalid:
-    """An error of `Network` in the words of the file."""
+    """Restate an error of `Network` with the file's keys and names in place of keywords and numbers."""
     keys = getattr(error, "place", ())
     if not keys or keys[0] not in FILE_KEYS:
         return Invalid(str(error), *keys)
@@ -102,12 +122,13 @@ def _in_the_file(error: ValueError, file: NetworkFile) -> Invalid:
     return Invalid(re.sub(r"(events|arrivals)='(\w+)'", r"`\1: \2`", message), section, name, key, *rest)
 
 
-def _number_of(kind: str, name: str, numbers: Mapping[str, Any], *keys: str) -> Any:
-    if name not in numbers:
-        if EXIT in numbers and numbers[EXIT] is None and folded(name) == EXIT:
-            return None
-        raise Invalid(checks.unknown(kind, name, numbers), *keys)
-    return numbers[name]
+def _number_of(kind: str, name: str, numbers: Mapping[str, T], *keys: str) -> T:
+    """Look up the number of a queue or activity. Where the exit is a choice, its letter case does not matter."""
+    if name in numbers:
+        return numbers[name]
+    if EXIT in numbers and numbers[EXIT] is None and folded(name) == EXIT:
+        return numbers[EXIT]
+    raise Invalid(checks.unknown(kind, name, numbers), *keys)
 
 
 def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> Matrix:
@@ -116,13 +137,15 @@ def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> M
 
 
 def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, float]]]:
+    """Return the matrix B and the argument `routing`, from the `from` and `to` of every activity."""
     queues = {name: i for i, name in enumerate(file.queues)}
-    destinations = queues | {EXIT: None}
-    forced = {name for resource in file.resources.values() if not resource.idle for name in resource.activities}
+    destinations: dict[str, int | None] = queues | {EXIT: None}
+    non_idling = {name for resource in file.resources.values() if not resource.idle for name in resource.activities}
     B: Counter[tuple[int, int]] = Counter()
     routing: dict[int, dict[int | None, float]] = {}
     for j, (name, activity) in enumerate(file.activities.items()):
-        sources, keys, (certain, shares) = activity.sources or {}, ("activities", name, "to"), activity.to
+        sources, keys = activity.sources or {}, ("activities", name, "to")
+        certain, shares = activity.to
         for queue, count in sources.items():
             B[_number_of("queue", queue, queues, "activities", name, "from"), j] -= count
         for queue, count in certain.items():
@@ -136,13 +159,13 @@ def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, floa
             i = _number_of("queue", queue, destinations, *keys)
             routing[j][i] = routing.setdefault(j, {}).get(i, 0) + share
         moves = activity.sources is not None or any(queue in queues for queue in [*certain, *shares])
-        if not (moves or activity.cost or name in forced):
+        if not (moves or activity.cost or name in non_idling):
             raise Invalid("`from` is missing, so this would do nothing. Name the queue that it serves.", *keys[:2])
     return _matrix(B, (len(queues), len(file.activities))), routing
 
 
 def _resources(file: NetworkFile) -> Matrix:
-    """C. An activity that no resource lists gets one of its own, which is added to the file's."""
+    """Return the matrix C. An activity that no resource lists gets one of its own, which is added to `file`."""
     activities = {name: j for j, name in enumerate(file.activities)}
     for name, resource in file.resources.items():
         if isinstance(resource, PlainList) and not resource.activities and name in activities:

@@ -1,4 +1,8 @@
-"""The schema of a network file. docs/networks.md describes it."""
+"""The schema of a network file, as pydantic models. docs/networks.md describes the format to users.
+
+Every scalar arrives as text. `Read(function)` names the function of `values.py` that converts it before pydantic checks
+its type.
+"""
 
 from functools import partial
 from typing import Annotated, Any
@@ -15,14 +19,16 @@ from crw_gym.network.files import values
 from crw_gym.network.modes import MAX_MODES
 
 
-def _format(text: Any) -> int:
+def _format(text: object) -> int:
     if (number := values.number(text)) not in range(1, FORMAT + 1):
         raise ValueError(f"this release reads formats 1 to {FORMAT}, not {show(text)}. Upgrade crw-gym.")
     return int(number)
 
 
 def _section(kind: str, limit: int) -> Read:
-    def check(value: Any) -> Any:
+    """Make the reader of a section such as `queues`, which maps at most `limit` names to records."""
+
+    def check(value: object) -> object:
         if values.is_empty(value):
             return {}
         if not isinstance(value, dict):
@@ -35,10 +41,11 @@ def _section(kind: str, limit: int) -> Read:
 
 
 def _keyword(kind: str, known: tuple[str, ...]) -> Read:
+    """Make the reader of a value that must be one of the known words, in any letter case."""
     return Read(lambda text: checks.one_of(kind, values.folded(text or ""), known))
 
 
-def _spelling(text: Any) -> str:
+def _spelling(text: object) -> str:
     return "" if text is None else unquote(values.name(text), errors="surrogatepass")
 
 
@@ -47,29 +54,32 @@ _by_state = partial(values.by_name, read=values.number)
 Number = Annotated[float, Read(values.number)]
 Whole = Annotated[int | float, Read(values.signed)]  # `Network` knows the range of each
 Flag = Annotated[bool, Read(values.flag)]
-Rate = Annotated[Any, Read(values.rate)]
-Batch = Annotated[Any, Read(values.batch)]
+Rate = Annotated[object, Read(values.rate)]
+Batch = Annotated[object, Read(values.batch)]
 Mix = Annotated[dict[float, float] | None, Read(values.mix)]
 ByState = Annotated[dict[str, float] | None, Read(_by_state)]
 
 
 class _Record(BaseModel):
+    """A mapping with fixed keys. They ignore letter case, and an unknown one is refused with a suggestion."""
+
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, value: Any) -> Any:
+    def _known_keys(cls, value: object) -> object:
         keys = {field.alias or name: field.is_required() for name, field in cls.model_fields.items()}
-        value, entries = {} if values.is_empty(value) else value, {}
+        value = {} if values.is_empty(value) else value
         if not isinstance(value, dict):
             raise ValueError(f"expected `key: value` entries with the keys {', '.join(keys)}, got {show(value)}.")
+        entries = {}
         for typed, entry in value.items():
             if (key := values.folded(typed)) not in keys:
                 raise Invalid(checks.unknown("key", typed, keys), typed)
             if key in entries:
                 raise Invalid(f"`{key}` appears twice, as keys ignore letter case. Remove one.", typed)
             entries[key] = entry
-        for key in (key for key, required in keys.items() if required and key not in entries):
-            hint = f", as `to: {EXIT}` if packets leave." if key == "to" else "."
-            raise ValueError(f"`{key}` is missing. Add it{hint}")
+        if missing := [key for key, required in keys.items() if required and key not in entries]:
+            hint = f", as `to: {EXIT}` if packets leave." if missing[0] == "to" else "."
+            raise ValueError(f"`{missing[0]}` is missing. Add it{hint}")
         return entries
 
 
@@ -109,10 +119,10 @@ class Resource(_Record):
 
 
 class PlainList(Resource):
-    """One server, written as just its activities."""
+    """A resource with one server, written as just the list of its activities."""
 
 
-def _resource(value: Any) -> Any:
+def _resource(value: object) -> object:
     return value if isinstance(value, dict) else PlainList(activities=values.names(value))
 
 

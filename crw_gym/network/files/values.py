@@ -1,34 +1,34 @@
-"""The typed text of a network file as numbers, names and the mappings that `Network` takes."""
+"""Converts the text of a network file's values into the numbers, names and mappings that `Network` takes.
+
+Each function raises ValueError with the remedy. `reading.py` adds the file, the line and the key.
+"""
 
 import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 from crw_gym import checks
 from crw_gym.checks import show
-from crw_gym.network.arguments import EXIT, MAX_PACKETS, ROUNDING, at
+from crw_gym.network.arguments import EXIT, MAX_PACKETS, ROUNDING, T, at
 from crw_gym.network.modes import depends
-
-T = TypeVar("T")
 
 _DECIMAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
-def folded(text: Any) -> Any:
-    """Keys and keywords ignore letter case."""
+def folded(text: T) -> T | str:
+    """Return text in lower case, since keys and keywords ignore letter case. Anything else stays as it is."""
     return text.lower() if isinstance(text, str) else text
 
 
-def is_empty(value: Any) -> bool:
+def is_empty(value: object) -> bool:
     return folded(value) in (None, "~", "null")
 
 
-def signed(text: Any) -> float:
-    """A finite number. A whole one stays an integer, so that a message shows it as it was typed."""
+def signed(text: object) -> float:
+    """Read a finite decimal or fraction. A whole number stays an integer, so that messages show it as typed."""
     if isinstance(text, str) and re.fullmatch(r"-?[0-9]*,[0-9]+", text):
         raise ValueError(f"{text} has a decimal comma. Write {text.replace(',', '.')} with a point, and no separators.")
     plain = text.replace("\N{MINUS SIGN}", "-") if isinstance(text, str) else ""
@@ -41,50 +41,56 @@ def signed(text: Any) -> float:
     return int(value) if value.is_integer() and abs(value) < 1e15 else value
 
 
-def number(text: Any) -> float:
+def number(text: object) -> float:
+    """Read a finite number that is not negative."""
     if (value := signed(text)) < 0:
         raise ValueError(f"{show(text)} is out of range. Give a finite number that is not negative.")
     return value
 
 
-def limit(text: Any) -> float | None:
+def limit(text: object) -> float | None:
+    """Read a capacity. None means that there is no limit."""
     return None if is_empty(text) or folded(text) in ("none", "inf", ".inf", "infinity") else signed(text)
 
 
-def flag(text: Any) -> bool:
+def flag(text: object) -> bool:
     if not isinstance(text, str) or folded(text) not in _FLAGS:
         raise ValueError(f"expected true or false, got {show(text)}. Write one of the two.")
     return _FLAGS[folded(text)]
 
 
-def name(text: Any) -> str:
+def name(text: object) -> str:
     if not isinstance(text, str) or not text or any(unicodedata.category(c) in ("Cc", "Cs") for c in text):
         raise ValueError(f"{show(text)} is not a name. Write one line of text.")
     return text
 
 
-def names(value: Any) -> list[str]:
+def names(value: object) -> list[str]:
     return [name(item) for item in (value if isinstance(value, list) else [value]) if item is not None]
 
 
-def by_name(value: Any, read: Callable[[Any], T], example: str = "{state: value}") -> dict[str, T]:
-    if not is_empty(value) and not isinstance(value, dict):
+def by_name(value: object, read: Callable[[object], T], example: str = "{state: value}") -> dict[str, T]:
+    """Read a mapping whose keys are names, and convert each of its values with `read`."""
+    if is_empty(value):
+        return {}
+    if not isinstance(value, dict):
         raise ValueError(f"{show(value)} is not a mapping. Write {example}.")
     entries = {}
-    for key, entry in {} if is_empty(value) else value.items():
+    for key, entry in value.items():
         with at(key):
             entries[name(key)] = read(entry)
     return entries
 
 
-def sources(value: Any) -> dict[str, int]:
+def sources(value: object) -> dict[str, int]:
+    """Read an activity's `from` as `{queue: packets taken}`."""
     if value is None:
         raise ValueError("the value is missing. Name a queue, or list several for a join.")
     return {key: _count(count) for key, count in value.items()} if isinstance(value, dict) else Counter(names(value))
 
 
-def targets(value: Any) -> tuple[dict[str, int], dict[str, float]]:
-    """The packets given for certain, and the shares of one more."""
+def targets(value: object) -> tuple[dict[str, int], dict[str, float]]:
+    """Read an activity's `to` as `{queue: packets}` given for certain, and `{queue: probability}` for one more."""
     items = value if isinstance(value, list) else [value]
     random = [_shares(item) for item in items if isinstance(item, dict)]
     if value is None or len(random) > 1:
@@ -92,42 +98,47 @@ def targets(value: Any) -> tuple[dict[str, int], dict[str, float]]:
     return Counter(names([item for item in items if not isinstance(item, dict)])), random[0] if random else {}
 
 
-def rate(value: Any) -> Any:
-    """A number, or one for each state of a mode."""
+def rate(value: object) -> object:
+    """Read a rate, which is a number or `{mode: {state: number}}`."""
     if isinstance(value, dict) and not depends(value):
         raise ValueError(f"{show(dict(value))} names no mode. Write a number, or {{mode: {{state: number}}}}.")
     return _by_mode(value, number) if depends(value) else number(value)
 
 
-def batch(value: Any, least: int = 1) -> Any:
-    """A number or `{number: share}`, or one of these for each state of a mode, where 0 will do."""
+def batch(value: object, least: int = 1) -> object:
+    """Read a batch size: a number, `{number: probability}`, or one of these for each state of a mode.
+
+    A fixed size must be at least `least`, except in a state of a mode, where it may be 0.
+    """
     if depends(value):
         return _by_mode(value, lambda entry: batch(entry, 0))
     return _numbered(value, lambda size: _count(size, 0)) if isinstance(value, dict) else {_count(value, least): 1.0}
 
 
-def mix(value: Any) -> dict[float, float]:
+def mix(value: object) -> dict[float, float]:
+    """Read `{multiple of the mean time: probability}`."""
     if not isinstance(value, dict):
         raise ValueError(f"{show(value)} is not a mapping. Write {{multiple: chance}}, like {{1.8: 0.5, 0.2: 0.5}}.")
     return _numbered(value, number)
 
 
-def _by_mode(value: Any, read: Callable[[Any], T]) -> dict[str, dict[str, T]]:
+def _by_mode(value: object, read: Callable[[object], T]) -> dict[str, dict[str, T]]:
     return by_name(value, lambda states: by_name(states, read))
 
 
-def _count(text: Any, least: int = 1) -> int:
+def _count(text: object, least: int = 1) -> int:
     return checks.whole("A number of packets", number(text), least, MAX_PACKETS)
 
 
-def _shares(value: dict[str, Any]) -> dict[str, float]:
+def _shares(value: dict[str, object]) -> dict[str, float]:
     shares = {key: number(share) for key, share in value.items()}
     if abs((total := sum(shares.values())) - 1) > ROUNDING:
         raise ValueError(f"the shares sum to {total:.10g}. Make them sum to 1; fractions such as 1/3 are allowed.")
     return shares
 
 
-def _numbered(value: dict[str, Any], read: Callable[[str], T]) -> dict[T, float]:
+def _numbered(value: dict[str, object], read: Callable[[str], T]) -> dict[T, float]:
+    """Read a distribution whose outcomes are numbers."""
     shares = {read(key): share for key, share in _shares(value).items()}
     if len(shares) < len(value):
         raise ValueError("a size appears twice. Give each once.")

@@ -76,7 +76,7 @@ def by_listing(B, C, servers, arrivals, chances, rates):
 
 
 @given(st.integers(0, 2**32), st.booleans())
-def test_modes_and_pools_match_a_program_over_all_states_and_controls(seed, by_corners):
+def test_modes_and_pools_match_a_program_over_all_states_and_controls(seed, by_vertices):
     random = np.random.default_rng(seed)
     B = np.tril(random.random((4, 4)) < 0.3, -1) - np.eye(4)
     B = np.hstack([B, B[:, random.integers(4, size=1)]])
@@ -104,7 +104,7 @@ def test_modes_and_pools_match_a_program_over_all_states_and_controls(seed, by_c
         seen[key] = seen.get(key, 0) + laws[range(3), states].prod() * np.append(1, rates)
     chances, rates = np.hsplit(np.array(list(seen.values())), [1])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hulls, "_SMALL", 0 if by_corners else 500)
+        patch.setattr(hulls, "_SMALL", 0 if by_vertices else 500)
         assert network.load == pytest.approx(by_listing(B, C, servers, arrivals, chances, rates / chances), rel=1e-6)
     assert not network.loading.estimated
 
@@ -207,7 +207,7 @@ def test_losses_relieve_only_the_queues_that_have_them():
         assert (line.replace(**change).load, line.replace(**change).overloaded) == (1.2, False)
 
 
-def test_a_door_must_run_unless_it_can_turn_away():
+def test_a_dispatcher_must_run_unless_it_can_turn_away():
     admission, router = file("networks/admission").at_load(1.5), file("networks/shortest_queue").at_load(1.5)
     assert (admission.service_rates.tolist(), admission.overloaded) == ([1.5, 1.5, 1], False)
     assert router.overloaded
@@ -219,7 +219,7 @@ def test_a_door_must_run_unless_it_can_turn_away():
 
 
 @pytest.mark.parametrize("small", [0, 500])
-def test_a_door_may_route_by_the_modes_that_it_sees(small, monkeypatch):
+def test_a_dispatcher_may_route_by_the_modes_that_it_sees(small, monkeypatch):
     """The two ways bring 1 and 3 by day, and the reverse at night. Each server has rate 1."""
     monkeypatch.setattr(hulls, "_SMALL", small)
     rates = [{"hour": {"day": day, "night": 4 - day}} for day in (1, 3)] + [1, 1]
