@@ -21,7 +21,7 @@ from crw_gym.controls.parts import (
     MaxWeightSolver,
     Methods,
 )
-from crw_gym.controls.pools import Pools, assign_servers
+from crw_gym.controls.pools import Pools, allocate
 from crw_gym.controls.search import search
 from crw_gym.controls.table import fits, switch_on
 from crw_gym.jit import Index, column, inline, short_range, signed
@@ -130,18 +130,18 @@ def _solve_part(
     if methods is None and pools is None:
         return
     gain, activities = solver.gain, solver.members[solver.parts[part, FIRST] : solver.parts[part, LAST]]
+    first_row, last_row = signed(solver.parts[part, FIRST_ROW]), signed(solver.parts[part, LAST_ROW])
     for j in activities:
         u[j] = 0
         gain[j] = -np.inf if blocked(law, x, j) else gain[j]
         # Without a table, ties are broken by a small change to the gains.
-        if solver.parts[part, FIRST_ROW] == solver.parts[part, LAST_ROW]:
+        if first_row == last_row:
             gain[j] += tolerance * (-1 if ties == IDLE else 1 if ties == SERVE else 2 * uniform(rng, j) - 1)
     if pools is not None:  # noqa: SIM102 (only a test on its own is compiled away)
         if solver.parts[part, KIND] == POOL:
-            assign_servers(pools, law, activities, x, gain, tolerance, u)
+            allocate(pools, law, activities, x, gain, tolerance, u)
             return
     if methods is not None:
-        first_row, last_row = signed(solver.parts[part, FIRST_ROW]), signed(solver.parts[part, LAST_ROW])
         first_input, last_input = signed(solver.parts[part, FIRST_INPUT]), signed(solver.parts[part, LAST_INPUT])
         if first_input < last_input:
             match(methods.matching, first_input, last_input, x, gain)

@@ -10,11 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from scipy import optimize
+from scipy.optimize import OptimizeResult
 
 
-def _in_new_thread(
-    solver: Callable[..., optimize.OptimizeResult], *arguments: object, **keywords: object
-) -> optimize.OptimizeResult:
+def _in_new_thread(solver: Callable[..., OptimizeResult], *arguments: object, **keywords: object) -> OptimizeResult:
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(solver, *arguments, **keywords).result()
 

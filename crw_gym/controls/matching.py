@@ -10,6 +10,8 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, signed, subroutine
 
+Pairs = list[tuple[int, int]]  # edges as (output, activity), or outputs as (queue, packets needed)
+
 
 class Matching(NamedTuple):
     """Activities are edges from inputs, which are resources, to outputs, which are resources or packets."""
@@ -25,7 +27,7 @@ class Matching(NamedTuple):
     reached: Scratch  # the outputs that the search has reached, the settled ones first
 
 
-def make_matching(inputs: list[list[tuple[int, int]]], packets: list[tuple[int, int]]) -> Matching:
+def make_matching(inputs: list[Pairs], packets: Pairs) -> Matching:
     """Build the graph from each input's (output, activity) edges, and each output's (queue, packets needed).
 
     Each input also gets an output of its own, which it takes to stay idle.

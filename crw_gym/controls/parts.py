@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from crw_gym.checks import Array, Matrix
-from crw_gym.controls.matching import Matching, make_matching
+from crw_gym.controls.matching import Matching, Pairs, make_matching
 from crw_gym.controls.pools import Pools, make_pools
 from crw_gym.controls.search import Search, make_search
 from crw_gym.controls.table import MAX_CONTROLS, Table, incidence_graph, list_controls, rows_of, split, two_sides
@@ -67,7 +67,7 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
     has_claims, pooled = np.diff(law.claims.start) > 0, (servers > 1) @ C > 0
     members: list[int] = []
     parts, pools, tables, rows = [], [], [np.zeros((4, 0), np.int64)], 0
-    inputs: list[list[tuple[int, int]]] = []
+    inputs: list[Pairs] = []
     packets = [(0, 0)] * sum(C.shape)  # the outputs that always exist: the resources, and one per activity
     for group in split(uses):
         activities, contended = group.tolist(), bool(has_claims[group].any())
@@ -106,9 +106,9 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
     )
 
 
-def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[list[tuple[int, int]]]:
+def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[Pairs]:
     """Return each input's (output, activity) edges, for a part whose resources fall on two sides as in a switch."""
-    edges: dict[int, list[tuple[int, int]]] = {}
+    edges: dict[int, Pairs] = {}
     for j in activities:
         ends = [C.shape[0] + j] * 2  # an activity with one resource gets an end of its own on the other side
         for r in rows_of(C, j):
@@ -117,9 +117,7 @@ def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> l
     return list(edges.values())
 
 
-def _edges_to_packets(
-    C: Matrix, claims: Matrix, activities: list[int], packets: list[tuple[int, int]]
-) -> list[list[tuple[int, int]]]:
+def _edges_to_packets(C: Matrix, claims: Matrix, activities: list[int], packets: Pairs) -> list[Pairs]:
     """Return the edges that match parallel servers to packets, and append those packets to `packets`.
 
     This needs each activity to have one resource and to claim at most one packet. Any other part gets no edges.
@@ -133,7 +131,7 @@ def _edges_to_packets(
     for i in np.flatnonzero(takers).tolist():
         outputs[i] = range(len(packets), len(packets) + takers[i])
         packets += [(i, count + 1) for count in range(takers[i])]
-    edges: dict[int, list[tuple[int, int]]] = {}
+    edges: dict[int, Pairs] = {}
     for j in activities:
         ends = outputs[claimed[0]] if (claimed := rows_of(claims, j)) else [C.shape[0] + j]
         edges.setdefault(rows_of(C, j)[0], []).extend((end, j) for end in ends)

@@ -61,9 +61,7 @@ def make_pools(uses: Matrix, servers: Array, most: Array, parts: list[list[int]]
 
 
 @subroutine
-def assign_servers(
-    pools: Pools, law: Law, activities: Array, x: Array, gain: Array, tolerance: float, u: Array
-) -> None:
+def allocate(pools: Pools, law: Law, activities: Array, x: Array, gain: Array, tolerance: float, u: Array) -> None:
     """Write to the (l,) control u the admissible numbers of servers on `activities` with the highest total gain.
 
     x is the state vector, and `gain` (l,) is overwritten. The entries of u for these activities must be 0 at the start.

@@ -63,9 +63,8 @@ def deadlocked(network: NetworkStructure, lengths: Array) -> bool:
     able, lacking_room = network.mean_completions > 0, _lacking_room(network, lengths)
     if not lacking_room.nnz:
         return False
-    return bool(
-        (_may_run(network, lengths, able, lacking_room) != _may_run(network, lengths, able, 0 * lacking_room)).any()
-    )
+    without_capacities = _may_run(network, lengths, able, 0 * lacking_room)
+    return not np.array_equal(_may_run(network, lengths, able, lacking_room), without_capacities)
 
 
 def may_run(network: NetworkStructure, lengths: Array, able: Array) -> Array:

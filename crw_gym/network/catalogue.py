@@ -211,12 +211,8 @@ def mesh_fading() -> Network:
     network = mesh()
     links = ["link " + "-".join(sorted(name[1:].split(">"))) for name in network.activity_names]
     chain = {"moves": {"clear": {"faded": 1 / 15}, "faded": {"clear": 1 / 5}}}
-    return network.replace(
-        modes=dict.fromkeys(sorted(links), chain),
-        service_rates=[
-            {link: {"clear": p, "faded": 0.1}} for link, p in zip(links, network.service_rates, strict=True)
-        ],
-    )
+    rates = [{link: {"clear": p, "faded": 0.1}} for link, p in zip(links, network.service_rates, strict=True)]
+    return network.replace(modes=dict.fromkeys(sorted(links), chain), service_rates=rates)
 
 
 def _one_radio(arrival_rates: list[float], channels: list[dict[str, float]], **keywords: Any) -> Network:
@@ -259,9 +255,7 @@ def on_off() -> Network:
     return _one_radio([0.2, 0.1], [{"off": 0.3, "on": 0.7}, {"off": 0.5, "on": 0.5}], service_rates=rates)
 
 
-def _parallel_pools(
-    queues: Mapping[str, object], pools: dict[str, tuple[int, dict[str, float]]], **keywords: Any
-) -> Network:
+def _pools(queues: Mapping[str, object], pools: dict[str, tuple[int, dict[str, float]]], **keywords: Any) -> Network:
     """Build pools of parallel servers in continuous time.
 
     `queues` is `{queue: arrival rate}`, and `pools` is `{pool: (servers, {queue: service rate})}`.
@@ -297,7 +291,7 @@ def hospital() -> Network:
     ]  # fmt: skip
     classes = {f"class {k + 1}": rate for k, rate in enumerate([19.8, 13.2, 17.5, 8.2, 17.8, 5.9, 6.2, 4.6])}
     wards = {f"ward {w + 1}": (beds[w], {f"class {k}": rate for k, rate in rates[w].items()}) for w in range(13)}
-    return _parallel_pools(classes, wards).at_load(0.95)
+    return _pools(classes, wards).at_load(0.95)
 
 
 def call_centre() -> Network:
@@ -310,7 +304,7 @@ def call_centre() -> Network:
     """
     hours = ("morning", "afternoon", "evening")
     demand = {"sales": (2.4, 3.6, 4.8), "support": (5.4, 3.6, 1.8), "billing": (1.8, 2.7, 0.9)}
-    return _parallel_pools(
+    return _pools(
         {queue: {"hour": dict(zip(hours, rates, strict=True))} for queue, rates in demand.items()},
         {
             "sellers": (4, {"sales": 1, "support": 0.5}),

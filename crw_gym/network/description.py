@@ -152,9 +152,7 @@ class Network(NetworkStructure):
         if m == 0 or size == 0:
             raise ValueError(f"B has shape {effects.shape}; a network needs a queue and an activity.")
         if members.shape[1] != size:
-            raise ValueError(
-                f"C has shape {members.shape} but B has {effects.shape}; both need one column per activity."
-            )
+            raise ValueError(f"C has shape {members.shape} but B has {effects.shape}; both need a column per activity.")
         queues = Axis("queue", read.names("queue_names", queue_names, "Q", m))
         activities = Axis("activity", read.names("activity_names", activity_names, "u", size))
         resources = Axis("resource", read.names("resource_names", resource_names, "R", members.shape[0]))
@@ -189,9 +187,8 @@ class Network(NetworkStructure):
 
     def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Selected) -> None:
         rates = read_rates(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes))
-        groups = {
-            i: Modulated(-1, (g,)) for i, g in queues.selected("arrival_batch", arrival_batch, read_batch).items()
-        }
+        sizes = queues.selected("arrival_batch", arrival_batch, read_batch)
+        groups = {i: Modulated(-1, (size,)) for i, size in sizes.items()}
         vars(self).update(
             arrival_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
             arrival_batch=MappingProxyType({i: group.values[0] for i, group in groups.items() if group != SINGLY}),
@@ -306,18 +303,17 @@ class Network(NetworkStructure):
         if self.load == 0:
             raise ValueError(f"load={load} scales the arrivals, but there are none. Give arrival_rates.")
 
-        def scaled_rate(timing: Timing, factor: float) -> object:
+        factor, services = load / self.load, self.arguments["service_rates"]
+
+        def scaled_rate(timing: Timing) -> object:
             # Twelve digits drop the solver's rounding, so that load=0.7 on Fig. 1.1 is the rate 0.7 exactly.
             rates = tuple(float(f"{rate * factor:.12g}") for rate in timing.rate.values)
             return timing.rate._replace(values=rates).argument(self.modes)
 
-        factor, services = load / self.load, self.arguments["service_rates"]
         for j in np.flatnonzero(self.is_dispatched):
-            services[j] = scaled_rate(self.service_timings[j], factor)
+            services[j] = scaled_rate(self.service_timings[j])
         try:
-            scaled = self.replace(
-                arrival_rates=[scaled_rate(t, factor) for t in self.arrival_timings], service_rates=services
-            )
+            scaled = self.replace(arrival_rates=list(map(scaled_rate, self.arrival_timings)), service_rates=services)
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
         report = self._load_report._replace(loading=self.loading._replace(load=float(load)))
@@ -384,9 +380,8 @@ class Network(NetworkStructure):
         """
         from crw_gym.network import bounds
 
-        return any(
-            bounds.deadlocked(self, x) for x in np.atleast_2d(checks.states("lengths", lengths, self.num_queues))
-        )
+        states = np.atleast_2d(checks.states("lengths", lengths, self.num_queues))
+        return any(bounds.deadlocked(self, x) for x in states)
 
     def __eq__(self, other: object) -> bool:
         """Networks are equal if they behave alike, whatever their names."""

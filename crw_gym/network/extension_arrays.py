@@ -85,6 +85,10 @@ def _append(alias_tables: list[Distribution], added: Iterable[Distribution]) -> 
     return first
 
 
+def _integers(values: Iterable[int]) -> Array:
+    return np.fromiter(values, np.int64)
+
+
 def _ragged(rows: Sequence[Sequence[float] | Array], dtype: type) -> Sparse:
     """Store rows of unequal length as the columns of a `Sparse`, of which only `start` and `value` are used."""
     values: Array = np.array([value for row in rows for value in row], dtype)
@@ -94,7 +98,7 @@ def _ragged(rows: Sequence[Sequence[float] | Array], dtype: type) -> Sparse:
 def _modes(network: Network, alias_tables: list[Distribution], first: int, stream: int) -> Modes:
     """Build the modes' arrays. Their states begin at index `first` of x, and their random streams at `stream`."""
     modes, exclusive = network.modes, network.events == "exclusive"
-    kind = np.array([KINDS.index(mode.kind) for mode in modes], np.int64)
+    kind = _integers(KINDS.index(mode.kind) for mode in modes)
     cycles, chains = kind == KINDS.index("cycle"), (kind == KINDS.index("moves")) & exclusive
     ends = [np.cumsum(mode.lengths) * network.event_rate for mode in modes]
     tick = 1 if all(np.allclose(end, end.round(), rtol=1e-12, atol=0) for end in ends) else _TICKS
@@ -103,11 +107,9 @@ def _modes(network: Network, alias_tables: list[Distribution], first: int, strea
         first=first,
         stream=stream,
         kind=kind,
-        states=np.array([len(mode.states) for mode in modes], np.int64),
+        states=_integers(len(mode.states) for mode in modes),
         start_table=_append(alias_tables, starts) + np.arange(len(modes)),
-        move_table=np.array(
-            [_append(alias_tables, _transition_distributions(mode, exclusive)) for mode in modes], np.int64
-        ),
+        move_table=_integers(_append(alias_tables, _transitions(mode, exclusive)) for mode in modes),
         clock=first + len(modes) + np.cumsum(cycles) - 1,
         stays=_ragged([(tick * end).round() for end in ends], np.int64),
         tick=tick,
@@ -117,7 +119,7 @@ def _modes(network: Network, alias_tables: list[Distribution], first: int, strea
     )
 
 
-def _transition_distributions(mode: Mode, exclusive: bool) -> list[Distribution]:
+def _transitions(mode: Mode, exclusive: bool) -> list[Distribution]:
     """Return the distribution of a Markov chain's next state, from each of its states.
 
     Under exclusive events the chain is uniformised: its event comes at its largest rate, and a slower state may stay.
@@ -140,28 +142,28 @@ def _timers(
     is_poisson = [k < m and network.arrivals == "poisson" for k in range(len(timings))]
     # The entries of a state that each timer needs: one per server, if there is progress to remember.
     tracked = servers * [not timing.memoryless for timing in timings]
+    mixes = [dict(enumerate(timing.mix.values())) for timing in timings]
     simple = [
         t.memoryless and n == 1 and t.rate.mode < 0 and t.batch.mode < 0 and (t.batch == SINGLY or not by_poisson)
         for t, n, by_poisson in zip(timings, servers, is_poisson, strict=True)
     ]
 
-    def each(values: Iterable[int]) -> Array:
-        return np.fromiter(values, np.int64)
-
     timers = Timers(
         simple=np.array(simple),
         lead=lead,
         servers=servers,
-        rate_mode=each(-1 if t.rate.mode < 0 else first_mode + t.rate.mode for t in timings),
+        rate_mode=_integers(-1 if t.rate.mode < 0 else first_mode + t.rate.mode for t in timings),
         rates=_ragged([_stage_chances(t, network.events == "exclusive") for t in timings], np.float64),
-        poisson_table=each(
+        poisson_table=_integers(
             _append(alias_tables, map(poisson, t.rate.values)) if by_poisson else -1
             for t, by_poisson in zip(timings, is_poisson, strict=True)
         ),
-        batch_mode=each(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
-        batch_table=each(_append(alias_tables, t.batch.values) for t in timings),
-        stages=each(t.stages for t in timings),
-        mix_table=each(_append(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings),
+        batch_mode=_integers(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
+        batch_table=_integers(_append(alias_tables, t.batch.values) for t in timings),
+        stages=_integers(t.stages for t in timings),
+        mix_table=_integers(
+            _append(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings
+        ),
         speeds=_ragged([[1 / multiple for multiple in t.mix] for t in timings], np.float64),
         progress=np.where(tracked > 0, place + np.cumsum(tracked) - tracked, -1),
     )

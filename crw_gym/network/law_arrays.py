@@ -65,7 +65,7 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
     needs = sparse.vstack([0 * takes if law == "reflected" else takes, room], format="csc")
     claims, relays = _contended(needs, network), False
     if law == "constrained" and exclusive:
-        claims = 0 * needs  # only one activity completes, so each needs no extensions than its own packets
+        claims = 0 * needs  # only one activity completes, so each needs no more than its own packets
     elif law == "constrained":
         # A packet that is certain to be delivered may be taken again in the same slot, so it offsets a claim.
         credits = gives.multiply(list(map(_is_certain, network.service_timings)))
@@ -78,9 +78,7 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
         gives=Sparse.of(gives),
         needs=Sparse.of(needs),
         claims=Sparse.of(claims),
-        alias_tables=make_alias_tables(
-            [{value: chance for value, chance in table.items() if chance > 0} for table in alias_tables]
-        ),
+        alias_tables=make_alias_tables([{value: p for value, p in table.items() if p > 0} for table in alias_tables]),
         sources=np.flatnonzero([timing.peak for timing in network.arrival_timings]).astype(Index),
         exclusive=exclusive,
         relays=relays,

@@ -122,9 +122,8 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
 
 
 def _has_arrivals(network: NetworkStructure) -> bool:
-    return bool(
-        network.mean_arrivals.any() or (network.feeds @ (network.mean_completions * network.is_dispatched)).any()
-    )
+    routed = network.feeds @ (network.mean_completions * network.is_dispatched)
+    return bool(network.mean_arrivals.any() or routed.any())
 
 
 def _losable(network: NetworkStructure) -> Array:
@@ -142,8 +141,7 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     are the resources, one for each activity that has none, the pools of tokens, and then the `parts`.
     """
     network = tokens.network
-    dispatchers, is_dispatched = np.array(network.dispatchers, int), network.is_dispatched
-    useful = (network.mean_completions > 0) & ~(is_dispatched & (network.feeds.sum(axis=0) == 0))
+    useful = (network.mean_completions > 0) & ~(network.is_dispatched & (network.feeds.sum(axis=0) == 0))
     useful[list(short_of_packets(tokens, tokens.pools))] = False
     for part in parts:
         useful[part.activities] = False
@@ -152,9 +150,10 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     lossy = np.zeros(0, int) if losable is None else np.flatnonzero(losable)
     refusals = []  # for each dispatcher that can turn arrivals away, an activity whose rate the refusals have
     blockable = network.room.T @ np.isfinite(network.capacity) > 0
-    for members in () if losable is None else (rows[[r]].indices for r in dispatchers):
+    for members in () if losable is None else (rows[[r]].indices for r in network.dispatchers):
         if useful[members].any() and (blockable[members].all() or not useful[members].all()):
             refusals.append(members[useful[members]][0])
+    # A refusal takes the dispatcher's time and moves nothing. A loss at a queue removes a packet and takes no time.
     timed = np.concatenate([real, refusals]).astype(int)
     own = sparse.eye_array(network.num_activities, format="csr")[np.diff(network.sparse_C.indptr) == 0]
     C, m = sparse.vstack([rows, own, pools], format="csc")[:, timed], network.num_queues
@@ -164,7 +163,7 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
         arrivals=network.mean_arrivals,
         C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(lossy)))], format="csc"),
         servers=np.concatenate([network.servers, np.ones(own.shape[0], int), pool_servers]),
-        dispatchers=np.isin(np.arange(C.shape[0]), dispatchers),
+        dispatchers=np.isin(np.arange(C.shape[0]), network.dispatchers),
         rates=CompletionRates(
             mean=np.append(tokens.mean_completions[timed], np.ones(len(lossy))),
             factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(lossy),
@@ -252,9 +251,8 @@ def _is_deterministic(network: NetworkStructure, bottleneck: list[int], token_ro
     activities, queues, resources = np.split(labels, [size, size + network.num_queues])
     of_tokens = queues[[row[0] for row in token_rows.values()]]
     parts = np.concatenate([resources, activities[own], of_tokens])[bottleneck]
-    arrivals = [
-        network.arrival_timings[i] for i in np.flatnonzero(np.isin(queues, parts) & (network.arrival_rates > 0))
-    ]
+    fed = np.flatnonzero(np.isin(queues, parts) & (network.arrival_rates > 0))
+    arrivals = [network.arrival_timings[i] for i in fed]
     served = np.flatnonzero(np.isin(activities, parts)).tolist()
     return (
         not (arrivals and network.arrivals == "poisson")

@@ -178,9 +178,8 @@ def _lengths(label: str, states: dict[str, object], exclusive: bool) -> Array:
     for state, length in states.items():
         with at(state):
             where = f"The length of {state!r} in the {label}"
-            lengths.append(
-                checks.positive(where, length) if exclusive else checks.whole(f"{where}, in slots,", length, 1)
-            )
+            stay = checks.positive(where, length) if exclusive else checks.whole(f"{where}, in slots,", length, 1)
+            lengths.append(stay)
     return np.array(lengths, float)
 
 

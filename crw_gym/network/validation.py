@@ -24,8 +24,9 @@ def check(network: NetworkStructure) -> None:
         _check_buffers(network)
 
 
-def _first(mask: Array) -> int | None:
-    return int(mask.argmax()) if mask.any() else None
+def _first(mask: Array) -> int:
+    """Return the index of the first True, or -1 if there is none."""
+    return int(mask.argmax()) if mask.any() else -1
 
 
 def _check_rates(network: NetworkStructure) -> None:
@@ -36,7 +37,7 @@ def _check_rates(network: NetworkStructure) -> None:
             "time, which is already a Poisson process in continuous time: leave `arrivals` out.",
             "arrivals",
         )
-    if (i := _first((network.abandonment > 0) & np.isinf(network.capacity))) is not None:
+    if (i := _first((network.abandonment > 0) & np.isinf(network.capacity))) >= 0:
         raise Invalid(
             f"Queue {network.queue_names[i]!r} has abandonment but no capacity. Under exclusive events the sum of all "
             "rates must be finite: give it a capacity that it seldom reaches.",
@@ -79,10 +80,9 @@ def _check_arrival_chances(network: NetworkStructure) -> None:
                 i,
             )
         _check_stages(timing, label, "arrival_rates", i)
-    if (k := _first(network.abandonment > 1)) is not None:
-        raise _not_a_probability(
-            f"abandonment[{k}] ({network.queue_names[k]})", network.abandonment[k], "abandonment", k
-        )
+    if (k := _first(network.abandonment > 1)) >= 0:
+        label = f"abandonment[{k}] ({network.queue_names[k]})"
+        raise _not_a_probability(label, network.abandonment[k], "abandonment", k)
 
 
 def _not_a_probability(label: str, rate: float, *place: str | int) -> Invalid:
@@ -112,10 +112,8 @@ def _check_cycles(network: NetworkStructure) -> None:
                 *("modes", mode.name, "cycle", state),
             )
         if slots.sum() > MAX_CYCLE:
-            raise Invalid(
-                f"The cycle {mode.name!r} lasts {slots.sum():.6g} slots, and the limit is {MAX_CYCLE:,}. Shorten it.",
-                *("modes", mode.name, "cycle"),
-            )
+            message = f"The cycle {mode.name!r} lasts {slots.sum():.6g} slots, and the limit is {MAX_CYCLE:,}."
+            raise Invalid(f"{message} Shorten it.", "modes", mode.name, "cycle")
 
 
 def _check_resources(network: NetworkStructure) -> None:
@@ -143,15 +141,11 @@ def _check_resources(network: NetworkStructure) -> None:
 
 def _check_buffers(network: NetworkStructure) -> None:
     names, capacity = network.queue_names, network.capacity
-    if (i := _first(network.initial > capacity)) is not None:
-        raise Invalid(
-            f"Queue {names[i]!r} has the initial length {network.initial[i]}, above its capacity of {capacity[i]:.0f}. "
-            "Lower the one or raise the other.",
-            "initial",
-            i,
-        )
+    if (i := _first(network.initial > capacity)) >= 0:
+        excess = f"the initial length {network.initial[i]}, above its capacity of {capacity[i]:.0f}"
+        raise Invalid(f"Queue {names[i]!r} has {excess}. Lower the one or raise the other.", "initial", i)
     for needs, what in ((network.takes.tocoo(), "packets from"), (network.room.tocoo(), "free places in")):
-        if (k := _first(needs.data > capacity[needs.row])) is not None:
+        if (k := _first(needs.data > capacity[needs.row])) >= 0:
             i, j = int(needs.row[k]), needs.col[k]
             raise Invalid(
                 f"Activity {network.activity_names[j]!r} could never run: it needs {needs.data[k]} {what} queue "

@@ -58,9 +58,8 @@ class Layout:
         m, single = network.num_queues, np.diff(network.sparse_C.indptr) == 1
         graph = sparse.csr_matrix(network.takes @ network.feeds.T)
         entries = (network.arrival_rates > 0) | (network.feeds @ (network.takes.sum(axis=0) == 0) > 0)
-        depth = csgraph.dijkstra(
-            graph, indices=np.flatnonzero(entries) if entries.any() else 0, unweighted=True, min_only=True
-        )
+        roots = np.flatnonzero(entries) if entries.any() else 0
+        depth = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
         serves = (network.takes @ network.sparse_C.T).tocsr()
         if single.all() and (np.diff(serves.indptr) == 1).all() and max(map(len, self._sources)) == 1:
             first = np.full(serves.shape[1], np.inf)
@@ -85,9 +84,8 @@ class Layout:
         widest, height = max(10, math.ceil(network.num_queues**0.5)), max(map(len, columns))
         cells = np.zeros((network.num_queues, 2))
         for k, queues in enumerate(columns):
-            cells[queues] = np.column_stack(
-                [np.full(len(queues), k % widest), k // widest * height + np.arange(len(queues))]
-            )
+            cells[queues, 0] = k % widest
+            cells[queues, 1] = k // widest * height + np.arange(len(queues))
         gaps = defaultdict(list)
         for j, (sources, targets) in enumerate(zip(self._sources, self._targets, strict=True)):
             x, row = max(cells[sources].tolist()) if sources else min(cells[targets].tolist(), default=(0, height - 1))
@@ -103,9 +101,8 @@ class Layout:
         self.queues, self.activities = cells * (_PITCH, -self._row), np.zeros((len(self._sources), 2))
         for (gap, _), members in gaps.items():
             rows, activities = map(np.array, zip(*sorted(members), strict=True))
-            self.activities[activities] = np.column_stack(
-                [np.full(len(rows), gap * _PITCH), -_spread(rows * self._row)]
-            )
+            self.activities[activities, 0] = gap * _PITCH
+            self.activities[activities, 1] = -_spread(rows * self._row)
 
     def _lines(self, j: int, leaves: bool) -> list[Line]:
         """Return the lines into and out of activity j. `leaves` adds a short arrow for packets that exit."""
@@ -135,9 +132,8 @@ class Layout:
         lane, toward = queue[1] + 0.44 + 0.04 * (j % 3), np.sign(queue[0] - start[0])
         enter, leave = np.array([start[0] + 0.1 * toward, lane]), np.array([queue[0] - 0.4 * toward, lane])
         rise = _curve(start, start + 0.35 * out, enter - (0.3 * toward, 0), enter, trim=False)
-        return np.vstack(
-            [rise, _curve(leave, leave + np.array([0.2 * toward, 0]), queue + np.array([-0.15 * toward, 0.3]), queue)]
-        )
+        fall = _curve(leave, leave + np.array([0.2 * toward, 0]), queue + np.array([-0.15 * toward, 0.3]), queue)
+        return np.vstack([rise, fall])
 
 
 def _spread(wanted: Array) -> Array:

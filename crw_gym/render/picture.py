@@ -104,9 +104,8 @@ class Picture:
         self._owners = np.array([line.activity for line in layout.lines])
         self._has_arrowhead = np.array([line.has_arrowhead for line in layout.lines])
         self._shafts = LineCollection([line.points for line in layout.lines], capstyle="round")
-        self._heads = PolyCollection(
-            [_arrowhead(line.points) for line in layout.lines if line.has_arrowhead], linewidths=0
-        )
+        heads = [_arrowhead(line.points) for line in layout.lines if line.has_arrowhead]
+        self._heads = PolyCollection(heads, linewidths=0)
         self._axes.add_collection(self._shafts)
         self._axes.add_collection(self._heads)
 

@@ -55,9 +55,8 @@ def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int
     x (m,) has the queue lengths and u (l,) the last control. A star marks the activities that ran.
     """
     resources, members = notable_resources(network), network.sparse_C.T.tocsc()
-    width = max(
-        map(len, [*network.queue_names, *network.activity_names, *(network.resource_names[r] for r in resources)])
-    )
+    names = [*network.queue_names, *network.activity_names, *(network.resource_names[r] for r in resources)]
+    width = max(map(len, names))
     lines = [f"slot {slot}, backlog {np.sum(x)}", *(f"  {text}" for text in observed(network, modes))]
     for name, text, length in zip(network.queue_names, lengths(network, x), x.tolist(), strict=True):
         lines.append(f"  {name:<{width}} {text:>5} {'#' * min(length, 50)}".rstrip())

@@ -35,24 +35,17 @@ class CompletionRates(NamedTuple):
 
     def joint_states(self, activities: Array, most: int) -> JointStates:
         """Return these activities' rates in every joint state of their modes, or in a stratified sample of `most`."""
-        independent, exact = self._independent_distributions(self.modes(activities))
-        sizes = [len(chances) for chances, _ in independent]
+        marginals, exact = self._independent_distributions(self.modes(activities))
+        sizes = [len(chances) for chances, _ in marginals]
         if listed := math.prod(sizes) <= most:
             chances, picks = np.ones(1), list[Array]()
-            for distribution, _ in independent:
-                picks = [np.repeat(pick, len(distribution)) for pick in picks] + [
-                    np.tile(np.arange(len(distribution)), len(chances))
-                ]
-                chances = np.outer(chances, distribution).ravel()
+            for p, _ in marginals:
+                picks = [np.repeat(pick, len(p)) for pick in picks] + [np.tile(np.arange(len(p)), len(chances))]
+                chances = np.outer(chances, p).ravel()
         else:
             random, chances = np.random.default_rng(0), np.full(most, 1 / most)
-            picks = [
-                np.searchsorted(np.cumsum(distribution)[:-1], (random.permutation(most) + 0.5) / most)
-                for distribution, _ in independent
-            ]
-        states = {
-            mode: at[pick] for (_, modes), pick in zip(independent, picks, strict=True) for mode, at in modes.items()
-        }
+            picks = [np.searchsorted(p.cumsum()[:-1], (random.permutation(most) + 0.5) / most) for p, _ in marginals]
+        states = {k: at[pick] for (_, modes), pick in zip(marginals, picks, strict=True) for k, at in modes.items()}
         rates = np.tile(self.mean[activities], (len(chances), 1))
         for k, j in enumerate(activities):
             if self.factors[j]:

@@ -38,7 +38,7 @@ class Hull:
     owners: Array  # the resource of each row, or -1 where the row belongs to several
     sampled: bool = False
     dispatcher: bool = False
-    vertex: Callable[[Array], Array] | None = None  # maps weights to the best vertex; `rows` is then one row of ones
+    vertex: Callable[[Array], Array] | None = None  # maps weights to the best vertex; `rows` is then all ones
     cheap: bool = True  # whether it pays to ask for more vertices than are needed
     ages: Array = field(default_factory=lambda: np.zeros(0))  # for how many rounds each added vertex has gone unused
 
@@ -76,36 +76,32 @@ def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline:
 
     `integral` says that in each state of the modes the inequalities of its resources describe the hull exactly.
     """
-    C, servers, completion = flows.C[:, part][resources].tocsc(), flows.servers[resources], flows.rates
+    C, servers, rates = flows.C[:, part][resources].tocsc(), flows.servers[resources], flows.rates
     dispatcher, cheap = bool(flows.dispatchers[resources].any()), True
     # The resources that every activity needs and that have the fewest servers. Such a one implies all other limits.
     whole = np.flatnonzero((C.sum(axis=1) == len(part)) & (servers == servers.min()))
     vertex: Callable[[Array], Array]
-    if (integral or len(whole)) and not (table := completion.joint_states(part, max(_SMALL // len(part), 1))).sampled:
-        return _explicit_hull(part, C, servers, resources, table, dispatcher)
+    if (integral or len(whole)) and not (table := rates.joint_states(part, max(_SMALL // len(part), 1))).sampled:
+        return _explicit(part, C, servers, resources, table, dispatcher)
     if len(whole):
-        vertex = oracle = _SingleResourceOracle(completion, part, servers.min())
+        vertex = oracle = _SingleResourceOracle(rates, part, servers.min())
         sampled = oracle.sampled
-    elif (listed := _ListedOracle.of(completion, part, C, servers)) is not None:
+    elif (listed := _ListedOracle.of(rates, part, C, servers)) is not None:
         vertex, sampled = listed, listed.table.sampled
     elif integral:
-        table = completion.joint_states(part, max(_VARIABLES // len(part), 8))
-        return _explicit_hull(part, C, servers, resources, table, dispatcher)
-    elif not (table := completion.joint_states(part, 16)).sampled:
+        table = rates.joint_states(part, max(_VARIABLES // len(part), 8))
+        return _explicit(part, C, servers, resources, table, dispatcher)
+    elif not (table := rates.joint_states(part, 16)).sampled:
         vertex, sampled, cheap = partial(_vertex_by_milp, table, C, servers, deadline), False, False
     else:
-        vertex, sampled = (
-            partial(_vertex_greedily, completion.joint_states(part, _WORK // 20 // len(part) + 16), C, servers),
-            True,
-        )
-    spans = _colouring(C).multiply(completion.mean[part, None] * servers.min()).tocsc()
+        table = rates.joint_states(part, _WORK // 20 // len(part) + 16)
+        vertex, sampled = partial(_vertex_greedily, table, C, servers), True
+    spans = _colouring(C).multiply(rates.mean[part, None] * servers.min()).tocsc()
     owner = resources[whole] if len(whole) == 1 else np.array([-1])
     return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, dispatcher, vertex, cheap)
 
 
-def _explicit_hull(
-    part: Array, C: Matrix, servers: Array, resources: Array, table: JointStates, dispatcher: bool
-) -> Hull:
+def _explicit(part: Array, C: Matrix, servers: Array, resources: Array, table: JointStates, dispatcher: bool) -> Hull:
     """Write a hull out, with one inequality for each resource in each joint state of the modes.
 
     The variables are the servers on each activity in each state, as a share of the fewest in any resource.
@@ -137,13 +133,13 @@ class _SingleResourceOracle:
     did, and if no other group has won yet.
     """
 
-    def __init__(self, completion: CompletionRates, part: Array, servers: int) -> None:
-        uses = sparse.dok_array((len(completion.chances) + 1, len(part)))
+    def __init__(self, rates: CompletionRates, part: Array, servers: int) -> None:
+        uses = sparse.dok_array((len(rates.chances) + 1, len(part)))
         for k, j in enumerate(part):
-            for mode in completion.factors[j]:
-                uses[-1 if mode in completion.cycles else mode, k] = 1
+            for mode in rates.factors[j]:
+                uses[-1 if mode in rates.cycles else mode, k] = 1
         groups = split(uses.tocsc())
-        tables = [completion.joint_states(part[group], min(_STATES, _WORK // len(part))) for group in groups]
+        tables = [rates.joint_states(part[group], min(_STATES, _WORK // len(part))) for group in groups]
         self.size, self.sampled = len(part), any(table.sampled for table in tables)
         self.chance = np.concatenate([table.chances for table in tables])  # of each outcome: a group in one state
         self.group = np.repeat(np.arange(len(groups)), [len(table.chances) for table in tables])
@@ -176,9 +172,9 @@ class _ListedOracle:
     links: list[tuple[Array, Array, Array]]  # its activities, their distinct rows of rates, and each state's row
 
     @classmethod
-    def of(cls, completion: CompletionRates, part: Array, C: Matrix, servers: Array) -> "_ListedOracle | None":
+    def of(cls, rates: CompletionRates, part: Array, C: Matrix, servers: Array) -> "_ListedOracle | None":
         """Make the oracle, or return None if the part has pools, no modes or too many controls."""
-        if servers.max() > 1 or not completion.modes(part):
+        if servers.max() > 1 or not rates.modes(part):
             return None
         alike: dict[frozenset[int], list[int]] = {}
         for j in range(len(part)):
@@ -190,7 +186,7 @@ class _ListedOracle:
         controls = controls[(controls @ (C.T @ C) > 0).all(axis=1)].astype(float)
         if len(controls) + len(part) > _WORK // 256:
             return None
-        table = completion.joint_states(part, min(_STATES, _WORK // (len(controls) + len(part))))
+        table = rates.joint_states(part, min(_STATES, _WORK // (len(controls) + len(part))))
         distinct = [np.unique(table.rates[:, link], axis=0, return_inverse=True) for link in alike.values()]
         links = [(np.array(link), rows, at.ravel()) for link, (rows, at) in zip(alike.values(), distinct, strict=True)]
         return cls(table, controls, links)

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
+from scipy.optimize import OptimizeResult
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.controls import highs
@@ -97,9 +98,8 @@ class Master:
         for hull, start in zip(self.hulls, starts, strict=False):
             (dispatchers if hull.dispatcher else timed).append((hull.rows, start))
             spans = hull.spans.tocoo()
-            covers.append(
-                (sparse.coo_array((-self.in_units(hull, spans.data, spans.row), spans.coords), spans.shape), start)
-            )
+            scaled = sparse.coo_array((-self.in_units(hull, spans.data, spans.row), spans.coords), spans.shape)
+            covers.append((scaled, start))
         time_rows, cover_rows = _stack(timed, starts[-1]), _stack(covers, starts[-1])
         activities = np.concatenate([np.zeros(0, int), *(hull.activities for hull in self.hulls)])
         return (
@@ -108,7 +108,7 @@ class Master:
             _stack(dispatchers, starts[-1]),
         )
 
-    def _linprog(self, *program: "Array | Matrix") -> optimize.OptimizeResult:
+    def _linprog(self, *program: "Array | Matrix") -> OptimizeResult:
         """Solve with tight tolerances, or with the solver's own if that fails. Raises `Unbalanced` if infeasible."""
         for tolerances in (_TOLERANCES, {}):
             result = highs.linprog(*program, options=tolerances | time_left(self.deadline))
@@ -119,9 +119,7 @@ class Master:
             raise Unbalanced
         raise ValueError(f"The load could not be computed ({result.message}). Bring the rates closer in size.")
 
-    def _read(
-        self, result: optimize.OptimizeResult, first: int, rows: int, forced: Array, spare: Array | None
-    ) -> Solution:
+    def _read(self, result: OptimizeResult, first: int, rows: int, forced: Array, spare: Array | None) -> Solution:
         """Extract a `Solution` from the solver's result, and update the ages of the hulls' vertices.
 
         The hulls' variables begin at `first`, `rows` counts the rows that ρ bounds, and `forced` marks the dispatchers'

@@ -66,10 +66,8 @@ class Program(Master):
             if not (relieved := doubtful[trial.spare[doubtful] > 1e-6 * best.load]).size:
                 break
             tight[relieved] = False
-        owners = np.concatenate([self.plain, *(self.hulls[k].owners for k in timed)])
-        hull_of = np.concatenate(
-            [np.full(len(self.plain), -1), *(np.full(len(self.hulls[k].owners), k) for k in timed)]
-        )
+        groups = [self.plain, *(self.hulls[k].owners for k in timed)]
+        owners, hull_of = np.concatenate(groups), np.repeat([-1, *timed], list(map(len, groups)))
         named = set(owners[tight].tolist()) - {-1}
         for k in hull_of[tight & (owners < 0)]:  # the resources may limit only jointly, with none of them full
             C, weights = self.flows.C[:, self.hulls[k].activities], best.weights[k]
@@ -147,8 +145,7 @@ class Program(Master):
                 served = self.in_units(hull, vertices[-1])
                 if not hull.dispatcher:  # so that the weights do not all drift one way
                     served *= solution.load if length == 1 else (weights @ wanted) / (weights @ served or 1)
-                weights = weights * np.exp(
-                    step * np.clip((wanted - served) / np.maximum(wanted, 1e-9), -10 * length, 10)
-                )
+                shortfall = np.clip((wanted - served) / np.maximum(wanted, 1e-9), -10 * length, 10)
+                weights = weights * np.exp(step * shortfall)
             means.append(np.mean(vertices, axis=0))
         return means

@@ -81,9 +81,8 @@ def _build(file: NetworkFile) -> Network:
         raise Invalid(f"`{EXIT}` is where packets leave. Give this queue another name.", "queues", EXIT)
     B, routing = _effects(file)
     C = _resources(file)
-    keywords: dict[str, Any] = {
-        "modes": {name: mode.model_dump(exclude_none=True) for name, mode in file.modes.items()}
-    }
+    modes = {name: mode.model_dump(exclude_none=True) for name, mode in file.modes.items()}
+    keywords: dict[str, object] = {"modes": modes}
     for keyword, (section, key) in FILE_KEYS.items():
         entries = [getattr(record, key) for record in getattr(file, section).values()]
         keywords[keyword] = {k: entry for k, entry in enumerate(entries) if entry} if keyword in _MAPPINGS else entries

@@ -24,12 +24,7 @@ MAX_DEPTH = 12  # of nested lists and mappings
 _TOO_DEEP = "is nested too deeply. A network needs seven levels at most."
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (b"\xff\xfe", "utf-16"),
-    (b"\xfe\xff", "utf-16"),
-]
+_BYTE_ORDER_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (b"\xff\xfe", b"\xfe\xff")}
 
 
 class LocatedDict(dict[str, object]):
@@ -117,7 +112,7 @@ def _clean(text: str) -> str:
 def _decode(data: bytes, has_comments: bool) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, told apart by the byte order mark or by zeros among the first bytes."""
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), unmarked)
+    encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), unmarked)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -128,9 +123,8 @@ def _decode(data: bytes, has_comments: bool) -> str:
     text = data.removeprefix(codecs.BOM_UTF8).decode("ascii", "replace")
     if has_comments and not (line := _first_unknown_line(text)):
         return text
-    raise _error_at(
-        line, "this is not UTF-8 but a legacy code page, whose letters could only be guessed. Save the file as UTF-8."
-    )
+    problem = "this is not UTF-8 but a legacy code page, whose letters could only be guessed"
+    raise _error_at(line, f"{problem}. Save the file as UTF-8.")
 
 
 def _first_unknown_line(text: str) -> int:
@@ -245,9 +239,7 @@ class _Builder:
         else:
             value = self._mapping(depth)
         if self.count > MAX_VALUES:
-            raise _error_at(
-                _line(event), f"with its aliases expanded, the file passes the limit of {MAX_VALUES:,} values."
-            )
+            raise _error_at(_line(event), f"with aliases expanded, the file passes the limit of {MAX_VALUES:,} values.")
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self.anchors[event.anchor] = value, self.count - before
         return value
