@@ -161,9 +161,7 @@ def _timers(
         batch_mode=_integers(-1 if t.batch.mode < 0 else first_mode + t.batch.mode for t in timings),
         batch_table=_integers(_append(alias_tables, t.batch.values) for t in timings),
         stages=_integers(t.stages for t in timings),
-        mix_table=_integers(
-            _append(alias_tables, [dict(enumerate(t.mix.values()))] * (len(t.mix) > 1)) for t in timings
-        ),
+        mix_table=_integers(_append(alias_tables, [mix] if len(mix) > 1 else []) for mix in mixes),
         speeds=_ragged([[1 / multiple for multiple in t.mix] for t in timings], np.float64),
         progress=np.where(tracked > 0, place + np.cumsum(tracked) - tracked, -1),
     )
