@@ -15,13 +15,14 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from baselines import MaxWeight, Priority, Random, RulePolicy, load_agent, steady_state
-from baselines.evaluation.estimate import CHOICE
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.estimate import WIDENING
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.steady import StoppingRule
 from crw_gym import Network
 from crw_gym.checks import Array
 
-# The least that the variance is to be divided by, and the slots of a run.
+# For each network, the factor by which the variance should at least fall, and the slots of a run.
 TARGETS = {
     "Tandem": (500, 3 * 10**6),
     "CrissCrossBH": (500, 10**7),
@@ -33,35 +34,35 @@ TARGETS = {
 
 
 def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
-    """Each network, the plain average's variance over the controlled one's on the same slots, and the target."""
+    """Yields each network's name, the factor by which control variates cut the variance, and the target for it."""
     for name, (target, slots) in TARGETS.items():
         env = gym.make(f"CRW-{name}-v0")
         agent = load_agent("trained-field", env)
         runs = [StoppingRule(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
-        yield (
-            name,
-            sum((run.plain_ci95 / CHOICE) ** 2 for run in runs) / sum(half_width(run.costs) ** 2 for run in runs),
-            target,
-        )
+        plain = sum((run.plain_ci95 / WIDENING) ** 2 for run in runs)
+        yield name, plain / sum(half_width(run.costs) ** 2 for run in runs), target
 
 
 def function_slots() -> int:
-    """The slots in which a plain Python function on the tandem, at load 0.9, is measured to 0.2%."""
+    """Returns the slots in which a plain Python function on the tandem is measured to 0.2%, or -1 if it is not."""
     result = steady_state(lambda obs: 3 if obs[1] < 12 else 2, "CRW-Tandem-v0")
     return result.slots if result.precise else -1
 
 
 class Case(NamedTuple):
-    env: gym.Env[Any, Any]
-    agent: Any
+    """An agent in an environment whose exact average `cost` is known, and the precision to measure it to."""
+
+    env: gym.Env
+    agent: Agent
     cost: float
     precision: float = 0.002
 
 
-def chain_mean(states: Array, moves: Callable[[Array], list[tuple[Any, Array]]], usual: int = 0) -> float:
-    """The stationary mean backlog of a chain on a grid of `states`. `moves` gives rates and next states.
+def chain_mean(states: Array, moves: Callable[[Array], list[tuple[float | Array, Array]]], usual: int = 0) -> float:
+    """Returns the stationary mean backlog of a Markov chain on a grid of `states`.
 
-    All are weighed against the state with the number `usual`, which must not be rare.
+    `moves` gives the rate and the next states of each kind of transition. The balance equations are normalised at the
+    state with the number `usual`, which must not be rare.
     """
     shape, n = states.max(axis=0) + 1, len(states)
     rates: Any = sum(
@@ -73,7 +74,7 @@ def chain_mean(states: Array, moves: Callable[[Array], list[tuple[Any, Array]]],
     return float(weights @ states.sum(axis=1) / weights.sum())
 
 
-def _queue(arrivals: float, events: str = "exclusive", **keywords: Any) -> gym.Env[Any, Any]:
+def _queue(arrivals: float, events: str = "exclusive", **keywords: Any) -> gym.Env:
     return gym.make("CRW-v0", network=Network([[-1]], [[1]], [arrivals], events=events, **keywords))
 
 
@@ -87,7 +88,7 @@ def threshold() -> Case:
     network = Network([[-1, 0], [1, -1]], np.eye(2), [0.85, 0], service_rates=[1.3, 1], events="exclusive")
     env = gym.make("CRW-v0", network=network)
 
-    def moves(x: Array) -> list[tuple[float, Array]]:
+    def moves(x: Array) -> list[tuple[float | Array, Array]]:
         first, second = (x[:, :1] > 0) & (x[:, 1:] < 6), x[:, 1:] > 0
         return [(0.85 / 3.15, np.add(x, [1, 0])), (1.3 / 3.15, x + first * [-1, 1]), (1 / 3.15, x - second * [0, 1])]
 
@@ -105,7 +106,7 @@ def batches() -> Case:
     """In each slot, with chance 0.4, one or four packets leave; and then one arrives with chance 0.85."""
     env = _queue(0.85, events="independent", service_rates=0.4, batches={0: {1: 0.5, 4: 0.5}})
 
-    def moves(x: Array) -> list[tuple[float, Array]]:
+    def moves(x: Array) -> list[tuple[float | Array, Array]]:
         services, arrivals = [(0.6, 0), (0.2, 1), (0.2, 4)], [(0.15, 0), (0.85, 1)]
         return [(p * q, np.maximum(x - out, 0) + new) for p, out in services for q, new in arrivals]
 
@@ -130,7 +131,7 @@ def pools() -> Case:
     B, C = [[-1, -1, 0, 0], [0, 0, -1, -1]], [[1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]]
     env = gym.make("CRW-v0", network=Network(B, C, arrivals, service_rates=rates, servers=beds, events="exclusive"))
 
-    def moves(x: Array) -> list[tuple[Any, Array]]:
+    def moves(x: Array) -> list[tuple[float | Array, Array]]:
         own = np.minimum(x, [44, 14])
         wanted, first = np.minimum(x - own, 46), x * rates[1:3] > (x * rates[1:3])[:, ::-1] - [1e-9, 0]
         served = own * rates[::3] + np.where(first, wanted, np.minimum(wanted, 46 - wanted[:, ::-1])) * rates[1:3]
@@ -151,7 +152,7 @@ CASES = {
 
 
 def coverage(case: Case, seeds: int) -> tuple[int, float]:
-    """How many intervals hold the exact cost, with the stopping rule on; and the median of the slots."""
+    """Returns how many seeds' intervals cover the exact cost under the stopping rule, and their median slots."""
     runs = [steady_state(case.agent, case.env, precision=case.precision, seed=seed) for seed in range(seeds)]
     held = sum(run.precise and abs(run.mean_cost - case.cost) <= run.ci95 for run in runs)
     return held, float(np.median([run.slots for run in runs]))

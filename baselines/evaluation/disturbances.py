@@ -1,7 +1,8 @@
-"""The rare events that a network's description names, each with the order of magnitude of what it can cost.
+"""The rare events that can be read from a network's description, each with the order of magnitude of its cost.
 
-They are the rare states of modes, large groups of arrivals, long services and rare routes. Each is priced as a burst
-of packets in the dearest queue, which the spare capacity then works off.
+They are the rare states of modes, large batches of arrivals, long services and rare routes. Each is priced as a burst
+of packets in the most expensive queue, which the spare capacity then works off. `rare_costs.py` uses them to widen the
+confidence interval of a run that has seen few of them.
 """
 
 import math
@@ -16,25 +17,31 @@ from crw_gym.env.model import Model
 from crw_gym.network.timing import Timing
 
 _RARE_SHARE = 0.05  # a larger share of the time or of the packets is the network's ordinary behaviour
-_RARE_RATE = 1e-3  # and so is what comes more often than this per slot
-_MOST_QUEUES = 32  # in which a burst is priced
+_RARE_RATE = 1e-3  # and so is an event that comes more often than this per slot
+_MOST_QUEUES = 32  # a burst is priced in at most this many queues, the most expensive first
 
 
 class Disturbance(NamedTuple):
+    """One kind of rare event, with a name that can be shown to the user."""
+
     name: str
-    rate: float  # per slot
+    rate: float  # occurrences per slot
     duration: float  # in slots
-    price: float  # what one adds to the sum of the slots' costs
+    price: float  # what one occurrence adds to the sum of the slots' costs
 
 
 def disturbances(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
+    """Yields the network's rare events. `mean_queues` has the (m,) mean queue lengths, on top of which bursts come."""
     yield from _mode_states(model, mean_queues)
-    yield from _groups_and_long_services(model, mean_queues)
+    yield from _batches_and_long_services(model, mean_queues)
     yield from _routes(model.network)
 
 
 def holding_cost(model: Model, lengths: Array) -> float:
-    """NaN where a user's function fails, as it need not be defined on states that the run never meets."""
+    """Returns the holding cost of (m,) queue lengths, or NaN if the user's cost function fails on them.
+
+    A failure is no error, because the function need not be defined on states that the run never meets.
+    """
     try:
         with np.errstate(all="ignore"):
             return float(model.costs_of(lengths[None])[0])
@@ -46,12 +53,13 @@ def _is_rare(share: float, rate: float) -> bool:
     return 0 < share < _RARE_SHARE and 0 < rate < _RARE_RATE
 
 
-def _flow(network: Network, j: int) -> float:
-    """A rough upper bound on an activity's completions per slot."""
+def _completion_rate(network: Network, j: int) -> float:
+    """Returns a rough upper bound on the completions of activity j per slot."""
     return min(float(network.mean_completions[j] * network.most_servers[j]), network.inflow or math.inf)
 
 
 def _mode_states(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
+    """Yields the rare states of modes. The burst is the extra arrivals and the missed services during one visit."""
     network = model.network
     for k, mode in enumerate(network.modes):
         if mode.kind == "cycle":  # a run holds whole cycles
@@ -64,39 +72,40 @@ def _mode_states(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
             stall = min(-services[~network.is_dispatched].clip(max=0).sum(), network.inflow or math.inf)
             duration = 1 / exits[state]
             charges = duration * network.event_rate * abs(network.activity_costs) @ abs(services)
-            price = _burst(model, mean_queues, duration * (surge + stall), duration) + charges
+            price = _burst_cost(model, mean_queues, duration * (surge + stall), duration) + charges
             name = f"the state {mode.states[state]!r} of {mode.name!r}"
             yield Disturbance(name, float(mode.chances[state] / duration), float(duration), float(price))
 
 
 def _rise(network: Network, timing: Timing, mode: int, state: int) -> float:
-    """By how many packets per slot a timing exceeds its mean in that state of that mode."""
+    """Returns by how many packets per slot an arrival or service process exceeds its mean in one state of a mode."""
     if mode not in (timing.rate.mode, timing.batch.mode):
         return 0.0
     rate, size = (v.values[state] if v.mode == mode else v.mean(network.modes) for v in (timing.rate, timing.sizes))
     return (rate * size - timing.rate.mean(network.modes) * timing.mean_size(network.modes)) / network.event_rate
 
 
-def _groups_and_long_services(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
+def _batches_and_long_services(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
+    """Yields the rare sizes of arrival batches, and the rare long services, during which packets pile up."""
     network = model.network
     for i, sizes in network.arrival_batch.items():
         for size, share in sizes.items():
             if _is_rare(share, rate := share * network.arrival_rates[i] / network.event_rate):
                 name = f"large groups of arrivals at {network.queue_names[i]!r}"
-                yield Disturbance(name, float(rate), 1, _burst(model, mean_queues, size, 1))
+                yield Disturbance(name, float(rate), 1, _burst_cost(model, mean_queues, size, 1))
     for j, multiples in network.mix.items():
         for multiple, share in multiples.items():
-            if multiple > 1 and _is_rare(share, rate := share * _flow(network, j)):
+            if multiple > 1 and _is_rare(share, rate := share * _completion_rate(network, j)):
                 duration = float(multiple * network.event_rate / network.service_rates[j])
-                price = _burst(model, mean_queues, duration * _flow(network, j), duration)
+                price = _burst_cost(model, mean_queues, duration * _completion_rate(network, j), duration)
                 yield Disturbance(f"long services of {network.activity_names[j]!r}", rate, duration, price)
 
 
 def _routes(network: Network) -> Iterator[Disturbance]:
-    """A packet on a rare route costs its stay in the next queue, and the charge for leaving it."""
+    """Yields the rare routes. A packet on one costs its stay in the next queue, and the charge for leaving it."""
     for j, shares in network.routing.items():
         for i, share in shares.items():
-            if i is not None and _is_rare(share, rate := share * _flow(network, j)):
+            if i is not None and _is_rare(share, rate := share * _completion_rate(network, j)):
                 takers = network.takes[[i]].toarray()[0] > 0
                 stay = 1 / (network.mean_completions[takers].max(initial=0) or 1)
                 charge = max(abs(network.activity_costs[takers]).max(initial=0), network.loss_cost[i])
@@ -104,17 +113,19 @@ def _routes(network: Network) -> Iterator[Disturbance]:
                 yield Disturbance(name, rate, float(stay), float(network.costs[i] * stay + charge * network.event_rate))
 
 
-def _burst(model: Model, mean_queues: Array, packets: float, duration: float) -> float:
-    """The holding and loss costs of a burst with that mean size, which builds up over that many slots."""
+def _burst_cost(model: Model, mean_queues: Array, packets: float, duration: float) -> float:
+    """Returns the holding and loss costs of a burst with a mean of `packets`, which builds up over `duration` slots."""
     network, usual = model.network, mean_queues.round().astype(np.int64)
     if not packets:
         return 0.0
     room = (network.capacity if network.inflow else np.minimum(network.capacity, network.initial.sum())) - usual
+    # The packets per slot by which a backlog can be worked off, taken as at least about 5% of the inflow.
     spare = network.inflow * (1 / model.load - 1) if 0 < model.load < 0.95 else 0.05 * (network.inflow or 1)
     base, holding = holding_cost(model, usual), 0.0
     for i in np.argsort(-network.costs, kind="stable")[:_MOST_QUEUES]:
         peak, added = usual.copy(), math.ceil(min(packets, max(room[i], 0), 2**30))
         peak[i] += added
         holding = max(holding, abs(holding_cost(model, peak) - base) * (duration + added / spare))
+    # The share of the burst that is lost: all if packets abandon, else the tail of an exponential size.
     overflow = np.where(network.abandonment > 0, 1, np.exp(-room.clip(0) / packets))
     return holding + packets * float((overflow * network.loss_cost).max()) * network.event_rate

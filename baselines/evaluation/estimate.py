@@ -1,4 +1,4 @@
-"""From the trace of a round to an estimate of the cost, with an interval that holds."""
+"""The estimate of the cost from one round of `steady_state`, its confidence interval, and the pooling of rounds."""
 
 import math
 from collections.abc import Sequence
@@ -11,62 +11,71 @@ from baselines.evaluation.rare_costs import Risk, allowances
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.throughput import Rates
 from baselines.evaluation.trace import BLOCKS, Trace
-from baselines.evaluation.value_function import controlled_averages
+from baselines.evaluation.value_function import control_variate_averages
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
-CHOICE = 1.15  # to stop at a narrow interval, and to keep the narrowest of several, favours those that are too narrow
+# Intervals are widened by this factor against selection bias: stopping at a narrow interval, and keeping the narrowest
+# of several, both favour intervals that are too narrow by chance.
+WIDENING = 1.15
 
 
 class Estimate(NamedTuple):
-    """`plain` and `best` are (n, 1 + m): per replication, the average cost and then the average queue lengths."""
+    """The averages of n replications over one round, or over several pooled rounds."""
 
     length: int  # slots per replication
-    plain: Array
-    best: Array  # controlled, where that varies less
+    plain: Array  # (n, 1 + m) per replication, the time average of the cost and then of each queue's length
+    best: Array  # (n, 1 + m) the control-variate estimates in the columns where they vary less, else `plain`
     rates: Rates
-    memory: float  # as in `Verdict`
-    counts: Array  # (n, K) as in `Trace`
+    memory: float  # how strongly the blocks of time are correlated; see `Verdict.memory`
+    counts: Array  # (n, K) the counts of events; see `Trace.counts`
     stride: float = 0  # the slots between the samples from which `best` has its cost, or 0 if it is the plain one
     risks: Sequence[Risk] = ()
 
     @classmethod
     def of(cls, trace: Trace, network: Network, memory: float) -> "Estimate":
-        """Without control variates."""
+        """Returns the plain time averages of a trace, without control variates."""
         plain = np.column_stack([trace.total, trace.queue_areas]) / trace.slots
         return cls(trace.slots, plain, plain, Rates.of(trace, network), memory, trace.counts)
 
-    def controlled(self, trace: Trace, model: Model, terms: int, seed: int, deadline: float) -> "Estimate":
-        """With control variates from the trace's samples, if they are valid, help, and are ready by the deadline."""
+    def with_control_variates(self, trace: Trace, model: Model, terms: int, seed: int, deadline: float) -> "Estimate":
+        """Returns the estimate with control variates, or unchanged if they are invalid, useless or too late.
+
+        A value function of at most `terms` terms is fitted to the trace's sampled states. `deadline` is a time of
+        `time.monotonic`.
+        """
         if trace.interrupted or trace.states.shape[1] < BLOCKS:
             return self
         try:
-            sampled, controlled = controlled_averages(model, trace.states, trace.controls, terms, seed, deadline)
+            sampled, corrected = control_variate_averages(model, trace.states, trace.controls, terms, seed, deadline)
         except TimeoutError:
             return self
-        missed = sampled[:, 0] - self.plain[:, 0]
-        if abs(missed.mean()) > half_width(missed, 0.9999):  # the samples fell in step with some period
+        sampling_errors = sampled[:, 0] - self.plain[:, 0]
+        # The samples are biased, as they fell in step with a period.
+        if abs(sampling_errors.mean()) > half_width(sampling_errors, 0.9999):
             return self
-        better = controlled.var(axis=0) < self.plain.var(axis=0)
+        better = corrected.var(axis=0) < self.plain.var(axis=0)
         stride = trace.slots / trace.states.shape[1] if better[0] else 0
-        return self._replace(best=np.where(better, controlled, self.plain), stride=stride)
+        return self._replace(best=np.where(better, corrected, self.plain), stride=stride)
 
     def allowances(self, stride: float) -> dict[str, float]:
-        """For each rare cost, what the interval needs beyond that of the replications."""
+        """Returns the half-width that each rare cost adds to the interval; see `Risk.allowance`."""
         return allowances(self.risks, len(self.plain) * self.length, stride)
 
     @property
     def plain_ci95(self) -> float:
-        return math.hypot(CHOICE * half_width(self.plain[:, 0]), *self.allowances(0).values())
+        """The half-width of the 95% interval for the cost without control variates."""
+        return math.hypot(WIDENING * half_width(self.plain[:, 0]), *self.allowances(0).values())
 
     @property
     def ci95(self) -> float:
-        """The half-width of the interval for the cost.
+        """The half-width of the 95% interval for the cost in `best`.
 
-        What a good control leaves comes from the longest excursions, which few replications have and a short run may
-        lack. Student's interval alone then holds the cost in only two runs of three. So it is widened: for that,
-        for the choice among fits, and for what is left of the start. scripts/benchmark_variance.py checks the result.
+        The variance that a good control variate leaves comes from the longest excursions, which few replications have
+        and a short run may lack. Student's interval alone then covers the cost in only two runs of three. So it is
+        widened for those excursions, for the choice among fits, and for the initial bias that remains.
+        scripts/benchmark_variance.py checks the coverage.
         """
         costs, plain = self.best[:, 0], half_width(self.plain[:, 0])
         if np.array_equal(costs, self.plain[:, 0]):
@@ -79,16 +88,17 @@ class Estimate(NamedTuple):
         # independent observations, which goes as the square of a plain interval.
         backlogs = self.plain[:, 1:].sum(axis=1)
         unseen = 0.1 * plain * half_width(backlogs) / (backlogs.mean() or 1)
-        return math.hypot(seen * (CHOICE**2 + (4 * self.memory) ** 2), unseen, *self.allowances(self.stride).values())
+        return math.hypot(seen * (WIDENING**2 + (4 * self.memory) ** 2), unseen, *self.allowances(self.stride).values())
 
 
 def combine(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
-    """The narrowest estimate that the last few rounds give together, with their controls or without."""
+    """Returns the narrowest estimate among the pools of the last 1, 2, ... rounds, and the plain average of all."""
     pools = [_pool(rounds[first:], risks) for first in range(len(rounds))]
     return min([*pools, pools[0]._replace(best=pools[0].plain, stride=0)], key=lambda estimate: estimate.ci95)
 
 
 def _pool(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
+    """Averages the rounds, weighted by their lengths, and adds up their counts."""
     lengths, *averaged, counts, strides, _ = zip(*rounds, strict=True)
     plain, best, rates, memory, stride = (np.average(v, axis=0, weights=lengths) for v in (*averaged, strides))
     total = np.sum(counts, axis=0)

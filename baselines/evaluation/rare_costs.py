@@ -1,6 +1,8 @@
-"""Costs that a run has met too seldom for its replications to show their error, and what an interval must allow.
+"""Allowances that widen a confidence interval for costs which a run has met too seldom.
 
-Each cost that the model can charge becomes a `Risk`. docs/evaluation.md lists them.
+Replications that never met an expensive event agree with each other, and are all wrong. So each cost that the model can
+charge becomes a `Risk`, whose rate is counted, read from the network (`disturbances.py`) or bounded from the tails of
+the queue lengths (`tails.py`). docs/evaluation.md lists the risks.
 """
 
 import contextlib
@@ -25,8 +27,8 @@ from crw_gym.law.distributions import poisson
 from crw_gym.network.counters import make_counters
 from crw_gym.network.structure import column
 
-_ENOUGH = 50  # independent occurrences, from which on Student's interval needs no help
-_MISFIT = 4  # a penalty needs that many times as many, as a value function fitted to few of them errs in the far tail
+_ENOUGH = 50  # from this many independent occurrences on, Student's interval needs no allowance
+_MISFIT = 4  # a penalty needs this many times `_ENOUGH`, as a value function fitted to few errs in the far tail
 
 
 class Risk(NamedTuple):
@@ -40,11 +42,13 @@ class Risk(NamedTuple):
     chance: float = 1.0  # of the event in a slot that starts in a state which allows it
 
     def allowance(self, slots: int, stride: float) -> float:
-        """What a 95% interval needs beyond Student's, for an estimate from every `stride`-th state or from all (0).
+        """Returns the half-width that this risk adds to a 95% interval over that many slots in all.
 
-        Occurrences are taken as Poisson, and it is the distance from their count to its upper confidence limit: with
-        no occurrence at all, the cost of 3.7 of them. Student's interval may show a part of that already, but
-        from few occurrences it is too often narrow by chance to be relied on.
+        `stride` is the number of slots between the states that the estimate uses, or 0 if it uses every slot.
+
+        The number of occurrences is taken as Poisson, and the allowance is the cost of the distance from that number to
+        its upper confidence limit. With no occurrence at all, it is the cost of 3.7 of them. Student's interval may
+        show a part of that already, but from few occurrences it is too often narrow by chance to be relied on.
         """
         events = self.cluster + self.chance * stride
         occurrences = self.rate * slots / events
@@ -55,7 +59,7 @@ class Risk(NamedTuple):
 
 
 def allowances(risks: Iterable[Risk], slots: int, stride: float = 0) -> dict[str, float]:
-    """By name, the largest first. They are independent, so they widen an interval as a root of squares."""
+    """Returns the allowances by name, the largest first. Being independent, they add to an interval in quadrature."""
     totals: defaultdict[str, float] = defaultdict(float)
     for risk in risks:
         totals[risk.name] += risk.allowance(slots, stride)
@@ -63,7 +67,10 @@ def allowances(risks: Iterable[Risk], slots: int, stride: float = 0) -> dict[str
 
 
 def find_risks(setting: Setting, trace: Trace, counts: Array, slots: int) -> list[Risk]:
-    """`counts` are the (n, K) counts of n replications of that many slots, of which `trace` is the latest part."""
+    """Returns the costs that a run may have met too seldom.
+
+    `counts` has the (n, K) counts of events in n replications of `slots` slots each. `trace` is their latest part.
+    """
     model, network = setting.model, setting.model.network
     if not (network.extended or network.routing or callable(model.cost_function)):
         return []
@@ -77,26 +84,28 @@ def find_risks(setting: Setting, trace: Trace, counts: Array, slots: int) -> lis
 
 
 class _CountedRisks:
-    """The charges of a network, whose events the law counts. One that never came is bounded from the tails."""
+    """The charges whose events the simulation counts. The rate of one that never came is bounded from the tails."""
 
     def __init__(self, network: Network, tails: Tails, counts: Array, slots: int) -> None:
         self.network, self.tails, self.counts, self.slots = network, tails, counts, len(counts) * slots
         self.counters, self.loss_prices = make_counters(network), network.loss_cost * network.event_rate
 
     def _risk(self, name: str, price: float, counter: int, bound: float, cluster: float, chance: float) -> Risk:
+        """Makes the risk of the events in column `counter`. If any occurred, their counts replace the `bound`."""
         counts = self.counts[:, counter]
         if counts.any():
             bound, cluster = math.inf, max(cluster, float(counts.var() / counts.mean()))
         return Risk(name, float(price), float(counts.sum()) / self.slots, bound, cluster, min(float(chance), 1))
 
     def _cluster(self, i: int) -> float:
-        """A queue that has reached a high level returns to it a geometric number of times."""
+        """Returns `Risk.cluster` for queue i, which returns to a high level a geometric number of times."""
         return 1 + 2 * self.tails.of_queue(i).excess
 
     def _chance_full(self, i: int, level: int) -> float:
-        """A bound on the chance of at least that level, near the capacity.
+        """Returns an upper bound on the probability that queue i holds at least `level`, which is near its capacity.
 
-        Where packets come singly and steadily, a capacity cuts the tail off, as in M/M/1/K. Bursts pile it up.
+        Where packets come singly and steadily, a capacity cuts the tail off, as in M/M/1/K. Under bursts, the
+        probability of the tail piles up at the capacity instead.
         """
         network, tail = self.network, self.tails.of_queue(i)
         bursty = network.modes or network.mix or network.arrival_mix or network.arrival_batch or network.batches
@@ -104,6 +113,7 @@ class _CountedRisks:
         return tail.bound(level) / (1 + tail.excess) if cut_off else tail.bound(level)
 
     def blocking(self) -> Iterator[Risk]:
+        """Yields a risk for each queue that charges for the arrivals that find it full."""
         network = self.network
         for i in np.flatnonzero(self.counters.blocked * self.loss_prices).tolist():
             timing, capacity = network.arrival_timings[i], int(network.capacity[i])
@@ -116,7 +126,7 @@ class _CountedRisks:
             yield self._risk(name, self.loss_prices[i], self.counters.blocked[i], bound, cluster, chance)
 
     def refusals(self) -> Iterator[Risk]:
-        """A routed arrival is lost only if none of its resource's activities has room."""
+        """Yields a risk for each dispatcher, which loses a routed arrival only if none of its activities has room."""
         network, prices = self.network, self.loss_prices @ self.network.feeds
         for resource in network.dispatchers:
             first, *others = np.flatnonzero(network.sparse_C[[resource]].toarray()).tolist()
@@ -128,6 +138,7 @@ class _CountedRisks:
                 yield self._risk(name, prices[first], self.counters.refused[first], bound, cluster, rate)
 
     def _chance_of_no_room(self, j: int) -> float:
+        """Returns an upper bound on the probability that a queue which activity j feeds is too full for it."""
         capacity, needs = self.network.capacity, column(self.network.room, j)
         levels = {i: int(capacity[i] - need) + 1 for i, need in needs.items() if capacity[i] < math.inf}
         return sum(self._chance_full(i, level) for i, level in levels.items())
@@ -137,7 +148,7 @@ class _CountedRisks:
         return float(timing.peak * timing.largest_batch * network.most_servers[j] / network.event_rate)
 
     def abandonment(self) -> Iterator[Risk]:
-        """Packets wait at least where there are more of them than servers."""
+        """Yields a risk for each queue that charges for abandonment, which needs more packets than servers."""
         network = self.network
         servers = network.takes @ network.most_servers
         for i in np.flatnonzero(self.counters.abandoned * self.loss_prices).tolist():
@@ -148,7 +159,11 @@ class _CountedRisks:
             yield self._risk(name, self.loss_prices[i], counter, bound, self._cluster(i), rate * waiting)
 
     def activities(self, setting: Setting | None) -> Iterator[Risk]:
-        """One that never completed is taken as unused, unless the agent of `setting` would run it in a rare state."""
+        """Yields a risk for each activity that has a cost.
+
+        An activity that never completed is taken as unused, unless the agent of `setting` would run it in a rare state.
+        Without a setting, the agent is not asked.
+        """
         network = self.network
         priced = np.flatnonzero(network.activity_costs * network.mean_completions)
         unseen = not self.counts[:, self.counters.completed[priced]].any(axis=0).all()
@@ -160,9 +175,10 @@ class _CountedRisks:
             yield self._risk(name, abs(price), self.counters.completed[j], bounds[j], cluster, self._peak_rate(j))
 
     def _bounds_on_use(self, setting: Setting) -> Array:
-        """(l,) completions per slot, from the likeliest state in which the agent says that it would run an activity.
+        """Returns (l,) bounds on the completions per slot, by asking the agent what it would do in ever rarer states.
 
-        A state is passed over if the run would then have shown the activity often, as it cannot be a typical one.
+        Each bound comes from the likeliest state in which the agent runs the activity. A state is passed over if the
+        run would then have shown the activity often, as it cannot be a typical one.
         """
         ordinary = self.tails.lengths[:40, -1].astype(np.int64)
         states, chances = [ordinary], [(1.0, 1.0, 1.0)] * len(ordinary)
@@ -183,9 +199,9 @@ class _CountedRisks:
 
 
 def _penalties(model: Model, tails: Tails) -> Iterator[Risk]:
-    """The steps of a user's cost function along each ray, as far as they are steeper than quadratic growth.
+    """Yields a risk for each step of a user's cost function along a ray that is steeper than quadratic growth.
 
-    The slope between the median and the threshold says what is ordinary. Student's interval covers such growth.
+    The slope between the median and the tail's threshold says what is ordinary. Student's interval covers such growth.
     """
     for ray in tails.rays:
         costs, (median, threshold) = [holding_cost(model, x) for x in ray.states], ray.levels[:2]

@@ -1,4 +1,4 @@
-"""Replication seeds, kept apart by purpose."""
+"""The seeds of replications, derived from one seed and kept apart by purpose."""
 
 from enum import IntEnum
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Purpose(IntEnum):
-    """Each has its own seeds, so nothing is trained, selected or tuned on those that results are measured on."""
+    """What a run is for. Each purpose has its own seeds, so nothing is trained or tuned on those of the results."""
 
     EVALUATION = 0
     PILOT = 1
@@ -16,6 +16,6 @@ class Purpose(IntEnum):
 
 
 def spread(seed: int, count: int, purpose: Purpose) -> list[int]:
-    """Unrelated seeds of 53 bits, which JSON holds exactly. A longer list extends a shorter one."""
+    """Derives `count` unrelated seeds of 53 bits, which JSON holds exactly. A longer list extends a shorter one."""
     sequence = np.random.SeedSequence(seed, spawn_key=[int(purpose)])
     return (sequence.generate_state(count, np.uint64) >> np.uint64(11)).tolist()

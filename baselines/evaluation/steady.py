@@ -1,7 +1,8 @@
-"""`steady_state`: the long-run cost of any agent, to a given precision.
+"""`steady_state`: the long-run average cost of any agent, to a given precision.
 
-The replications run on in rounds of growing length. All before a round is its warm-up. A round that has settled is
-corrected by control variates, and the last such rounds make the estimate. docs/evaluation.md has the details.
+This is a sequential procedure. The replications run on in rounds of growing length, and everything before a round is
+its warm-up. A round that has settled is corrected by control variates, and the last such rounds make the estimate.
+`_Rounds.run` is the loop, and docs/evaluation.md has the details.
 """
 
 import math
@@ -16,8 +17,8 @@ from baselines.evaluation.estimate import Estimate, combine
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, spread
-from baselines.evaluation.setting import setting_for
-from baselines.evaluation.stepping import runs_for
+from baselines.evaluation.setting import Setting, setting_for
+from baselines.evaluation.stepping import Runs, WrappedRuns, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
@@ -25,44 +26,80 @@ from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
 from crw_gym import Network, checks
 from crw_gym.env.model import Model
 
-_FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication
-_MAX_BUDGET = {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}
-_RIPE = 0.15  # the memory below which a compiled run is worth a fit
-_MAX_ENTRIES = 2**26  # of one round's sampled states and controls
+_FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
+_MAX_BUDGET = {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}  # slots of all replications
+_FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
+_MAX_ENTRIES = 2**26  # the most numbers in one round's sampled states and controls
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SteadyState(Evaluation):
-    """The outcome of `steady_state`: an `Evaluation` whose `costs` and `mean_queues` are controlled estimates."""
+    """The result of `steady_state`: an `Evaluation` whose costs and queue lengths are control-variate estimates.
 
-    precise: bool  # it has settled and reached the precision; otherwise it diverges, or the budget ran out
-    slots: int  # all that were simulated, with fitting and warm-up
-    plain_cost: float  # the ordinary average over the measured slots
+    It has all attributes of `Evaluation`, and the following.
+
+    Attributes:
+        precise: Whether the run settled and reached the precision. If not, it diverged or the budget ran out.
+        slots: The slots that were simulated in all replications together, with their warm-up.
+        plain_cost: The ordinary time average of the cost per slot over the measured slots, without control variates.
+        plain_ci95: The half-width of the 95% interval for `plain_cost`.
+        plan: The measured slots and the warm-up that each replication turned out to have.
+    """
+
+    precise: bool
+    slots: int
+    plain_cost: float
     plain_ci95: float
-    plan: RunPlan = field(repr=False)  # the measured slots and the warm-up of each replication
+    plan: RunPlan = field(repr=False)
 
     def _advice(self) -> str:
         shortfall = "less precise than asked" if self.settled else "not settled"
-        remedy = f"{too_rare(self.rare_costs)}; " * bool(self.rare_costs) + "allow more minutes"
+        remedy = f"{too_rare(self.rare_costs)}; allow more minutes" if self.rare_costs else "allow more minutes"
         return "" if self.precise or self.deadlocked else f"{shortfall} after {self.slots:,} slots: {remedy}"
 
 
 def steady_state(
     agent: Agent, env: EnvLike, *, precision: float = 0.002, minutes: float | None = None, seed: int = 0
 ) -> SteadyState:
-    """The long-run average cost of `agent`, with a warm-up and a length of its own choice.
+    """Estimates an agent's long-run average cost per slot, and chooses the warm-up and the length of the run itself.
 
-    It takes the agents and environments that `evaluate` takes. It runs until the half-width of the 95% interval is
-    at most `precision` times the cost, or the backlog has clearly run away, or its budget is spent. The budget is a
-    number of slots that suits the network and the kind of agent, unless `minutes` replaces it. The known law of a slot
-    cancels most of the noise, so this needs hundreds of times fewer slots than a plain average.
+    The run ends when the precision is reached, the backlog has clearly diverged, or the budget is spent. Control
+    variates, which come from the known transition law, remove most of the noise of arrivals and services. So this often
+    needs hundreds of times fewer slots than a plain average.
+
+    Args:
+        agent: One of our policies, anything with the `predict` method of Stable-Baselines3, or a function from an
+            observation to an action, as in `evaluate`.
+        env: An environment, an id, a `Network` or the path of a network file, as in `evaluate`.
+        precision: The half-width of the 95% confidence interval to reach, as a share of the cost.
+        minutes: A budget of wall-clock time, under which the figures depend on the machine's speed. By default the
+            budget is a number of slots that suits the network and the kind of agent.
+        seed: The seed from which those of the 40 replications are derived.
+
+    Returns:
+        The cost with its confidence interval, and the other statistics of `evaluate`. Its attribute `precise` says
+            whether the precision was reached.
+
+    Raises:
+        ValueError: If `precision` or `minutes` is not positive, `seed` is not a whole number from 0 up, the id is
+            unknown, or the agent does not suit the environment.
+
+    Example:
+        >>> from baselines import MaxWeight, steady_state
+        >>> result = steady_state(MaxWeight("CRW-Fig11-v0"), "CRW-Fig11-v0")
+        >>> result.precise, round(result.mean_cost, 1)
+        (True, 9.6)
     """
     return StoppingRule(precision, minutes, seed).run(agent, env)
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """How precisely to measure, within which budget, and on which seeds."""
+    """The precision, the budget and the seeds of a steady-state run. `run` carries it out.
+
+    The first three fields are the arguments of `steady_state`. `max_slots` replaces the default budget, and counts the
+    slots of all replications together.
+    """
 
     precision: float = 0.002
     minutes: float | None = None
@@ -81,139 +118,174 @@ class StoppingRule:
             checks.whole("max_slots", self.max_slots, 1, MAX_SLOTS)
 
     def run(self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None) -> SteadyState:
-        """`report_progress` is told the slots done so far."""
-        n, seeds = self.replications, spread(self.seed, self.replications, self.purpose)
+        """Simulates until the rule says to stop, and calls `report_progress` with the number of slots done so far."""
+        seeds = spread(self.seed, self.replications, self.purpose)
         deadline = time.monotonic() + 60 * (self.minutes or math.inf)
         with runs_for(setting := setting_for(agent, env), seeds, resumable=True) as runs:
-            network = setting.model.network
-            most = self.max_slots or (MAX_SLOTS if self.minutes else default_budget(network, runs.kind))
-            budget = _Budget(max(most // n, 1), deadline)
-            rounds: list[Estimate] = []
-            wanted, earlier = self._first_round(network, runs.kind, most), None
-            while True:
-                length, every = _shape(setting.model, runs.kind, n, *budget.grant(wanted))
-                trace = runs.record(length, shifted(report_progress, n * budget.spent), every)
-                budget.spend(length)
-                verdict, stuck = (
-                    judge(trace, network, self._resolution),
-                    [network.deadlocked(x) for x in trace.last],
-                )
-                settled = verdict.settled and earlier is not None and all(stuck) == any(stuck)
-                # Where slots are cheap, more of them do more for the interval than an early fit.
-                ripe = settled and (runs.kind != "fused" or n < 8 or verdict.memory <= _RIPE or all(stuck))
-                latest = Estimate.of(trace, network, verdict.memory)
-                if ripe or (budget.over and not verdict.moving):
-                    terms = _terms(network, n * length)
-                    latest = latest.controlled(trace, setting.model, terms, seeds[0] + length, deadline)
-                rounds = [*rounds, latest] if settled and earlier and earlier.settled else [latest]
-                verdict = verdict._replace(settled=settled)
-                counts, measured = np.sum([r.counts for r in rounds], axis=0), sum(r.length for r in rounds)
-                estimate = combine(rounds, find_risks(setting, trace, counts, measured))
-                result = self._result(network, estimate, earlier, verdict, any(stuck), seeds, n * budget.spent)
-                # A cost that was always zero may yet have rare events to it.
-                done = result.precise and (result.mean_cost != 0 or 16 * result.slots >= min(most, 10**8))
-                if done or budget.over or (ripe and all(stuck)) or _has_run_away(trace, network, result, earlier):
-                    return result
-                far = ripe and result.ci95 > 4 * self.precision * abs(result.mean_cost)
-                wanted, earlier = length * (4 if far else 2), result
+            return _Rounds(self, setting, runs.kind, seeds, deadline).run(runs, report_progress)
 
-    def _first_round(self, network: Network, kind: str, most: int) -> int:
-        """Its length. Nothing is known of the speed yet, so under a time limit it errs on the short side."""
-        if self.minutes:
-            most = min(most, int(self.minutes * min(8 * 10**9 // _work(network), _MAX_BUDGET[kind]) / 10))
-        return min(_FIRST_ROUND[kind], max(most // self.replications // 15, BLOCKS))
 
-    @property
-    def _resolution(self) -> float:
-        """The share of the cost below which rare states and the last of a slow start can hide from the replications."""
-        return min(self.precision, 0.002) / 10
+class _Rounds:
+    """One steady-state run in progress: its budget, the rounds that count, and the result of the previous round."""
 
-    def _result(
-        self,
-        network: Network,
-        estimate: Estimate,
-        earlier: SteadyState | None,
-        verdict: Verdict,
-        deadlocked: bool,
-        seeds: list[int],
-        slots: int,
-    ) -> SteadyState:
+    def __init__(self, rule: StoppingRule, setting: Setting, kind: str, seeds: list[int], deadline: float) -> None:
+        self.rule, self.setting, self.kind, self.seeds = rule, setting, kind, seeds
+        self.network = setting.model.network
+        self.max_slots = rule.max_slots or (MAX_SLOTS if rule.minutes else default_budget(self.network, kind))
+        self.budget = _Budget(max(self.max_slots // len(seeds), 1), deadline)
+        # The share of the cost below which rare states and the last of a slow start can hide from the replications.
+        self.resolution = min(rule.precision, 0.002) / 10
+        self.pooled: list[Estimate] = []
+        self.previous: SteadyState | None = None
+
+    def run(self, runs: Runs | WrappedRuns, report_progress: Progress) -> SteadyState:
+        """Simulates, judges and estimates one round after another, each two or four times as long as the last."""
+        n, wanted = len(self.seeds), self._first_length()
+        while True:
+            length, every = _length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
+            trace = runs.record(length, shifted(report_progress, n * self.budget.spent), every)
+            self.budget.spend(length)
+
+            deadlocked = [self.network.deadlocked(x) for x in trace.last]
+            verdict = judge(trace, self.network, self.resolution)
+            # The first round has no warm-up. If only some replications are deadlocked, the others will follow.
+            if self.previous is None or any(deadlocked) != all(deadlocked):
+                verdict = verdict._replace(settled=False)
+            # Where slots are cheap, more of them do more for the interval than an early fit.
+            cheap = self.kind == "fused" and n >= 8
+            fit = verdict.settled and (not cheap or verdict.memory <= _FIT_MEMORY or all(deadlocked))
+
+            result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
+            if self._is_final(result, trace) or (fit and all(deadlocked)):
+                return result
+            far_from_precise = fit and result.ci95 > 4 * self.rule.precision * abs(result.mean_cost)
+            wanted, self.previous = length * (4 if far_from_precise else 2), result
+
+    def _first_length(self) -> int:
+        """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.
+
+        Nothing is known of the speed yet, so under a time limit it errs on the short side.
+        """
+        most = self.max_slots
+        if self.rule.minutes:
+            most = min(most, int(self.rule.minutes * _affordable_slots(self.network, self.kind) / 10))
+        return min(_FIRST_ROUND[self.kind], max(most // len(self.seeds) // 15, BLOCKS))
+
+    def _estimate(self, trace: Trace, verdict: Verdict, fit: bool) -> Estimate:
+        """Adds the round to the pooled ones, or starts anew unless it and the previous one settled, and combines them.
+
+        Control variates are fitted if `fit` is set, and also in the last round if its backlog shows no trend.
+        """
+        latest = Estimate.of(trace, self.network, verdict.memory)
+        if fit or (self.budget.over and not verdict.moving):
+            terms, seed = _terms(self.network, len(self.seeds) * trace.slots), self.seeds[0] + trace.slots
+            latest = latest.with_control_variates(trace, self.setting.model, terms, seed, self.budget.deadline)
+        both_settled = verdict.settled and self.previous and self.previous.settled
+        self.pooled = [*self.pooled, latest] if both_settled else [latest]
+        counts, measured = np.sum([r.counts for r in self.pooled], axis=0), sum(r.length for r in self.pooled)
+        return combine(self.pooled, find_risks(self.setting, trace, counts, measured))
+
+    def _is_final(self, result: SteadyState, trace: Trace) -> bool:
+        """Whether the precision is reached, the budget is spent, or divergence is certain."""
+        # A cost that was always zero may still have rare events, so it is believed only after many slots.
+        done = result.precise and (result.mean_cost != 0 or 16 * result.slots >= min(self.max_slots, 10**8))
+        # A slow start can pass for divergence, so that verdict needs two rounds and a large backlog.
+        large = trace.unbounded[:, -1].mean() > 1_000 + 10 * ordinary_backlog(self.network)
+        diverged_twice = result.diverging and self.previous is not None and self.previous.diverging
+        return done or self.budget.over or (diverged_twice and (large or self.network.overloaded))
+
+    def _result(self, estimate: Estimate, verdict: Verdict, deadlocked: bool) -> SteadyState:
+        """Returns what the user would be told if the run ended now."""
+        rule, n, spent = self.rule, len(self.seeds), self.budget.spent
         costs, plain = estimate.best[:, 0], estimate.plain[:, 0]
         cost, mean_queues = float(costs.mean()), np.maximum(estimate.best[:, 1:].mean(axis=0), 0)
-        # Where no chance is involved, the error is that of a broken period.
-        floor = abs(cost - earlier.mean_cost) if earlier and np.ptp(plain) == 0 else 1e-12 * abs(cost)
-        ci95 = max(estimate.ci95, floor, min(self._resolution * abs(cost), estimate.plain_ci95))
-        precise = verdict.settled and ci95 <= self.precision * abs(cost)
+        # A deterministic run has no variance. Its error comes from an incomplete period, and shows between rounds.
+        floor = abs(cost - self.previous.mean_cost) if self.previous and np.ptp(plain) == 0 else 1e-12 * abs(cost)
+        ci95 = max(estimate.ci95, floor, min(self.resolution * abs(cost), estimate.plain_ci95))
+        precise = verdict.settled and ci95 <= rule.precision * abs(cost)
         unseen = {} if precise or verdict.diverging else estimate.allowances(estimate.stride)
-        tolerated = max(self.precision * abs(cost), ci95 / 2) / 2
+        tolerated = max(rule.precision * abs(cost), ci95 / 2) / 2
         return SteadyState(
-            *(cost, ci95, costs, seeds, mean_queues, *littles_law(network, mean_queues, estimate.rates)),
+            *(cost, ci95, costs, self.seeds, mean_queues, *littles_law(self.network, mean_queues, estimate.rates)),
             diverging=verdict.diverging,
             settled=verdict.settled,
             loss_rate=estimate.rates.loss,
             deadlocked=deadlocked,
-            closed=reference_queue(network) is not None,
+            closed=reference_queue(self.network) is not None,
             rare_costs=tuple(name for name, allowance in unseen.items() if allowance > tolerated),
             precise=precise,
-            slots=slots,
+            slots=n * spent,
             plain_cost=float(plain.mean()),
             plain_ci95=max(estimate.plain_ci95, floor),
-            plan=RunPlan(estimate.length, len(seeds), slots // len(seeds) - estimate.length, self.seed, self.purpose),
+            plan=RunPlan(estimate.length, n, spent - estimate.length, rule.seed, rule.purpose),
         )
 
 
 class _Budget:
-    """Slots per replication, and a deadline by `time.monotonic`, which may be infinite."""
+    """The slots that each replication may still run, within a deadline of `time.monotonic` that may be infinite."""
 
     def __init__(self, slots: int, deadline: float) -> None:
-        self.spent, self._slots, self._last = 0, slots, 0
-        self._began = time.monotonic()  # the last round
-        self._deadline = deadline
+        self.spent, self._slots, self._last_length = 0, slots, 0
+        self._began = time.monotonic()  # when the last round began
+        self.deadline = deadline
 
     def _left(self) -> float:
+        """Returns the slots per replication that are left, going by the last round's speed if there is a deadline."""
         now = time.monotonic()
-        if now >= self._deadline:
+        if now >= self.deadline:
             return 0
-        if self.spent == self._last:  # the first round has loaded the kernels, so its pace says nothing
+        if self.spent == self._last_length:  # the first round had to load the kernels, so its speed says nothing
             return self._slots - self.spent
-        pace = self._last / max(now - self._began, 1e-6)
-        return min(self._slots - self.spent, 0.6 * pace * (self._deadline - now))  # the next may need a fit
+        speed = self._last_length / max(now - self._began, 1e-6)
+        return min(self._slots - self.spent, 0.6 * speed * (self.deadline - now))  # leave time for a fit
 
     @property
     def over(self) -> bool:
         """Whether there is no room for another round as long as the last."""
-        return self._left() < self._last
+        return self._left() < self._last_length
 
     def grant(self, wanted: int) -> tuple[int, int]:
-        """The next round's length, and the most that it may be. Too little for a further round is not left over."""
-        left = int(max(self._left(), self._last, 1))
+        """Starts a round, and returns the length that it should have and the most that it may have.
+
+        If too little would be left for a further round, this one takes all that remains.
+        """
+        left = int(max(self._left(), self._last_length, 1))
         self._began = time.monotonic()
         return wanted if left >= 2 * wanted else left, left
 
     def spend(self, slots: int) -> None:
-        self.spent, self._last = self.spent + slots, slots
+        self.spent, self._last_length = self.spent + slots, slots
 
 
 def _work(network: Network) -> int:
-    """The relative cost of simulating a slot. One with a single event is cheaper, and tells less."""
+    """Returns the relative time that a slot takes to simulate. One with a single event is cheaper, and tells less."""
     return (network.num_queues + network.num_activities) * (1 if network.events == "exclusive" else 12)
 
 
 def _terms(network: Network, slots: int) -> int:
-    """How many to fit to a round. A fit costs their square, which this keeps in proportion to the simulation."""
+    """Returns the number of value-function terms to fit to a round of that many slots in all.
+
+    The time of a fit grows as the square of that number, and is thus kept in proportion to that of the simulation.
+    """
     return 100 + math.isqrt(slots * _work(network)) // 40
 
 
+def _affordable_slots(network: Network, kind: str) -> int:
+    return min(8 * 10**9 // _work(network), _MAX_BUDGET[kind])
+
+
 def default_budget(network: Network, kind: str) -> int:
-    """The slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
-    slots = min(8 * 10**9 // _work(network), _MAX_BUDGET[kind])
+    """Returns the total slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
+    slots = _affordable_slots(network, kind)
     return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
 
 
-def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int, int]:
-    """A round's length near the one `wanted`, and the slots between its samples, or 0 for none.
+def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int, int]:
+    """Returns a round's length, near `wanted` and within `most`, and the slots between its samples, or 0 for none.
 
-    Drifts should cost about as much as the simulation. The length holds whole cycles, and each phase is sampled alike.
+    The stride makes the drifts of the n replications' samples take about as long to compute as the simulation. The
+    length holds whole cycles of the modes, and the stride has no factor in common with any period, so that each phase
+    is sampled alike.
     """
     network, size = model.network, model.state_size + model.network.num_activities
     spacing = (4 + size * (1.4 if network.events == "exclusive" else 0.1)) / (1 if kind == "fused" else 16)
@@ -224,7 +296,7 @@ def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int
         every += 1
     if model.state_size > MAX_STATE_SIZE or BLOCKS * every > wanted:
         every = 0
-    if cycle > 2 * wanted or 4 * cycle > most:  # it can only be a warm-up
+    if cycle > 2 * wanted or 4 * cycle > most:  # too short for whole cycles, so it can only be a warm-up
         return wanted, 0
     whole = 4 * cycle if cycle > 1 else 1
     step = every or 1
@@ -232,9 +304,3 @@ def _shape(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int
     unit = whole * step if whole * step <= min(max(wanted, 3_000 * step), most) else whole
     length = unit * min(max(round(wanted / unit), 1), most // unit)
     return length + -length % step, every
-
-
-def _has_run_away(trace: Trace, network: Network, result: SteadyState, earlier: SteadyState | None) -> bool:
-    """A slow start can pass for divergence, so that verdict is final only once the backlog is large."""
-    large = trace.unbounded[:, -1].mean() > 1_000 + 10 * ordinary_backlog(network)
-    return result.diverging and earlier is not None and earlier.diverging and (large or network.overloaded)

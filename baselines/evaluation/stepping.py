@@ -1,4 +1,9 @@
-"""The three ways to run an agent behind one interface: compiled, batched from Python, and through a user's wrappers."""
+"""One interface to the three ways of running an agent.
+
+A "fused" run compiles one of our policies together with the transition law (`rollout/`). A "batched" run calls any
+agent from Python on the observations of all replications at once. A "wrapped" run steps a user's own stack of wrappers
+(`wrappers/`). `runs_for` chooses among them, and each gives a `Trace`.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -9,7 +14,7 @@ from numpy.typing import ArrayLike
 from baselines.evaluation.agent import Actor, Agent
 from baselines.evaluation.rollout import Rollout, Segment, fuses
 from baselines.evaluation.setting import Setting
-from baselines.evaluation.trace import Progress, Simulation, Trace, record, shifted, stack
+from baselines.evaluation.trace import Progress, Simulation, Trace, join_traces, record_trace, shifted
 from baselines.evaluation.wrappers.replications import WrappedReplications
 from baselines.evaluation.wrappers.stack import Stack, borrowed
 from crw_gym.checks import Array
@@ -20,7 +25,7 @@ from crw_gym.law.distributions import key_of
 
 
 def kind_of_run(setting: Setting) -> str:
-    """The fastest way to run that the setting allows: "fused", "batched" or "wrapped"."""
+    """Returns the fastest way to run that the setting allows: "fused", "batched" or "wrapped"."""
     if setting.stack is not None:
         return "wrapped"
     return "fused" if fuses(setting.agent, setting.model) else "batched"
@@ -30,10 +35,10 @@ def kind_of_run(setting: Setting) -> str:
 def runs_for(
     setting: Setting, seeds: Sequence[int], resumable: bool, start: ArrayLike | None = None
 ) -> Iterator["Runs | WrappedRuns"]:
-    """One replication per seed.
+    """Sets up one replication per seed, for the duration of a `with` block.
 
-    Only `resumable` runs can be recorded more than once, or be sampled. Wrapped ones cannot `start` at other queue
-    lengths than the network's own.
+    Only `resumable` runs can be recorded more than once, or have their states sampled. `start` replaces the network's
+    initial queue lengths, except in a wrapped run.
     """
     agent, model, kind = setting.agent, setting.model, kind_of_run(setting)
     if kind == "wrapped":
@@ -46,18 +51,18 @@ def runs_for(
 
 
 class Runs:
-    """Replications that run side by side."""
+    """Replications that run side by side. Each call of `record` continues where the last one ended."""
 
     def __init__(self, kind: str, model: Model, simulation: Simulation) -> None:
         self.kind, self._network, self._simulation, self._slot = kind, model.network, simulation, 0
 
-    def record(self, slots: int, bar: Progress, every: int = 0, warmup: int = 0) -> Trace:
+    def record(self, slots: int, report_progress: Progress, every: int = 0, warmup: int = 0) -> Trace:
         """Run each replication for `warmup + slots` more slots, and sample one slot in `every` after the warm-up."""
         if warmup:
-            self._simulation.run(warmup, 0, bar)
+            self._simulation.run(warmup, 0, report_progress)
         start, self._slot = self._slot + warmup, self._slot + warmup + slots
-        bar = shifted(bar, warmup * len(self._simulation.states))
-        return record(self._simulation, self._network, start, slots, bar, every)
+        report_progress = shifted(report_progress, warmup * len(self._simulation.states))
+        return record_trace(self._simulation, self._network, start, slots, report_progress, every)
 
 
 class WrappedRuns:
@@ -71,8 +76,8 @@ class WrappedRuns:
         self._suspended: dict[int, tuple[WrappedReplications, Runs]] = {}
         wrappers.use_statistics(setting.statistics)
 
-    def record(self, slots: int, bar: Progress, every: int = 0, warmup: int = 0) -> Trace:
-        """As `Runs.record`."""
+    def record(self, slots: int, report_progress: Progress, every: int = 0, warmup: int = 0) -> Trace:
+        """Runs each group of replications in turn, as `Runs.record` does, and returns one trace of them all."""
         agent, model, traces, interrupted = self._setting.agent, self._setting.model, [], False
         for turn, seeds in enumerate(self._seeds):
             if turn in self._suspended:
@@ -82,16 +87,16 @@ class WrappedRuns:
                 replications = WrappedReplications(agent, model, self._wrappers, seeds)
                 runs = Runs(self.kind, model, replications)
             done = turn * self._wrappers.size * (warmup + slots)
-            traces.append(runs.record(slots, shifted(bar, done), every, warmup))
+            traces.append(runs.record(slots, shifted(report_progress, done), every, warmup))
             interrupted |= replications.interrupted
             if self._resumable:
                 replications.suspend()
                 self._suspended[turn] = replications, runs
-        return stack(traces, interrupted)
+        return join_traces(traces, interrupted)
 
 
 class _Batched:
-    """All replications side by side, on the vector engine."""
+    """A `Simulation` that steps all replications on the vector engine, and asks the agent once per slot."""
 
     def __init__(
         self, agent: Agent, model: Model, seeds: Sequence[int], keep_controls: bool, start: ArrayLike | None
@@ -100,28 +105,29 @@ class _Batched:
         self._engine, self._act = Engine(model, len(seeds), keep_controls), Actor(agent, len(seeds))
         lengths = None if start is None else np.asarray(start)
         self._engine.restart(slice(None), [key_of(seed) for seed in seeds], lengths)
-        self._seen = self._engine.observe()
+        self._observed = self._engine.observe()
         self.states, self.total = self._engine.rows.x, np.zeros(len(seeds))
 
     def run(self, slots: int, every: int = 0, report_progress: Progress = lambda done: None) -> Segment:
-        engine, (obs, masks), n = self._engine, self._seen, len(self.states)
-        tally = _Tally(engine, self.total, slots, every)
+        engine, (obs, masks), n = self._engine, self._observed, len(self.states)
+        accumulators = _Accumulators(engine, self.total, slots, every)
         for t in range(slots):
             engine.load(self._act(obs.reshape(n, -1), masks.reshape(n, -1).view(np.bool_) if masks.size else None))
-            tally.before(t)
+            accumulators.before(t)
             obs, masks = engine.step()
-            tally.after(t)
+            accumulators.after(t)
             if t % 64 == 0:
                 report_progress(t * n)
-        self._seen = obs, masks
-        return tally.segment()
+        self._observed = obs, masks
+        return accumulators.segment()
 
 
-class _Tally:
-    """The sums and samples of one leg, read from an engine around each step."""
+class _Accumulators:
+    """The accumulators and samples of one segment, read from an engine `before` and `after` each slot t."""
 
     def __init__(self, engine: Engine, total: Array, slots: int, every: int) -> None:
-        self._engine, self._every, (x, u, clock, *_) = engine, every, engine.rows
+        self._engine, self._every = engine, every
+        x, u, clock, *_ = engine.rows
         self._lengths, count = x[:, : engine.model.network.num_queues], slots // every if every else 0
         self._total, self._earlier, self._areas = total, total.copy(), np.zeros(self._lengths.shape)
         self._states, self._controls = (np.zeros((len(x), count, a.shape[1]), a.dtype) for a in (x, u))
@@ -144,6 +150,7 @@ class _Tally:
 
 
 def _check_spaces(agent: Agent, model: Model) -> None:
+    """Refuses one of our policies if it was made for another network or another encoding of the actions."""
     own = getattr(agent, "env_model", None)
     if isinstance(own, Model) and (own.encoding, own.network.structure) != (model.encoding, model.network.structure):
         raise ValueError(

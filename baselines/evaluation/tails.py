@@ -1,4 +1,7 @@
-"""The chances of queue lengths that a run has hardly met, from a geometric tail fitted to those that it has."""
+"""The probabilities of queue lengths that a run has hardly met, from geometric tails fitted to those that it has.
+
+`rare_costs.py` uses them to bound the rates of losses and penalties that never occurred.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,41 +14,42 @@ from baselines.evaluation.trace import BLOCKS, Trace
 from crw_gym import Network
 from crw_gym.checks import Array
 
-_SURE = 3  # standard errors by which an upper bound exceeds an estimate
+_STANDARD_ERRORS = 3  # standard errors by which an upper bound exceeds an estimate
 _SPREAD = 2  # a block's excess varies about that many times its mean, as long excursions give the most samples
-_OFTEN = 30  # blocks of time
-_LEVELS = 40  # of a ray; they reach down to a chance of about 1e-15
-_MOST_QUEUES = 32  # that get rays of their own
-_NEVER = 1e-30
+_OFTEN = 30  # a maximum that was met in this many blocks of time is taken for a limit
+_LEVELS = 40  # the levels of a ray, which reach down to a probability of about 1e-15
+_MOST_QUEUES = 32  # only this many queues, the longest, get rays of their own
+_NEVER = 1e-30  # a smaller probability counts as zero
 
 
 class Tail(NamedTuple):
-    """P(value > threshold + k) = chance · (excess / (1 + excess))ᵏ: peaks over a threshold, in whole numbers."""
+    """A peaks-over-threshold model in whole numbers: P(value > threshold + k) = chance · (excess / (1 + excess))ᵏ."""
 
     threshold: int
     chance: float
     excess: float  # the mean of value − threshold − 1, where the value is above the threshold
-    blocks: int  # in which it was above the threshold. They count as the independent observations
-    limit: float = math.inf  # the value never exceeds it
+    blocks: int  # the blocks of time with a value above the threshold, which count as the independent observations
+    limit: float = math.inf  # a level that the value never exceeds
 
     @classmethod
     def fit(cls, values: Array, controlled: bool) -> "Tail":
-        """From (n, T) samples in the order of time.
+        """Fits the tail of (n, T) samples, which are n replications in the order of time.
 
-        If the value is `controlled`, which means that only activities raise it, a maximum that was met often is taken
-        for a limit that the agent keeps or the network implies.
+        `controlled` means that only activities raise the value. A maximum that was met often is then taken for a limit
+        that the agent keeps or the network implies.
         """
         share = min(max(0.01, 100 / values.size), 0.5)
         tail = cls._above(values, share)
         while (share := share / 10) * values.size >= 1:  # a rare burst shows only in the highest values
             higher = cls._above(values, share)
-            if higher.chance and higher.excess > tail.upper_excess * (1 + _SURE / math.sqrt(higher.blocks)):
+            if higher.chance and higher.excess > tail.upper_excess * (1 + _STANDARD_ERRORS / math.sqrt(higher.blocks)):
                 tail = higher
         top = int(values.max())
         return tail._replace(limit=top) if controlled and _blocks(values == top) >= _OFTEN else tail
 
     @classmethod
     def _above(cls, values: Array, share: float) -> "Tail":
+        """Fits the tail to the highest `share` of the values."""
         threshold = int(np.quantile(values, 1 - share, method="lower"))
         above = values > threshold
         if not above.any():
@@ -54,15 +58,19 @@ class Tail(NamedTuple):
 
     @property
     def upper_excess(self) -> float:
-        return self.excess * (1 + _SURE * _SPREAD / math.sqrt(self.blocks)) + _SURE / self.blocks
+        """An upper confidence bound on `excess`."""
+        return self.excess * (1 + _STANDARD_ERRORS * _SPREAD / math.sqrt(self.blocks)) + _STANDARD_ERRORS / self.blocks
 
     def estimate(self, level: int) -> float:
-        """The chance of at least that level."""
+        """Returns the estimated probability that the value is at least `level`."""
         return self._extrapolate(level, self.chance, self.excess)
 
     def bound(self, level: int) -> float:
-        """An upper bound on it. If no sample was above the threshold, `blocks` are those that reached it."""
-        chance = self.chance * (1 + _SURE / math.sqrt(self.blocks)) or _SURE / self.blocks
+        """Returns an upper confidence bound on the probability that the value is at least `level`.
+
+        If no sample was above the threshold, `blocks` counts the blocks that reached it.
+        """
+        chance = self.chance * (1 + _STANDARD_ERRORS / math.sqrt(self.blocks)) or _STANDARD_ERRORS / self.blocks
         return self._extrapolate(level, min(chance, 1), self.upper_excess)
 
     def _extrapolate(self, level: int, chance: float, excess: float) -> float:
@@ -73,13 +81,13 @@ class Tail(NamedTuple):
 
 
 def _blocks(met: Array) -> int:
-    """In how many blocks of time an event was met, from (n, T) booleans."""
+    """Counts the blocks of time in which an event occurred, from (n, T) booleans."""
     starts = np.unique(met.shape[1] * np.arange(BLOCKS) // BLOCKS)
     return int(np.logical_or.reduceat(met, starts, axis=1).sum())
 
 
 class Ray(NamedTuple):
-    """Ever rarer states, along which one queue or the backlog moves from its median into a tail."""
+    """A sequence of ever rarer states, along which one queue or the backlog moves from its median into a tail."""
 
     name: str
     tail: Tail
@@ -104,6 +112,7 @@ class Tails:
 
     @cached_property
     def rays(self) -> list[Ray]:
+        """The rays towards a long and a short length of each queue, and towards a large backlog."""
         return [ray for ray in self._rays() if len(ray.levels) > 2]
 
     def _rays(self) -> Iterator[Ray]:
@@ -122,16 +131,17 @@ class Tails:
             yield self._ray("a large backlog", tail, backlogs, None, moves.mean())
 
     def _ray(self, name: str, tail: Tail, values: Array, queue: int | None, moves: float) -> Ray:
-        """The other queues stay at their means over the highest samples, or for the backlog grow in proportion."""
+        """Makes the ray of one queue, or of the backlog if `queue` is None, which moves by `moves` packets per slot.
+
+        `values` has its (n, T) samples, negated for a lower tail. Along a queue's ray, the other queues stay at their
+        means over the highest samples. Along that of the backlog, all grow in proportion.
+        """
         capacity, lower = self.network.capacity, values.min() < 0
         most = 0 if lower else capacity.sum() if queue is None else capacity[queue]
         beyond = tail.threshold + math.ceil(0.75 * (1 + tail.upper_excess)) * np.arange(1, _LEVELS + 1)
         beyond = np.unique(np.minimum(beyond, min(most, tail.limit)).astype(np.int64))
-        levels = [
-            min(int(np.median(values)), tail.threshold),
-            tail.threshold,
-            *beyond[beyond > tail.threshold].tolist(),
-        ]
+        median = min(int(np.median(values)), tail.threshold)
+        levels = [median, tail.threshold, *beyond[beyond > tail.threshold].tolist()]
         typical = self.lengths[values >= min(tail.threshold + 1, values.max())].mean(axis=0)
         if queue is None:  # rounding the running sums keeps the total exact
             sums = np.outer(levels, np.cumsum(typical) / (typical.sum() or 1)).round()

@@ -1,4 +1,7 @@
-"""The throughput and the delay of jobs. Tokens and stock, which `Network.holds_jobs` tells apart, do not count."""
+"""The throughput and the delay of jobs, from the counts of a trace.
+
+Only jobs count. Queues of tokens or stock, which `Network.holds_jobs` tells apart, do not.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from crw_gym.network.counters import counts_at, make_counters
 
 
 class Rates(NamedTuple):
-    """Per slot."""
+    """The rates at which packets leave the network, per slot and averaged over the replications."""
 
     throughput: float  # jobs that left served; in a closed network, jobs that left the reference queue
     abandonment: float  # jobs that entered, and left unserved
@@ -33,7 +36,10 @@ class Rates(NamedTuple):
 
 
 def littles_law(network: Network, mean_queues: Array, rates: Rates) -> tuple[float, float]:
-    """The throughput, which cannot be negative, and the mean stay of a job that entered, served or not."""
+    """Returns the throughput per slot and, by Little's law, the mean slots that a job stays, served or not.
+
+    The throughput is never negative. The stay is NaN if no job left.
+    """
     throughput = max(rates.throughput, 0.0)
     departures = throughput + rates.abandonment
     return throughput, float(mean_queues[network.holds_jobs].sum()) / departures if departures > 0 else math.nan

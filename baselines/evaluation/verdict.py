@@ -1,4 +1,7 @@
-"""Whether a run diverges, has settled, or shows neither. docs/evaluation.md explains the thresholds."""
+"""Statistical tests of whether a run diverges, has settled into a steady state, or shows neither.
+
+They work on the blocks of time of a `Trace`. docs/evaluation.md explains the thresholds.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,27 +13,30 @@ from baselines.evaluation.trace import BLOCKS, Trace
 from crw_gym import Network
 from crw_gym.checks import Array
 
-_SURE = 0.999  # the one-sided level at which a rise counts
-NEGLIGIBLE = 0.005  # a change by this share of the mean
-_RAREST = 10  # times that each kind of event must be expected
+_CONFIDENCE = 0.999  # the one-sided level at which a rise counts
+NEGLIGIBLE = 0.005  # a change by less than this share of the mean is ignored
+_RAREST = 10  # a settled run must expect each kind of event this many times
 
 
 class Verdict(NamedTuple):
-    diverging: bool
-    settled: bool
+    """What the tests say of one trace. A run can be neither diverging nor settled."""
+
+    diverging: bool  # the backlog grows without bound
+    settled: bool  # the run shows a steady state, and its start no longer matters
     moving: bool  # the backlog was shown to rise or fall
-    memory: float = 1.0  # see `_memory`
+    # How strongly the blocks are correlated, from 1/32 if independent to about 0.8 for a random walk.
+    memory: float = 1.0
 
 
 def judge(trace: Trace, network: Network, negligible: float = NEGLIGIBLE) -> Verdict:
-    """A backlog that moves by less than the `negligible` share of itself counts as level."""
+    """Tests a trace. A backlog that moves by less than the `negligible` share of itself counts as level."""
     if network.overloaded and not trace.interrupted:
         return Verdict(diverging=True, settled=False, moving=True)
     if not trace.edges[1]:  # too short to cut into blocks of whole cycles
         return Verdict(diverging=False, settled=False, moving=False)
     costs, backlogs = trace.block_means(trace.costs), trace.block_means(trace.areas)
     diverging = _diverges(trace, network)
-    moving = diverging or _moves(backlogs, negligible) or _one_queue_rises(trace)
+    moving = diverging or _has_trend(backlogs, negligible) or _one_queue_rises(trace)
     memory = max(_memory(costs), _memory(backlogs))
     settled = (
         not moving
@@ -43,11 +49,14 @@ def judge(trace: Trace, network: Network, negligible: float = NEGLIGIBLE) -> Ver
 
 
 def ordinary_backlog(network: Network) -> float:
-    """The order of a backlog that means nothing: a packet in each queue and at each server, and a slot's arrivals."""
+    """Returns the size of a backlog that says nothing about stability.
+
+    It is about a packet in each queue and at each server, and the arrivals of one slot.
+    """
     return 5 + network.num_queues + float((network.servers - 1).sum() + np.floor(network.mean_arrivals).sum())
 
 
-def _positive(samples: Array, level: float = _SURE) -> Array:
+def _is_positive(samples: Array, level: float = _CONFIDENCE) -> Array:
     """Whether each column's mean is significantly above zero."""
     n = len(samples)
     return samples.mean(axis=0) > special.stdtrit(n - 1, level) * samples.std(axis=0, ddof=1) / math.sqrt(n)
@@ -67,36 +76,38 @@ def _diverges(trace: Trace, network: Network) -> bool:
     if 1 > network.quick_load > 1 - 1 / last:  # at this load, a stable policy may well hold as much
         return False
     steps = np.diff(levels[:, half:], axis=1)
-    return bool(_positive(steps.ravel()) or (len(slopes) > 3 and _positive(slopes)))
+    return bool(_is_positive(steps.ravel()) or (len(slopes) > 3 and _is_positive(slopes)))
 
 
 def _halves(values: Array) -> tuple[Array, Array]:
-    """Independent averages over the early and the late half of the run, from (n, an even number, ...) values."""
+    """Returns each replication's averages over the early and the late half, from (n, an even number, ...) values."""
     half = values.shape[1] // 2
     return values[:, :half].mean(axis=1), values[:, half:].mean(axis=1)
 
 
-def _moves(backlogs: Array, negligible: float) -> bool:
+def _has_trend(backlogs: Array, negligible: float) -> bool:
+    """Whether the (n, BLOCKS) mean backlogs differ between the halves significantly, and by more than `negligible`."""
     early, late = _halves(backlogs)
     changes = late - early
-    if len(changes) < 4:  # too few to compare, so the blocks stand in, which is fair if they have mixed
+    if len(changes) < 4:  # too few replications, so pairs of blocks stand in, which is fair if they have mixed
         changes = (backlogs[:, BLOCKS // 2 :] - backlogs[:, : BLOCKS // 2]).ravel()
-    return bool(abs(changes.mean()) > negligible * backlogs.mean() and _positive(changes * np.sign(changes.mean())))
+    return bool(abs(changes.mean()) > negligible * backlogs.mean() and _is_positive(changes * np.sign(changes.mean())))
 
 
 def _one_queue_rises(trace: Trace) -> bool:
-    """A starved queue with few arrivals can hide in the swings of the total."""
+    """Whether any queue rises by over 10%. A starved queue with few arrivals can hide in the swings of the total."""
     early, late = _halves(trace.lengths)
     if len(early) < 4:
         return False
-    sure = _positive(late - early, 1 - (1 - _SURE) / early.shape[1])
+    sure = _is_positive(late - early, 1 - (1 - _CONFIDENCE) / early.shape[1])  # Bonferroni's correction
     return bool((sure & (late.mean(axis=0) > 1.1 * early.mean(axis=0))).any())
 
 
-def _spreads(values: Array) -> tuple[float, float, int]:
-    """The variance of long batches of these (n, BLOCKS) values, that of single ones, and the batches per row.
+def _variances(values: Array) -> tuple[float, float, int]:
+    """Returns the variance of long batches of (n, BLOCKS) values, that of single values, and the batches per row.
 
-    What all rows share at one time, such as the hour of a cycle, is no chance, and is taken out.
+    A batch is a whole replication, or a part of one if there are few. What all replications share at one time, such as
+    the hour of a cycle, is not random, and is taken out.
     """
     n = len(values)
     parts = 1 if n >= 8 else 2 if n >= 4 else 4
@@ -106,34 +117,38 @@ def _spreads(values: Array) -> tuple[float, float, int]:
 
 
 def _memory(blocks: Array) -> float:
-    """The share of the blocks' variance that averaging over time leaves.
+    """Returns the share of the variance of (n, BLOCKS) block means that is left after averaging over time.
 
-    It is 1/32 if a block forgets the last one. A walk that has not found its level gives about 0.8.
+    It is 1/32 if the blocks are independent. A random walk that has not found its level gives about 0.8.
     """
-    long, short, _ = _spreads(blocks)
+    long, short, _ = _variances(blocks)
     return long / short if long > (1e-12 * blocks.mean()) ** 2 else 0.0
 
 
 def _could_clear(trace: Trace, network: Network) -> bool:
     """Whether the capacity that the load leaves spare could work off a swing of the backlog within the run."""
-    swing, load = 2 * math.sqrt(_spreads(trace.backlogs[:, 1:])[1]), network.quick_load
+    swing, load = 2 * math.sqrt(_variances(trace.backlogs[:, 1:])[1]), network.quick_load
     return not 0.9 < load < 1 or swing <= (1 - load) * trace.served.mean()
 
 
 def _start_is_forgotten(trace: Trace, backlogs: Array, initial: float) -> bool:
-    """Whether the start, and any part of a cycle at the end, shifts the mean by little beside its interval."""
+    """Whether the initial bias, and any part of a cycle at the end, shifts the mean by little beside its interval.
+
+    `backlogs` has the (n, BLOCKS) block means, and `initial` is the backlog in the network's initial state.
+    """
     n, level = len(backlogs), trace.areas.sum() / (len(backlogs) * trace.slots)
-    long, short, parts = _spreads(backlogs)
+    long, short, parts = _variances(backlogs)
     interval = float(special.stdtrit(n * parts - 1, 0.975)) * math.sqrt(long / (n * parts))
     seen = abs(level - backlogs[:, BLOCKS // 4 :].mean())
-    # That is too noisy to show a small shift. But the time for which the backlog remembers its past tells one too.
-    time = long and trace.slots / parts * long / (2 * max(_spreads(trace.backlogs[:, 1:])[1], short))
-    expected = time and abs(level - initial) * time / trace.slots * math.exp(-trace.start / (2 * time))
+    # Dropping the first quarter is too noisy to show a small bias. So the bias is also predicted from the backlog's
+    # autocorrelation time tau, with which the initial difference decays. Both are 0 if there is no variance.
+    tau = long and trace.slots / parts * long / (2 * max(_variances(trace.backlogs[:, 1:])[1], short))
+    expected = tau and abs(level - initial) * tau / trace.slots * math.exp(-trace.start / (2 * tau))
     return max(seen / 0.75, expected / 0.5) <= interval or max(seen, expected) <= NEGLIGIBLE * level
 
 
 def _rarest_event(network: Network) -> float:
-    """The chance per slot of the rarest arrival, completion or move of a mode."""
+    """Returns the probability per slot of the rarest arrival, completion or change of a mode."""
     moves = [(mode.chances[:, None] * mode.moves).sum(axis=1) for mode in network.modes if mode.kind == "moves"]
     rates = np.concatenate([network.arrival_rates, network.service_rates, *moves]) / network.event_rate
     return float(rates[rates > 0].min(initial=1))

@@ -1,7 +1,8 @@
-"""The terms that a value function is made of, and how a slot changes them.
+"""The basis functions of an approximate value function, and their expected change in one slot.
 
-A term is the product of two features, and a feature is a function of one signal. One outcome of a slot moves few
-signals, so it changes few features.
+A signal is a linear function of the state, such as a queue length or a workload. A feature is a function of one signal
+(see `features.py`), and a term of the basis is the product of two features. One outcome of a slot moves few signals, so
+it changes few features, which makes the drifts cheap. In the shapes below, F is the number of features.
 """
 
 import math
@@ -34,12 +35,13 @@ class _Table(NamedTuple):
 
     signals: Sparse  # column i has the signals that entry i of the state adds to
     first: Array  # (signals + 1,) where each signal's features begin
-    shape: Array  # (F,)
-    knots: Array  # (F, 2)
+    shape: Array  # (F,) which function of its signal each feature is: LINEAR, SQUARE and so on
+    knots: Array  # (F, 2) its parameters `low` and `high`
 
 
 @inline
 def _feature(features: _Table, k: int, y: float) -> float:
+    """Returns feature k where its signal has the value y."""
     shape, low = features.shape[k], features.knots[k, 0]
     if shape == LINEAR:
         return y
@@ -57,6 +59,7 @@ def _feature(features: _Table, k: int, y: float) -> float:
 
 @inline
 def _describe(features: _Table, x: Array, levels: Array, out: Array) -> None:
+    """Writes the signals of the state x to `levels`, (signals,), and its features to `out`, (F,)."""
     for s in range(len(levels)):
         levels[s] = 0.0
     for i in range(len(x)):
@@ -70,31 +73,40 @@ def _describe(features: _Table, x: Array, levels: Array, out: Array) -> None:
 
 @kernel
 def _describe_all(features: _Table, states: Array, levels: Array, out: Array) -> None:
+    """Writes the features of (N, state size) states to `out`, (N, F). `levels` is scratch space, (signals,)."""
     for n in range(len(states)):
         _describe(features, states[n], levels, out[n])
 
 
 class _Work(NamedTuple):
+    """The look-up table and the scratch space of `_add_moments`."""
+
     term_of: Array  # (F, F) the term of two features
-    levels: Scratch  # (signals,)
-    moves: Scratch  # (signals,) zero between outcomes
+    levels: Scratch  # (signals,) the signals' values at the origin
+    moves: Scratch  # (signals,) their change under one outcome; zero between outcomes
     moved: Scratch  # the signals that an outcome touches, with repeats
     changed: Scratch  # (F,) the features that it changes
     change: Scratch  # (F,) and by how much
 
 
 class _Moments(NamedTuple):
-    """Of N states. Changes are taken from an origin that lies close to all of a state's outcomes."""
+    """The first and second moments of the features' changes in one slot, for N states.
+
+    Changes are measured from an origin, which is one outcome of the slot that lies close to all the others.
+    """
 
     at_origin: Array  # (N, F) the features
     first: Array  # (N, F) their mean change
     second: Array  # (groups, terms + 1) the mean product of two changes, summed over a group of consecutive states
-    charges: Array  # (N,) the mean
+    charges: Array  # (N,) the expected cost of the slot's completions and losses
 
 
 @inline
 def _changes(features: _Table, work: _Work, origin: Array, at_origin: Array, outcome: Array) -> int:
-    """Fill `work.changed` and `work.change`, and return how many features changed."""
+    """Lists in `work.changed` and `work.change` the features that differ between two states, and returns how many.
+
+    `origin` and `outcome` are the (state size,) states, and `at_origin` has the (F,) features of the first.
+    """
     signals, touched, count = features.signals, 0, 0
     for i in range(len(origin)):
         if outcome[i] != origin[i]:
@@ -117,6 +129,10 @@ def _changes(features: _Table, work: _Work, origin: Array, at_origin: Array, out
 def _add_moments(
     law: Law, outcomes: Outcomes, features: _Table, work: _Work, states: Array, controls: Array, key: int, out: _Moments
 ) -> None:
+    """Fills `out` for (N, state size) states under their (N, l) controls, by listing the outcomes of each slot.
+
+    `key` seeds the random numbers that are used where the outcomes are too many to list.
+    """
     share = len(states) // len(out.second)
     for n in range(len(states)):
         listed = list_outcomes(law, states[n], controls[n], slot_rng(key, n), outcomes)
@@ -134,9 +150,11 @@ def _add_moments(
 
 
 class Basis:
-    """At most `size` terms, scaled to N sampled `states` and `controls`, the most useful first.
+    """A basis of at most `size` terms, the most useful first, scaled to N sampled `states` and `controls`.
 
-    `stops` are the numbers of leading terms that make a natural basis of their own.
+    Attributes:
+        size: The number of terms.
+        stops: The numbers of leading terms that make a natural smaller basis, as they end with a whole rank.
     """
 
     def __init__(self, model: Model, states: Array, controls: Array, size: int) -> None:
@@ -146,6 +164,7 @@ class Basis:
         self._features = _Table(Sparse.of(signals, np.float64), first, shape, np.column_stack([low, high]) * 1.0)
         self._centre = np.zeros(len(signal))
         self._centre[1:] = self._centred(states).mean(axis=0)[1:]
+        # Term k is the product of the features a[k] and b[k]. Those with the constant, feature 0, come first.
         a, b = (index[1:] for index in np.triu_indices(len(signal)))
         ranks = np.where(a == 0, 0, np.where(signal[a] == signal[b], np.minimum(rank[a], rank[b]), rank[a] + rank[b]))
         order = np.argsort(ranks, kind="stable")[:size]
@@ -156,6 +175,7 @@ class Basis:
         self._term_of[self._a, self._b] = self._term_of[self._b, self._a] = np.arange(self.size)
 
     def _centred(self, states: Array) -> Array:
+        """Returns the (N, F) features of N states, less their means over the samples. The constant stays 1."""
         out = np.empty((len(states), len(self._centre)))
         _describe_all(
             pack(self._features), np.ascontiguousarray(states, np.int64), np.zeros(len(self._features.first) - 1), out
@@ -163,13 +183,16 @@ class Basis:
         return out - self._centre
 
     def terms(self, states: Array) -> Array:
-        """(size, N): the terms of each state."""
+        """Returns the (size, N) terms of N states."""
         features = np.ascontiguousarray(self._centred(states).T)
         return features[self._a] * features[self._b]
 
     def drifts(self, states: Array, controls: Array, groups: int, key: int) -> tuple[Array, Array]:
-        """The terms' expected changes, (size, groups), summed over equal groups of consecutive states; and each state's
-        expected charge. Where the law cannot list all outcomes, both are unbiased estimates on the luck of `key`."""
+        """Returns the terms' expected changes in one slot, and the (N,) expected charges, for N states and controls.
+
+        The changes have shape (size, groups), and are summed over equal groups of consecutive states. Where a slot has
+        too many outcomes to list, both results are unbiased estimates, on random numbers seeded by `key`.
+        """
         n, count, model = len(states), len(self._centre), self._model
         law, signals = enumerable(model.law()), len(self._features.first) - 1
         outcomes = make_outcomes(law, model.state_size, min(32 + len(law.alias_tables.value), _MAX_OUTCOMES))
@@ -183,14 +206,15 @@ class Basis:
         x, u = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(controls, CONTROL)
         _add_moments(pack(law), pack(outcomes), pack(self._features), pack(work), x, u, key, pack(out))
         origins = out.at_origin - self._centre
+        # A product ab changes by Δa Δb + a Δb + b Δa.
         total = out.second[:, :-1].T + self._mixed(origins, out.first, groups)
-        if not law.exclusive:  # add the way from each state to its origin
+        if not law.exclusive:  # add the change from each state to its origin
             here = self._centred(states)
             total += self._mixed(origins - here, (origins + here) / 2, groups)
         return total, out.charges
 
     def _mixed(self, f: Array, g: Array, groups: int) -> Array:
-        """(size, groups): for each term's features a and b, the sum of f_a g_b + f_b g_a over each group."""
+        """Returns (size, groups) sums of f_a g_b + f_b g_a over each group, for each term's features a and b."""
         a, b = self._a, self._b
         if groups == len(f):
             f, g = np.ascontiguousarray(f.T), np.ascontiguousarray(g.T)

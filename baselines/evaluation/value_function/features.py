@@ -1,8 +1,9 @@
-"""Which features of the state a value function is built on.
+"""The choice of the features of the state on which an approximate value function is built.
 
-Far from the boundary a value function is close to quadratic in the queue lengths. It bends where a queue, a resource's
-backlog or its workload runs out. So each of those is a signal, and its features saturate at several scales. A large
-pool is never empty, and the bend is where it fills up: its signals have hinges among their usual values instead.
+A feature is a function of one signal, and a signal is a linear function of the state. Far from the boundary, a value
+function is close to quadratic in the queue lengths. It bends where a queue, a resource's backlog or its workload runs
+out. So each of those is a signal, and its features saturate at several scales. A large pool of servers is never empty,
+and the bend is where it fills up, so its signals have hinges among their usual values instead.
 """
 
 from collections.abc import Iterator
@@ -17,17 +18,18 @@ from crw_gym.checks import Array, Matrix
 from crw_gym.env.model import Model
 from crw_gym.law.state import CYCLE
 
-# y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`; a peak at `low` on a circle of length `high`; (y - low)⁺.
+# The shapes of a feature of the signal y, in this order: y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`;
+# a peak at `low` on a circle of length `high`; (y - low)⁺.
 LINEAR, SQUARE, SATURATING, RAMP, TENT, HINGE = range(6)
-TENTS = 12  # around a cycle
+TENTS = 12  # the number of tent features around a cycle
 
 _MANY_QUEUES = 32  # beyond this, products of two queues are too many, and those of two resources come first
-_MODE_RAMPS, _QUEUE_RAMPS = 12, 6
-_NEAR_EMPTY = 5  # packets
+_MODE_RAMPS, _QUEUE_RAMPS = 12, 6  # the most ramps for a mode's entry of the state, and for a queue
+_NEAR_EMPTY = 5  # packets; a pool's signal that stays at or above this gets hinges
 
 
 class _Bends(NamedTuple):
-    """By rank."""
+    """Where the features of one kind of signal bend. The keys are the features' ranks."""
 
     scales: dict[int, list[float]]  # where a feature is half saturated, as a multiple of the mean; 0 means 1 packet
     hinges: dict[int, list[float]]  # as quantiles
@@ -39,6 +41,8 @@ _WORKLOAD = _Bends({2: [1 / 2], 4: [2], 6: [1 / 8]}, {4: [0.5]})
 
 
 class Feature(NamedTuple):
+    """A function of one signal, with one of the shapes above and its parameters `low` and `high`."""
+
     signal: int
     shape: int
     rank: int  # features and their products are taken in the order of their ranks
@@ -47,7 +51,10 @@ class Feature(NamedTuple):
 
 
 def choose_features(model: Model, states: Array, controls: Array, most: int) -> tuple[Matrix, list[Feature]]:
-    """The (signals, state size) matrix of the signals, and at most `most` features sorted by signal."""
+    """Returns the (signals, state size) matrix of the signals, and at most `most` features sorted by signal.
+
+    They are scaled to the (N, state size) sampled states and (N, l) controls. A signal that never varies is left out.
+    """
     rows: dict[bytes, Array] = {}
     features: list[Feature] = []
     for row, own in _candidates(model, states, controls):
@@ -65,7 +72,7 @@ def choose_features(model: Model, states: Array, controls: Array, most: int) -> 
 
 
 def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[Array, list[tuple]]]:
-    """Each signal's weights on the state, with its features' shapes, ranks and knots."""
+    """Yields each signal's weights on the state, with the shape, the rank and the parameters of its features."""
     network, size = model.network, states.shape[1]
     m, many = network.num_queues, network.num_queues > _MANY_QUEUES
 
@@ -89,13 +96,13 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
     backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
     for sums, bends in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
         for row in np.pad(sums * 1.0, [(0, 0), (0, size - m)]):
-            yield row, [(LINEAR, 1)] * many + bent(row, bends)
+            yield row, ([(LINEAR, 1)] if many else []) + bent(row, bends)
 
 
 def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
-    """Where the state holds a cycle's clock, with its period; and where it holds what other entries imply.
+    """Returns the period of each entry of the state that is a cycle's clock, and the entries that others imply.
 
-    A function of a cycle must not jump when the state changes or the clock wraps. A sample would hardly ever fall on
+    A function of a cycle must not jump when the mode changes or the clock wraps. A sample would hardly ever fall on
     that one slot, and the drift that the others show would not average to zero.
     """
     extensions, m = model.law().extensions, model.network.num_queues
@@ -107,7 +114,7 @@ def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
 
 
 def _ramps(values: Array, most: int, rank: int) -> list[tuple]:
-    """One between each two neighbouring values, or between quantiles if there are more than `most`."""
+    """Returns a ramp between each two neighbouring values, or between quantiles if that would be more than `most`."""
     knots = np.unique(values)
     if len(knots) > most + 1:
         knots = np.unique(np.quantile(values, np.linspace(0, 1, most + 1), method="nearest"))

@@ -22,13 +22,13 @@ from crw_gym.law.distributions import draw_key
 MAX_TERMS = 1_200
 MAX_STATE_SIZE = 400  # beyond it, one drift costs as much as thousands of slots
 
-_CELLS = 10_240  # the samples are averaged in about this many runs of consecutive ones
-_WINDOWS = (1, 4, 16)  # in cells
-_FOLDS = 5
-_PARTS = 4  # of a held-out replication, whose averages tell which fit is best
+_CELLS = 10_240  # consecutive samples are averaged in cells, about this many over all replications
+_WINDOWS = (1, 4, 16)  # the lengths of window to try, in cells
+_FOLDS = 5  # of replications, for the cross-validation
+_PARTS = 4  # a held-out replication is cut into this many parts, whose averages tell which fit is best
 _RIDGE = 1e-6
-_ENTRIES = 2**19  # of the terms of the states that are handled at once
-_AT_ONCE = 8_192  # samples
+_ENTRIES = 2**19  # the most values of terms that are held in memory at once
+_AT_ONCE = 8_192  # the most samples whose drifts are summed in one call
 
 
 class ValueFunction:
@@ -43,7 +43,7 @@ class ValueFunction:
 
     @classmethod
     def fit(cls, model: Model, states: Array, controls: Array, terms: int = 300) -> "ValueFunction":
-        """From (n, T, state size) states and the (n, T, l) controls that ran in them, with at most that many terms.
+        """Fits at most `terms` terms to (n, T, state size) states and the (n, T, l) controls that ran in them.
 
         These are n ≥ 2 runs of a stable policy, sampled at even intervals. Each run should be several times as long as
         the backlog takes to forget its past. How many terms to keep is judged on runs that are held out.
@@ -59,14 +59,14 @@ class ValueFunction:
         return cls(model, samples.basis, weights / samples.scale, cost)
 
     def values(self, states: Array) -> Array:
-        """(N,): h of each of N states."""
+        """Returns the (N,) values of h at N states."""
         chunks = _chunks(len(states), _ENTRIES // (self._basis.size + 1))
         return np.concatenate([self._weights @ self._basis.terms(states[rows]) for rows in chunks])
 
     def ahead(self, states: Array, controls: Array, seed: int = 0) -> Array:
-        """(N,): Dh of each state under its admissible control, plus the expected charge.
+        """Returns the (N,) drifts Dh of N states under their admissible controls, plus the expected charges.
 
-        It is exact where a slot has few outcomes. Otherwise it is an unbiased estimate, drawn from `seed`.
+        The result is exact where a slot has few outcomes. Otherwise it is an unbiased estimate, drawn from `seed`.
         """
         random, drifts = np.random.default_rng(seed), []
         for rows in _chunks(len(states), _ENTRIES // (self._basis.size + 1)):
@@ -75,7 +75,7 @@ class ValueFunction:
         return np.concatenate(drifts)
 
     def average(self, states: Array, controls: Array) -> float:
-        """The mean of c + Dh over samples. It estimates the cost of whichever stable policy they come from."""
+        """Returns the mean of c + Dh over N samples, which estimates the cost of whichever stable policy gave them."""
         total = 0.0
         for rows in _chunks(len(states), _AT_ONCE):
             terms, charges = self._basis.drifts(states[rows], controls[rows], 1, rows.start)
@@ -85,18 +85,19 @@ class ValueFunction:
 
 
 class Averages(NamedTuple):
-    """Each is (n, 1 + m): per replication, the cost and then the queue lengths."""
+    """Two (n, 1 + m) estimates for each of n replications: the average cost, and then the m average queue lengths."""
 
     sampled: Array  # plain averages over the samples
-    controlled: Array
+    corrected: Array  # the same, with the control variates added
 
 
-def controlled_averages(
+def control_variate_averages(
     model: Model, states: Array, controls: Array, terms: int, seed: int, deadline: float = math.inf
 ) -> Averages:
-    """Each replication is corrected by a function fitted to others, so the correction has mean zero.
+    """Returns the averages of sampled replications, without control variates and with them.
 
-    The arguments are those of `ValueFunction.fit`. Raises TimeoutError once `time.monotonic` is past the deadline.
+    Each replication is corrected by a function fitted to other replications, so the correction has mean zero. The first
+    four arguments are those of `ValueFunction.fit`. Raises TimeoutError once `time.monotonic` is past the deadline.
     """
     with one_blas_thread():
         samples = _Samples(model, states, controls, terms, seed, deadline)
@@ -104,7 +105,14 @@ def controlled_averages(
 
 
 class _Samples:
-    """The drifts of the terms, and then the cost and the queue lengths, as columns. Rows are stretches of time."""
+    """The data of the regression. Its columns are the drifts of the terms, then the cost, and then the queue lengths.
+
+    Attributes:
+        cells: (n, cells, columns) averages over short stretches of consecutive samples.
+        parts: (n, parts, columns) averages over long stretches, on which a fit is judged.
+        scale: (terms,) the numbers by which the drifts have been divided.
+        folds: The replications of each fold of the cross-validation.
+    """
 
     def __init__(
         self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0, deadline: float = math.inf
@@ -113,12 +121,12 @@ class _Samples:
         self._check_time()
         n, length = states.shape[:2]
         width = -(-length // max(_CELLS // n, _PARTS))  # samples in a cell
-        count, few = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
+        count, some = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
         size = max(min(terms, MAX_TERMS, n * count // 8), 1)
-        self.basis = Basis(model, np.concatenate(states[few], dtype=np.int64), np.concatenate(controls[few]), size)
+        self.basis = Basis(model, np.concatenate(states[some], dtype=np.int64), np.concatenate(controls[some]), size)
         size, random = self.basis.size, np.random.default_rng(seed)
         self.cells = np.empty((n, count, size + 1 + model.network.num_queues))
-        rest = np.zeros_like(self.cells[:, 0])
+        rest = np.zeros_like(self.cells[:, 0])  # the samples after each replication's last whole cell
 
         def sums(row: int, times: slice, groups: int) -> Array:
             self._check_time()
@@ -150,7 +158,7 @@ class _Samples:
             raise TimeoutError("The time ran out during the fit of the value function.")
 
     def grams(self, window: int) -> list[Array]:
-        """For each fold, the columns' covariances over half-overlapping windows of that many cells."""
+        """Returns each fold's covariance matrix of the columns, averaged over half-overlapping windows of cells."""
         half, grams = max(window // 2, 1), []
         for fold in self.folds:
             self._check_time()
@@ -165,13 +173,13 @@ class _Samples:
         return grams
 
     def factorise(self, gram: Array) -> tuple[Array, Array]:
-        """The terms' Cholesky factor L, and L⁻¹ times their covariances with the other columns."""
+        """Returns the Cholesky factor L of the terms' covariances, and L⁻¹ times their covariances with the rest."""
         size = self.basis.size
         factor = np.linalg.cholesky(gram[:size, :size] + _RIDGE * np.eye(size))
         return factor, linalg.solve_triangular(factor, gram[:size, size:], lower=True)
 
     def cross_validate(self) -> tuple[int, int, Array]:
-        """The window and the number of terms that do best on held-out folds, and the (n, 1 + m) averages they give.
+        """Returns the window and the number of terms that do best on held-out folds, and their (n, 1 + m) averages.
 
         The leading block of a Cholesky factor is that of the leading terms, so one factor serves every size.
         """
@@ -185,9 +193,8 @@ class _Samples:
                 held = self.parts[fold]
                 whitened = linalg.solve_triangular(factor, np.concatenate(held[..., :size]).T, lower=True)
                 for k, stop in enumerate(stops):
-                    left[k, fold] = held[..., size:] - (whitened[:stop].T @ projected[:stop]).reshape(
-                        left[k, fold].shape
-                    )
+                    explained = whitened[:stop].T @ projected[:stop]
+                    left[k, fold] = held[..., size:] - explained.reshape(left[k, fold].shape)
             trials += [(left[k, ..., 0].var(), stop, window, left[k].mean(axis=1)) for k, stop in enumerate(stops)]
         _, stop, window, averages = min(trials, key=lambda trial: trial[:3])
         return window, stop, averages
@@ -199,6 +206,7 @@ def _chunks(count: int, most: int) -> Iterator[slice]:
 
 
 def _holding_costs(model: Model, lengths: Array) -> Array:
+    """Returns the (N,) costs of (N, m) queue lengths, and calls a user's function only once for each distinct row."""
     if not callable(model.cost_function):
         return model.costs_of(lengths * 1.0)
     rows = np.ascontiguousarray(lengths).view(f"V{8 * lengths.shape[1]}")[:, 0]

@@ -1,4 +1,4 @@
-"""Against closed forms, published figures, and values from a separate implementation of the model."""
+"""`evaluate` against closed forms, published figures, and values from a separate implementation of the model."""
 
 import gymnasium as gym
 import numpy as np
@@ -61,7 +61,7 @@ def test_the_exact_costs_on_fig11(name, spec, costs):
         assert (result.diverging, result.settled) == (False, True)
 
 
-def test_logarithmic_h_maxweight_is_stable_but_dear_for_small_theta():
+def test_logarithmic_h_maxweight_is_stable_but_costly_for_small_theta():
     result = run("Fig11Weighted", "h-maxweight-log:theta=1", {"load": 0.9}, warmup=100_000)
     assert plain.agrees(result, 296.19, 0.005)
 
@@ -114,26 +114,26 @@ def test_a_run_that_is_too_short_says_so():
 
 
 @pytest.mark.parametrize("rate", RATES)
-def test_the_four_follow_one_trajectory_under_all_three_laws(rate):
+def test_the_papers_four_policies_follow_one_trajectory_under_all_three_laws(rate):
     runs = [run("Fig11", name, {"load": rate, "law": law}, replications=3) for name in PAPER for law in plain.LAWS]
     assert len({(*result.costs, *result.mean_queues) for result in runs}) == 1
 
 
-def served(network):
+def evaluate_priority(network):
     env = gym.make("CRW-v0", network=network)
     return evaluate(Priority(env), env, slots=100_000, warmup=2_000)
 
 
 def test_geo_geo_1():
-    assert plain.agrees(served(Network([[-1]], [[1]], [0.3], service_rates=0.4)), 0.3 * 0.7 / 0.1)
+    assert plain.agrees(evaluate_priority(Network([[-1]], [[1]], [0.3], service_rates=0.4)), 0.3 * 0.7 / 0.1)
 
 
 def test_m_m_1():
-    assert plain.agrees(served(Network([[-1]], [[1]], [4], service_rates=5, events="exclusive")), 0.8 / 0.2)
+    assert plain.agrees(evaluate_priority(Network([[-1]], [[1]], [4], service_rates=5, events="exclusive")), 0.8 / 0.2)
 
 
 def test_poisson_arrivals_at_a_certain_server():
-    assert plain.agrees(served(Network([[-1]], [[1]], [0.8], arrivals="poisson")), 0.8 + 0.8**2 / (2 * 0.2))
+    assert plain.agrees(evaluate_priority(Network([[-1]], [[1]], [0.8], arrivals="poisson")), 0.8 + 0.8**2 / (2 * 0.2))
 
 
 def test_a_jackson_network_with_feedback():
@@ -142,4 +142,4 @@ def test_a_jackson_network_with_feedback():
     busy = np.linalg.solve(np.eye(3) - P.T, outside) / rates
     network = Network(-np.eye(3), np.eye(3), outside, service_rates=rates, events="exclusive", routing=routing)
     assert network.load == pytest.approx(busy.max())
-    assert served(network).mean_queues == pytest.approx(busy / (1 - busy), rel=0.015)
+    assert evaluate_priority(network).mean_queues == pytest.approx(busy / (1 - busy), rel=0.015)

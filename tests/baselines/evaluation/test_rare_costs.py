@@ -1,3 +1,8 @@
+"""Intervals allow for expensive events that a run has met too seldom, on systems whose exact cost is known.
+
+Each case returns an agent, an environment, the exact cost, and the name under which the rare cost should be reported.
+"""
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -15,7 +20,7 @@ def queue(cost_function="linear", **keywords):
 
 
 def admission(cost_function="linear", price=1e5, **keywords):
-    """Its activities let an arrival in, turn it away, and serve."""
+    """Returns a queue with admission control, whose three activities let an arrival in, turn it away, and serve."""
     network = Network(
         [[1, 0, -1]], [[1, 1, 0], [0, 0, 1]], 0, service_rates=[0.8, 0.8, 1], idle=[False, True], events="exclusive",
         activity_costs=[0, price, 0], **keywords,
@@ -33,7 +38,7 @@ class Threshold:
 
 
 def finite_queue_cost(capacity, price):
-    """Of the M/M/1/K queue at load 0.8."""
+    """Returns the average cost of the M/M/1/K queue at load 0.8, where each lost arrival costs `price`."""
     chances = 0.8 ** np.arange(capacity + 1) * 0.2 / (1 - 0.8 ** (capacity + 1))
     return chances @ np.arange(capacity + 1) + price * 0.8 * chances[-1]
 
@@ -116,7 +121,7 @@ def test_costs_that_cannot_matter_do_not_lengthen_a_run():
         (8, {"price": 1, "cost_function": lambda x: x[0] + 1e9 * (x[0] > 8)}, finite_queue_cost(8, 1)),
     ],
 )
-def test_an_agent_that_avoids_a_dear_cost_is_measured_precisely(limit, keywords, cost):
+def test_an_agent_that_avoids_a_large_penalty_is_measured_precisely(limit, keywords, cost):
     result = StoppingRule(max_slots=2 * 10**6).run(Threshold(limit), admission(**keywords))
     assert result.precise
     assert abs(result.mean_cost - cost) <= 1.6 * result.ci95

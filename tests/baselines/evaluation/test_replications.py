@@ -1,3 +1,5 @@
+"""`evaluate` gives the same figures however the agent is run, and names bad input."""
+
 import tracemalloc
 
 import gymnasium as gym
@@ -9,10 +11,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from baselines import FieldPolicy, LongestQueue, MaxWeight, MuMaxWeight, Priority, Random, evaluate
-from baselines.evaluation.rollout import transition_cache as memo
+from baselines.evaluation.rollout import transition_cache
 
 
 class Unfused:
+    """Hides that an agent is one of our policies, so that it is called from Python and not compiled."""
+
     def __init__(self, agent):
         self.predict = agent.predict
 
@@ -33,10 +37,10 @@ def test_fused_batched_and_by_hand_are_exactly_equal(network, law, policy):
 
 
 @pytest.mark.parametrize("size", [2**11, 2**14])
-def test_a_full_memo_changes_nothing(monkeypatch, size):
+def test_a_full_transition_cache_changes_nothing(monkeypatch, size):
     agent = MaxWeight("CRW-CrissCrossBM-v0")
     roomy = evaluate(agent, "CRW-CrissCrossBM-v0", replications=6, warmup=50)
-    monkeypatch.setattr(memo, "_BYTES", size)
+    monkeypatch.setattr(transition_cache, "_BYTES", size)
     cramped = evaluate(agent, "CRW-CrissCrossBM-v0", replications=6, warmup=50)
     assert (roomy.costs.tolist(), roomy.mean_queues.tolist()) == (cramped.costs.tolist(), cramped.mean_queues.tolist())
 

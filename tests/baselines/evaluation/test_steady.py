@@ -1,3 +1,5 @@
+"""`steady_state` against exact costs, and its budgets and stopping rule."""
+
 import runpy
 from types import SimpleNamespace
 
@@ -25,8 +27,8 @@ def queue(load, cost_function="linear", **keywords):
     return gym.make("CRW-v0", network=network, cost_function=cost_function)
 
 
-def holds(result, cost, error=0.0):
-    """The run is precise, and within an interval that is wide enough for many tests."""
+def covers(result, cost, error=0.0):
+    """Whether the run is precise and covers the cost, in an interval that is widened because there are many tests."""
     return result.precise and abs(result.mean_cost - cost) <= 1.6 * result.ci95 + error
 
 
@@ -42,10 +44,10 @@ def holds(result, cost, error=0.0):
         ("Fig11", "maxweight:ties=random", 9.2849, 0.0001),
     ],
 )
-def test_fine_values(name, spec, cost, error):
+def test_precisely_known_costs(name, spec, cost, error):
     env = gym.make(f"CRW-{name}-v0")
     result = steady_state(load_agent(spec, env), env)
-    assert holds(result, cost, error)
+    assert covers(result, cost, error)
     assert result.ci95 <= min(0.002 * result.mean_cost, result.plain_ci95)
     assert result.mean_cost == pytest.approx(result.costs.mean())
     assert result.mean_queues @ env.unwrapped.network.costs == pytest.approx(cost, rel=0.01)
@@ -56,39 +58,39 @@ def test_fine_values(name, spec, cost, error):
 def test_every_feature_of_a_network(name):
     path = plain.ROOT / f"tests/networks/{name}.yaml"
     agent = load_agent("priority" if name in ("blocking", "closed_loop") else "maxweight", path)
-    assert holds(steady_state(agent, path), EXACT[name], 0.0001)
+    assert covers(steady_state(agent, path), EXACT[name], 0.0001)
 
 
 @pytest.mark.parametrize("case", STUDY["CASES"].values())
-def test_intervals_hold_the_exact_cost(case):
+def test_intervals_cover_the_exact_cost(case):
     assert STUDY["coverage"](case(), 6)[0] >= 5
 
 
 def test_a_python_function_needs_few_slots():
     result = steady_state(lambda obs: 3, TANDEM)
-    assert holds(result, steady_state(Priority(TANDEM), TANDEM, precision=1e-4).mean_cost)
+    assert covers(result, steady_state(Priority(TANDEM), TANDEM, precision=1e-4).mean_cost)
     assert result.slots <= 3_000_000
 
 
 @pytest.mark.parametrize(("cost", "exact"), [("quadratic", 3.0), (lambda x: -1.0 * (x[0] > 2), -0.125)])
 def test_other_costs(cost, exact):
     env = queue(0.5, cost)
-    assert holds(steady_state(Priority(env), env), exact)
+    assert covers(steady_state(Priority(env), env), exact)
 
 
 def test_a_cost_of_zero_is_found_but_a_rare_cost_is_not_taken_for_it():
     free, rare = queue(0.5, costs=0), queue(0.5, lambda x: 1.0 * (x[0] >= 17))
-    assert holds(StoppingRule(max_slots=10**7).run(Priority(free), free), 0)
+    assert covers(StoppingRule(max_slots=10**7).run(Priority(free), free), 0)
     assert StoppingRule().run(Priority(rare), rare).mean_cost == pytest.approx(0.5**17, rel=0.5)
 
 
 def test_a_wrapped_environment_gets_control_variates():
     result = steady_state(lambda obs: int(obs[0] > 0.5), LogObservation(queue(0.5)))
-    assert holds(result, 1)
+    assert covers(result, 1)
     assert (len(result.costs), result.plain_ci95 > 5 * result.ci95) == (40, True)
 
 
-def test_episodes_that_a_wrapper_ends_get_no_control():
+def test_episodes_that_a_wrapper_ends_get_no_control_variates():
     env = gym.wrappers.TimeLimit(queue(0.5), 3)
     result = steady_state(lambda obs: 0, env, precision=0.02)
     assert result.precise
@@ -96,9 +98,9 @@ def test_episodes_that_a_wrapper_ends_get_no_control():
     assert result.mean_cost == result.plain_cost
 
 
-def test_a_network_without_chance():
+def test_a_deterministic_network():
     env = gym.make("CRW-v0", network=Network([[-1, 0], [1, -1]], np.eye(2), [1, 0]))
-    assert holds(steady_state(MaxWeight(env), env), evaluate(MaxWeight(env), env, warmup=100).mean_cost)
+    assert covers(steady_state(MaxWeight(env), env), evaluate(MaxWeight(env), env, warmup=100).mean_cost)
 
 
 def test_losses_and_deadlock_are_reported():
@@ -117,7 +119,7 @@ def test_the_figures_depend_on_neither_threads_nor_the_way_of_running(monkeypatc
         monkeypatch.setenv("CRW_GYM_THREADS", threads)
         results.append(steady_state(MaxWeight(env), env))
     assert results[0].costs.tolist() == results[1].costs.tolist()
-    assert holds(steady_state(SimpleNamespace(predict=MaxWeight(env).predict), env), results[0].mean_cost, 0.005)
+    assert covers(steady_state(SimpleNamespace(predict=MaxWeight(env).predict), env), results[0].mean_cost, 0.005)
 
 
 @pytest.mark.parametrize("slots", [1, 5_000, 300_000, 2_000_000])
@@ -134,7 +136,7 @@ def test_minutes_end_a_run():
 def test_a_fit_gives_way_to_the_deadline(monkeypatch):
     monkeypatch.setattr(fitting, "time", SimpleNamespace(monotonic=lambda: 1e18))
     result = StoppingRule(precision=0.05, minutes=10).run(Priority(queue(0.5)), queue(0.5))
-    assert holds(result, 1)
+    assert covers(result, 1)
     assert result.mean_cost == result.plain_cost
 
 

@@ -1,3 +1,5 @@
+"""The throughput and the delay count jobs, and not tokens, stock or arrivals that never entered."""
+
 import gymnasium as gym
 import numpy as np
 import plain
@@ -9,6 +11,8 @@ from crw_gym import Network
 
 
 class Unfused:
+    """Hides that an agent is one of our policies, so that it is called from Python and not compiled."""
+
     def __init__(self, agent):
         self.predict = agent.predict
 

@@ -1,3 +1,5 @@
+"""The fitted value function against that of the M/M/1 queue, and its drift against simulated steps."""
+
 import numpy as np
 import plain
 import pytest
@@ -17,7 +19,7 @@ def fitted(policy, slots, **keywords):
     return ValueFunction.fit(policy.env_model, segment.states, segment.controls, **keywords), segment
 
 
-def test_it_is_the_known_value_function_of_m_m_1():
+def test_the_fit_finds_the_known_value_function_of_m_m_1():
     h, _ = fitted(Priority(Network([[-1]], [[1]], [0.4], service_rates=0.6, events="exclusive")), 20_000)
     x = np.arange(12)[:, None]
     assert h.values(x) - h.values(x[:1]) == pytest.approx((x * (x + 1) / (2 * 0.2))[:, 0], rel=0.01)

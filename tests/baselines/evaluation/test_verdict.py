@@ -1,3 +1,5 @@
+"""Runs are called diverging or settled only where queueing theory says that they are."""
+
 import numpy as np
 import pytest
 
@@ -36,7 +38,7 @@ def test_a_default_run_is_settled_only_where_it_is_long_enough():
 
 
 @pytest.mark.parametrize("replications", [1, 2, 3, 5])
-def test_few_replications_neither_condemn_nor_hold_back_a_stable_run(replications):
+def test_a_stable_run_with_few_replications_settles_and_does_not_diverge(replications):
     assert not any(result.diverging for result in runs(queue(0.99), 50, replications=replications))
     assert sum(result.settled for result in runs(queue(0.5), 20, replications=replications, slots=50_000)) >= 17
 
