@@ -16,17 +16,17 @@ from scipy import sparse
 
 from baselines.environments import model_for
 from baselines.optimum import iteration, multigrid, stage
-from baselines.optimum.chain import Walk
+from baselines.optimum.boundary import Boundary
+from baselines.optimum.mdp import MarkovChain
 from baselines.optimum.transitions import Transitions
-from baselines.optimum.walls import Walls
 from crw_gym.checks import Array
 
 LIMIT = 10
 CHAINS = {
-    "Tandem": Walls(np.array([236, 236]), 236, tolled=True),
-    "NModel": Walls(np.array([121, 379]), 379, tolled=True),
-    "CrissCrossBH": Walls(np.array([60, 60, 60]), 60, tolled=True),
-    "RybkoStolyar": Walls(np.array([30, 30, 30, 30]), 30, tolled=True),
+    "Tandem": Boundary(np.array([236, 236]), 236, charges_losses=True),
+    "NModel": Boundary(np.array([121, 379]), 379, charges_losses=True),
+    "CrissCrossBH": Boundary(np.array([60, 60, 60]), 60, charges_losses=True),
+    "RybkoStolyar": Boundary(np.array([30, 30, 30, 30]), 30, charges_losses=True),
 }
 SWEEPS = ("gauss_seidel", {"sweep": "symmetric"})
 METHODS = {
@@ -39,11 +39,13 @@ METHODS = {
 
 
 class PyAMGPoisson:
-    """Stands in for `multigrid.Poisson`."""
+    """A replacement for `multigrid.Poisson` that uses one of PyAMG's methods, with the "V" or the "W" cycle."""
 
-    def __init__(self, method: Callable, cycle: str, walk: Walk, levels: list[multigrid.Blocks], leak: float) -> None:
-        listed = multigrid._lump(walk, multigrid.single_states(len(walk.choice)), np.zeros(0))[0]
-        matrix = multigrid._matrix(listed, leak).tocsr()
+    def __init__(
+        self, method: Callable, cycle: str, chain: MarkovChain, levels: list[multigrid.Blocks], discount: float
+    ) -> None:
+        listed = multigrid._lump(chain, multigrid.single_states(len(chain.choice)), np.zeros(0))[0]
+        matrix = multigrid._matrix(listed, discount).tocsr()
         self._matrix = sparse.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)))
         levels_of_theirs = method(
             self._matrix, presmoother=SWEEPS, postsmoother=SWEEPS, max_coarse=multigrid.DIRECT, coarse_solver="splu"
@@ -51,7 +53,7 @@ class PyAMGPoisson:
         self._cycle = levels_of_theirs.aspreconditioner(cycle)
 
     def solve(self, r: Array, h: Array, steps: int, enough: float) -> None:
-        """A step of PyAMG's is cheap beside its set-up, so it may take three times as many."""
+        """Adds a rough solution to h. PyAMG gets three times the steps, as they are cheap beside its set-up."""
         earlier: list[tuple[Array, Array]] = []
         for _ in range(3 * steps):
             step = self._cycle @ r
@@ -69,23 +71,23 @@ class PyAMGPoisson:
                 break
 
 
-def seconds(transitions: Transitions, walls: Walls, poisson: Callable, limit: float) -> float:
-    """The CPU time of policy iteration alone, or infinity if its bounds do not meet within the limit."""
+def seconds(transitions: Transitions, boundary: Boundary, poisson: Callable, limit: float) -> float:
+    """Returns the CPU time of policy iteration alone, or infinity if its bounds do not meet within the limit."""
     times: list[float] = []
 
     def check_time(*_: object) -> None:
         if time.process_time() - times[0] > limit:
             raise TimeoutError
 
-    def timed(*arguments: object) -> iteration.Iterate:
+    def timed(*arguments: object) -> iteration.IterationResult:
         times.append(time.process_time())
         found = iteration.iterate(*arguments[:-1], check_time)  # type: ignore[arg-type, call-arg]
-        times.append(time.process_time() if found.closed else np.inf)
+        times.append(time.process_time() if found.converged else np.inf)
         return found
 
     with mock.patch.object(iteration, "Poisson", poisson), mock.patch.object(stage, "iterate", timed):
         try:
-            stage.Stage(transitions, walls, lambda *_: None)
+            stage.TruncatedSolution(transitions, boundary, lambda *_: None)
         except (TimeoutError, RuntimeError, ValueError):  # PyAMG's coarsest matrix may be singular
             return np.inf
     return times[1] - times[0]
@@ -93,10 +95,10 @@ def seconds(transitions: Transitions, walls: Walls, poisson: Callable, limit: fl
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name, walls in CHAINS.items():
+    for name, boundary in CHAINS.items():
         transitions = Transitions(model_for(f"CRW-{name}-v0"))
-        ours = min(seconds(transitions, walls, multigrid.Poisson, np.inf) for _ in range(2))  # the first may compile
-        print(f"{name} within {walls}: ours takes {ours:.2f} s")
+        ours = min(seconds(transitions, boundary, multigrid.Poisson, np.inf) for _ in range(2))  # the first may compile
+        print(f"{name} within {boundary}: ours takes {ours:.2f} s")
         for label, method in METHODS.items():
-            theirs = min(seconds(transitions, walls, partial(PyAMGPoisson, method, c), LIMIT * ours) for c in "VW")
+            theirs = min(seconds(transitions, boundary, partial(PyAMGPoisson, method, c), LIMIT * ours) for c in "VW")
             print(f"    {label}: {theirs / ours:.1f} times as long, with the better of V- and W-cycles", flush=True)

@@ -1,4 +1,4 @@
-"""Race `solve` against general MDP packages, on the same truncated chain.
+"""Time our solver and general packages for Markov decision processes, on the same truncated problem.
 
 Run it to time every peer that is installed: pip install mdpsolver stormpy pymdptoolbox
 """
@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from baselines.environments import model_for
-from baselines.optimum.stage import TOLERANCE, Stage
+from baselines.optimum.boundary import Boundary
+from baselines.optimum.stage import TOLERANCE, TruncatedSolution
 from baselines.optimum.transitions import Transitions
 from baselines.optimum.truncation import truncate
-from baselines.optimum.walls import Walls
 from crw_gym.checks import Array
 
 ENV, CAP = "CRW-CrissCrossBH-v0", 24
@@ -24,7 +24,7 @@ FASTEST = "stormpy"
 
 
 class Problem(NamedTuple):
-    """A decision process with a row for each choice."""
+    """A Markov decision process as explicit matrices, with a row for each pair of a state and an admissible control."""
 
     start: Array  # per state: where its rows begin
     chances: sparse.csr_array  # (rows, states)
@@ -33,25 +33,28 @@ class Problem(NamedTuple):
 
 
 class Race(NamedTuple):
+    """The times that our solver and one peer took on the same problem."""
+
     states: int
-    ours: float  # CPU-seconds, listing the chain and its stationary law included
-    theirs: float  # CPU-seconds, for a chain that is already loaded
+    ours: float  # CPU seconds, including the listing of the transitions and the stationary distribution
+    theirs: float  # CPU seconds, for a problem that is already loaded
 
 
-def written_out(transitions: Transitions, walls: Walls, tolerance: float) -> Problem:
-    chain = truncate(transitions, walls)
-    cells, (first, offset, chance) = chain.grid.cells, chain.moves
-    choices = [range(chain.choices[kind], chain.choices[kind + 1]) for kind in chain.kind]
+def written_out(transitions: Transitions, boundary: Boundary, tolerance: float) -> Problem:
+    """Expands our compact decision process into the explicit matrices that the peers take."""
+    mdp = truncate(transitions, boundary)
+    cells, (first, offset, chance) = mdp.grid.cells, mdp.moves
+    choices = [range(mdp.choices[kind], mdp.choices[kind + 1]) for kind in mdp.kind]
     pairs = [(state, choice) for state, own in enumerate(choices) for choice in own]
     row, move = np.array([(row, move) for row, (_, k) in enumerate(pairs) for move in range(first[k], first[k + 1])]).T
     state, shape = np.array(pairs)[:, 0], (len(pairs), len(cells))
     moving = sparse.csr_array((chance[move], (row, np.searchsorted(cells, cells[state[row]] + offset[move]))), shape)
     staying = sparse.csr_array((np.maximum(1 - moving.sum(axis=1), 0), (np.arange(len(pairs)), state)), shape)
-    return Problem(np.cumsum([0, *map(len, choices)]), moving + staying, chain.cost, tolerance)
+    return Problem(np.cumsum([0, *map(len, choices)]), moving + staying, mdp.cost, tolerance)
 
 
 def cost_of(problem: Problem, rows: Array) -> float:
-    """The average cost of a policy, by the power method."""
+    """Returns the average cost of the policy that takes these rows, one per state, by the power method."""
     step, mass = problem.chances[rows].T.tocsr(), np.eye(1, len(rows))[0]
     for _ in range(10_000):
         mass = step @ mass
@@ -65,7 +68,7 @@ def timed(work: Callable[[], object]) -> float:
 
 
 def with_mdpsolver(problem: Problem) -> tuple[float, float]:
-    """Each peer gives its CPU-seconds and its cost."""
+    """Returns the CPU seconds that mdpsolver takes and the optimal cost that it finds, like the next two."""
     import mdpsolver
 
     P, groups = problem.chances, np.split(np.arange(problem.start[-1]), problem.start[1:-1])
@@ -114,17 +117,17 @@ PEERS = {"mdpsolver": with_mdpsolver, "stormpy": with_stormpy, "mdptoolbox": wit
 
 
 def race(peer: str = FASTEST) -> Race | None:
-    """None if the peer is not installed. Both run on one core, and must agree."""
+    """Times our solver and a peer on one core and checks that they agree. Returns None if the peer is not installed."""
     if importlib.util.find_spec(peer) is None:
         return None
-    transitions, walls, stages = Transitions(model_for(ENV)), Walls(np.full(3, CAP)), []
+    transitions, boundary, solutions = Transitions(model_for(ENV)), Boundary(np.full(3, CAP)), []
     for _ in range(2):  # the first may compile
-        ours = timed(lambda: stages.append(Stage(transitions, walls, lambda *_: None)))
-    problem = written_out(transitions, walls, TOLERANCE * stages[0].cost)
+        ours = timed(lambda: solutions.append(TruncatedSolution(transitions, boundary, lambda *_: None)))
+    problem = written_out(transitions, boundary, TOLERANCE * solutions[0].cost)
     with warnings.catch_warnings(action="ignore"):
         theirs, cost = PEERS[peer](problem)
-    if abs(cost - stages[0].cost) > 2 * problem.tolerance:
-        raise RuntimeError(f"{peer} finds the cost {cost}, and we find {stages[0].cost}.")
+    if abs(cost - solutions[0].cost) > 2 * problem.tolerance:
+        raise RuntimeError(f"{peer} finds the cost {cost}, and we find {solutions[0].cost}.")
     return Race(len(problem.cost), ours, theirs)
 
 

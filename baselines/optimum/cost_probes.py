@@ -1,4 +1,4 @@
-"""What a user's cost function does beyond the truncation, where the solver cannot see it.
+"""An estimate of what a user's cost function adds beyond the truncation, where the solver cannot see it.
 
 The function is evaluated along rays that start at typical states and lengthen one queue, two queues or all of them.
 """
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from baselines.optimum.walls import Walls, decay_rate
+from baselines.optimum.boundary import Boundary, decay_rate
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
@@ -17,27 +17,30 @@ from crw_gym.env.model import Model
 _STEPS = np.unique(np.concatenate([np.arange(200), np.geomspace(200, 20_000, 150).astype(np.int64)]))
 
 
-def cost_beyond(model: Model, walls: Walls, truncated: Array, laws: list[Array], origins: Array) -> Array:
-    """(m + 1,): an estimate of the average cost that each cap hides. It is infinite if cheaper states lie beyond.
+def cost_beyond(model: Model, boundary: Boundary, truncated: Array, marginals: list[Array], origins: Array) -> Array:
+    """Estimates the average cost that the cap on each of the m queues, and the cap on their sum, hides.
 
     Args:
-        model: its cost function is probed.
-        walls: the truncation.
+        model: The model whose cost function is probed.
+        boundary: The caps.
         truncated: (m + 1,) which of the queues, and their sum, can pass their caps in the real network.
-        laws: the stationary distribution of each queue's length, and of their sum.
+        marginals: The stationary distribution of each queue's length, and of their sum.
         origins: (n, m) the states from which the rays start.
+
+    Returns:
+        (m + 1,) costs per slot. One is infinite if cheaper states lie beyond its cap.
     """
-    hidden = np.zeros(len(laws))
+    hidden = np.zeros(len(marginals))
     for direction, origin in itertools.product(_directions(truncated[:-1]), origins):
         ray = np.minimum(origin + _STEPS[:, None] * direction, model.network.capacity).astype(np.int64)
         costs = _costs_along(model, ray)
         lengths = np.column_stack([ray, ray.sum(axis=1)])[: len(costs)]
         moved = truncated & np.append(direction, True)
-        beyond = (lengths > walls.limits)[:, moved].any(axis=1)
+        beyond = (lengths > boundary.limits)[:, moved].any(axis=1)
         if not beyond.any():
             continue
         # The chance of getting this far is at most that for any one of the queues that the ray lengthens.
-        tail = np.min([_tail(laws[i], lengths[beyond, i]) for i in np.flatnonzero(moved)], axis=0)
+        tail = np.min([_tail(marginals[i], lengths[beyond, i]) for i in np.flatnonzero(moved)], axis=0)
         estimate = -np.diff(tail, append=0) @ np.abs(costs[beyond] - costs[0])
         if costs[beyond].min() < costs[~beyond].min() - 1e-9 * np.abs(costs[~beyond]).max():
             estimate = np.inf  # a policy might go there on purpose, however seldom this one does
@@ -46,6 +49,7 @@ def cost_beyond(model: Model, walls: Walls, truncated: Array, laws: list[Array],
 
 
 def _directions(truncated: Array) -> Iterator[Array]:
+    """Yields (m,) masks of the queues to lengthen: each truncated queue, each pair of them, and all together."""
     queues = np.flatnonzero(truncated).tolist()
     for size in {1, 2, len(queues)} - {0}:
         for chosen in itertools.combinations(queues, size):
@@ -53,7 +57,7 @@ def _directions(truncated: Array) -> Iterator[Array]:
 
 
 def _costs_along(model: Model, ray: Array) -> Array:
-    """The costs up to the first state at which the function fails, as one that overflows or reads a table will."""
+    """Returns the costs along a ray, up to the first state at which the function fails, as by an overflow."""
     costs = []
     with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, LookupError, ValueError):
         for x in ray:
@@ -61,8 +65,9 @@ def _costs_along(model: Model, ray: Array) -> Array:
     return np.array(costs)
 
 
-def _tail(law: Array, lengths: Array) -> Array:
-    """The chance of at least these lengths, if the distribution goes on geometrically from 3/4 of its cap."""
-    anchor = np.minimum(lengths, 3 * (len(law) - 1) // 4)
-    rate = decay_rate(law) * max(0.8, 1 - 10 / len(law))  # under a low cap the tail seems to fall faster than it does
-    return np.cumsum(law[::-1])[::-1][anchor] * np.exp(-rate * (lengths - anchor))
+def _tail(marginal: Array, lengths: Array) -> Array:
+    """Returns the probabilities of at least these lengths, if the distribution is geometric from 3/4 of its cap on."""
+    anchor = np.minimum(lengths, 3 * (len(marginal) - 1) // 4)
+    # Under a low cap the tail seems to fall faster than it does, so the rate is lowered.
+    rate = decay_rate(marginal) * max(0.8, 1 - 10 / len(marginal))
+    return np.cumsum(marginal[::-1])[::-1][anchor] * np.exp(-rate * (lengths - anchor))

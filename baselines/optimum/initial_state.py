@@ -1,8 +1,9 @@
-"""An initial state with shorter queues and the same optimal average cost.
+"""Finds an initial state with shorter queues and the same optimal average cost, so that the caps can be lower.
 
 Two states communicate if each can be reached from the other, and then the optimum is the same from both. So a backlog
 or a stock that can be used up and built up again is dropped. Tokens, parities and other conserved quantities are kept,
-and so is whatever cannot be got back once it is gone.
+and so is whatever cannot be got back once it is gone. A point is a state in the coordinates of `Transitions`: the
+phases of the modes, and then the queue lengths.
 """
 
 import math
@@ -19,7 +20,7 @@ _MAX_SEARCHES = 4  # for each queue. The first removes all but a few packets, an
 
 
 def reduced_initial_state(transitions: Transitions) -> Array:
-    """(m,): queue lengths that communicate with the network's `initial` ones, and are no longer."""
+    """Returns (m,) queue lengths that communicate with the network's `initial` ones, and are no longer."""
     network, modes = transitions.model.network, len(transitions.phases)
     lengths, depths = network.initial.astype(np.int64), transitions.model.depths()
     searches = np.zeros(len(lengths), np.int64)
@@ -38,14 +39,14 @@ def reduced_initial_state(transitions: Transitions) -> Array:
 
 
 def _is_shorter(points: Array, wanted: Array) -> Array:
-    """Which points have the phases of the first, no longer queue, and a shorter one among the `wanted` queues."""
+    """Marks the points with the phases of the first, no longer queue, and a shorter one among the `wanted` queues."""
     start, modes = points[0], points.shape[1] - len(wanted)
     same_phases = (points[:, :modes] == start[:modes]).all(axis=1)
     return same_phases & (points <= start).all(axis=1) & (points < start)[:, modes:][:, wanted].any(axis=1)
 
 
 def _communicating(transitions: Transitions, lengths: Array, wanted: Array) -> Array | None:
-    """The point with these lengths, and then others that communicate with it, among them a shorter one.
+    """Returns the point with these lengths, followed by points that communicate with it, of which one is shorter.
 
     The search is breadth-first, under all controls. It returns None if it finds no shorter point.
     """

@@ -1,4 +1,8 @@
-"""How the solver counts the states of the modes."""
+"""How the states of the modes become coordinates of the solver's grid.
+
+A phase is what a mode remembers from one slot to the next: the state of a Markov chain, or the clock of a cycle. A mode
+that is drawn anew in each slot has no phase.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,11 +18,11 @@ from crw_gym.network import Network
 
 
 class Axes(NamedTuple):
-    """Entries of the law's state, each read as a whole number of units below a size."""
+    """Some entries of the law's state, read as the coordinates of a grid."""
 
-    places: Array
-    sizes: Array
-    units: Array
+    places: Array  # (axes,) the index of each entry in the state
+    sizes: Array  # (axes,) the number of values that its coordinate takes
+    units: Array  # (axes,) the entry is the coordinate times this
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -27,7 +31,7 @@ class Axes(NamedTuple):
 
 @inline
 def number_of(axes: Axes, x: Array) -> int:
-    """The state's number among all that these axes can show. A clock that was observed may be a little off."""
+    """Returns the number of the state x in the grid of these axes. An observed clock is rounded to its unit."""
     number = 0
     for k in range(len(axes.places)):
         number = number * axes.sizes[k] + (x[axes.places[k]] + axes.units[k] // 2) // axes.units[k] % axes.sizes[k]
@@ -35,9 +39,9 @@ def number_of(axes: Axes, x: Array) -> int:
 
 
 def mode_axes(model: Model) -> tuple[Axes, Axes]:
-    """The phases, which are the states of chains and the clocks of cycles; and the modes that are drawn.
+    """Returns the axes of the phases, and those of the modes that are drawn anew in each slot.
 
-    The values need no axis for a drawn mode, as it says nothing about the next slot.
+    The value function needs no axis for a drawn mode, as it says nothing about the next slot.
     """
     phases: list[tuple[int, int, int]] = []
     draws: list[tuple[int, int, int]] = []
@@ -56,16 +60,15 @@ def mode_axes(model: Model) -> tuple[Axes, Axes]:
 
 def check_observed(network: Network) -> None:
     """Refuse a network whose state an agent cannot see."""
-    timings = zip(
-        network.queue_names + network.activity_names, network.arrival_timings + network.service_timings, strict=True
-    )
+    names = [*(f"the arrivals at {name!r}" for name in network.queue_names), *map(repr, network.activity_names)]
     hidden = [(f"The mode {mode.name!r}", "Make it observed") for mode in network.modes if not mode.observed]
     hidden += [
-        (f"The progress of {'the arrivals at ' * (k < network.num_queues)}{name!r}", "Leave out its stages and mix")
-        for k, (name, timing) in enumerate(timings)
+        (f"The progress of {name}", "Leave out its stages and mix")
+        for name, timing in zip(names, network.arrival_timings + network.service_timings, strict=True)
         if not timing.memoryless
     ]
-    for what, remedy in hidden:
+    if hidden:
+        what, remedy = hidden[0]
         raise NotApplicable(
             f"{what} is hidden from the agent. The solver would see it, and so could report less than any agent can "
             f"reach. {remedy}, or compare with a learned field instead."

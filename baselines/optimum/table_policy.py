@@ -1,4 +1,4 @@
-"""The optimal policy, as a table with a stable fallback."""
+"""The optimal policy as an agent: a table of controls, with a fallback for the states beyond it."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.environments import EnvLike
-from baselines.optimum.chain import Grid, has_bit, state_at
+from baselines.optimum.mdp import Grid, has_bit, state_at
 from baselines.optimum.phases import Axes, mode_axes, number_of
 from baselines.optimum.transitions import conserved
 from baselines.policy.base import Policy, Rule
@@ -29,17 +29,20 @@ def maxweight_may_fail(network: Network) -> bool:
 
 
 class TableRule(NamedTuple):
-    phases: Axes
-    draws: Axes
-    caps: Array
-    clamps: Array  # a longer queue is read as this long
+    """The compiled form of a `TablePolicy`."""
+
+    phases: Axes  # the modes that are axes of the grid
+    draws: Axes  # the modes that choose the column of `table`
+    caps: Array  # (m,) the longest length of each queue in the grid
+    clamps: Array  # (m,) a longer queue is read as this long
     grid: Grid
-    table: Array  # (states, draws): a row of `controls`
-    controls: Array
+    table: Array  # (states, draws) the row of `controls` to play
+    controls: Array  # (controls, l)
     fallback: Rule
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
+        """Writes the control for the state x to u, (l,), and returns whether the decision succeeded."""
         cell, inside, clamped = number_of(self.phases, x), True, False
         for i in range(len(self.caps)):
             length = min(x[i], self.clamps[i])
@@ -57,9 +60,17 @@ class TableRule(NamedTuple):
 
 
 class TablePolicy(Policy):
-    """Plays `table` in these cells of the solver's grid, and MaxWeight elsewhere.
+    """The policy that `solve` finds. It looks its control up in a table, and plays MaxWeight beyond the table.
 
-    On a network that makes stock or has tokens, it reads a queue beyond its `trusted` length as that long instead.
+    MaxWeight never makes stock or moves a free token. On a network with either, a queue beyond its `trusted` length is
+    therefore read as that long instead.
+
+    Args:
+        env: The environment that was solved.
+        caps: The cap on each queue, with shape (queues,).
+        trusted: The longest length of each queue in the table, with shape (queues,).
+        cells: The cells of the solver's grid that are in the table, in rising order, with shape (states,).
+        table: The number of the control for each cell and each joint state of the drawn modes.
     """
 
     def __init__(self, env: EnvLike, caps: Array, trusted: Array, cells: Array, table: Array) -> None:

@@ -1,4 +1,7 @@
-"""What the law does in one slot, in the solver's coordinates."""
+"""The one-slot transitions of the untruncated network, listed by running the law on every possible outcome.
+
+`truncation.py` applies the caps to them. `mdp.py` defines the words kind, draw and choice.
+"""
 
 import collections
 import functools
@@ -21,7 +24,7 @@ from crw_gym.network import Network
 from crw_gym.network.structure import column
 
 MAX_TRANSITIONS = 20_000_000  # kinds of state × controls × outcomes of a slot
-_MAX_AT_ONCE = 2_000_000  # of them in one batch
+_MAX_AT_ONCE = 2_000_000  # the most transitions in one batch
 _NEGLIGIBLE = 1e-12  # the chance below which an outcome is left out
 
 
@@ -29,39 +32,41 @@ class TooLarge(NotApplicable):
     """The problem is past a limit on its size."""
 
 
-class Slots(NamedTuple):
+class SlotOutcomes(NamedTuple):
     """The admissible choices at some points, and the outcomes of each."""
 
-    case: Array  # per choice: point × draws + draw, in rising order
-    control: Array  # per choice: its row in `controls`
-    choice: Array  # per outcome, in rising order
-    chance: Array
-    charge: Array
+    case: Array  # (choices,) the point's number × the number of draws + the draw, in rising order
+    control: Array  # (choices,) the row in `Transitions.controls`
+    choice: Array  # (outcomes,) the choice that each outcome belongs to, in rising order
+    chance: Array  # (outcomes,) its probability under that choice
+    charge: Array  # (outcomes,) the cost of its completions and losses
     served: Array  # (outcomes, m): the change in the queues, apart from `arrived`
-    arrived: Array  # (outcomes, m): the arrivals that a wall may have to turn away
-    phase: Array  # (outcomes, phases): the next ones
+    arrived: Array  # (outcomes, m): the arrivals that a cap may have to turn away
+    phase: Array  # (outcomes, phases): the phases in the next slot
 
 
 class _Rows(NamedTuple):
-    """Outcomes as the law gives them."""
+    """Outcomes as the law gives them, with one entry for each outcome in each array."""
 
-    pair: Array  # state × controls + control
+    pair: Array  # the state's number × the number of controls + the control's number
     chance: Array
     charge: Array
-    arrivals: Array
-    ahead: Array
+    arrivals: Array  # the number of packets that arrived
+    next_state: Array  # (outcomes, state size) the next state
 
 
 class Transitions:
-    """A point is the phases of the modes, and then the queue lengths.
+    """Lists the outcomes of a slot at given points. A point is the phases of the modes, and then the m queue lengths.
 
     Attributes:
-        phases: how many values each phase has.
-        draws: the chance of each joint state of the drawn modes.
-        depths, rises: (m,) a queue's length matters only this near to zero and to its cap.
-        rise: the most that can enter the network in one slot.
-        behind_doors: (m,) the queues that a door sends whole jobs to.
-        routes_to: (controls, m) the queues to which each control sends the arrivals at a door.
+        controls: (controls, l) the table of all controls.
+        phases: The number of values of each phase.
+        first_phase: The phases in which a run starts.
+        draws: The probability of each joint state of the drawn modes.
+        depths, rises: (m,) a queue's length changes the transitions only this near to zero, and this near to its cap.
+        rise: The most packets that can enter the network in one slot.
+        dispatched_to: (m,) the queues to which a dispatcher sends whole jobs.
+        routes_to: (controls, m) the queues to which each control sends a dispatcher's arrivals.
         loss_units: (m,) a cap turns packets away in multiples of this.
         loses_overflow: (m,) the queues that fill up whatever the policy does, and are served together with another.
     """
@@ -79,13 +84,12 @@ class Transitions:
         self.draws = functools.reduce(np.multiply.outer, drawn, np.ones(1)).ravel()
         self.depths = np.where(network.abandonment > 0, 2**31, model.depths())
 
-        gives, arrivals = (
-            np.ceil(network.feeds.toarray()).astype(np.int64) * network.largest_batches,
-            _most_arrivals(network),
-        )
+        # The most packets that each activity adds to each queue at once, and that all activities of a control do.
+        gives = np.ceil(network.feeds.toarray()).astype(np.int64) * network.largest_batches
+        arrivals = _most_arrivals(network)
         let_in = gives * network.is_dispatched
         together = (gives @ self.controls.T).max(axis=1)
-        self.behind_doors, self.loses_overflow = _queues_that_lose(network)
+        self.dispatched_to, self.loses_overflow = _queues_that_lose(network)
         self.routes_to = self.controls @ let_in.T > 0
         self.loss_units = _loss_units(network)
         if network.events == "exclusive":  # a capacity must have room for all that is under way, not for one event
@@ -96,38 +100,39 @@ class Transitions:
             self.rise = int(arrivals.sum() + (self.controls @ let_in.sum(axis=0)).max())
 
     def check(self, count: float) -> None:
-        """Refuse this many transitions, if they are too many."""
+        """Raises TooLarge if this many transitions are past the limit."""
         if count > MAX_TRANSITIONS:
             raise _too_many(
                 self.model.network, f"more than {MAX_TRANSITIONS:,} kinds of transition, which is the limit"
             )
 
-    def at(self, points: Array, walled: Array) -> Slots:
-        """`walled` says which queues have a cap short of their capacity."""
+    def at(self, points: Array, capped: Array) -> SlotOutcomes:
+        """Lists the choices and outcomes at these points. `capped` marks the queues with a cap below their capacity."""
         network, m = self.model.network, self.model.network.num_queues
         states, law = self._states(points), _without_draws(self.model.law())
-        apart = walled[law.sources] & (not law.exclusive)
+        apart = capped[law.sources] & (not law.exclusive)
         rows = self._list(law._replace(sources=law.sources[~apart]), states, self.controls, checked=True)
         pairs, choice = np.unique(rows.pair, return_inverse=True)
         case, control = np.divmod(pairs, len(self.controls))
-        served, phase = rows.ahead[:, :m] - states[case[choice], :m], rows.ahead[:, self._phase_axes.places]
+        served, phase = rows.next_state[:, :m] - states[case[choice], :m], rows.next_state[:, self._phase_axes.places]
         phase //= self._phase_axes.units
         if law.exclusive:
             came = (rows.arrivals > 0) & (np.count_nonzero(served, axis=1) == 1)
             arrived = served * (came[:, None] & (network.arrival_rates > 0))
-            return Slots(case, control, choice, rows.chance, rows.charge, served - arrived, arrived, phase)
+            return SlotOutcomes(case, control, choice, rows.chance, rows.charge, served - arrived, arrived, phase)
         # Independent arrivals come last in a slot, so they can be listed alone and then joined to each outcome.
         late = self._list(_only_arrivals(law, law.sources[apart]), states, 0 * self.controls[:1], checked=False)
         start = np.searchsorted(late.pair, np.arange(len(states) + 1))
         counts = np.diff(start)[case[choice]]
         self.check(counts.sum() * MAX_TRANSITIONS / _MAX_AT_ONCE)
+        # Joint outcome k is the outcome a[k] of the services with the outcome b[k] of the arrivals.
         a = np.repeat(np.arange(len(counts)), counts)
         b = np.arange(len(a)) + (start[case[choice]] + counts - np.cumsum(counts))[a]
-        chance, arrived = rows.chance[a] * late.chance[b], (late.ahead - states[late.pair])[b, :m]
-        return Slots(case, control, choice[a], chance, rows.charge[a], served[a], arrived, phase[a])
+        chance, arrived = rows.chance[a] * late.chance[b], (late.next_state - states[late.pair])[b, :m]
+        return SlotOutcomes(case, control, choice[a], chance, rows.charge[a], served[a], arrived, phase[a])
 
     def _states(self, points: Array) -> Array:
-        """The law's state for each point and each draw."""
+        """Returns the law's state for each point and each draw, with shape (points × draws, state size)."""
         m, phases, draws = self.model.network.num_queues, self._phase_axes, self._draw_axes
         states = np.zeros((len(points), len(self.draws), self.model.state_size), np.int64)
         states[..., :m] = points[:, None, len(self.phases) :]
@@ -144,6 +149,7 @@ class Transitions:
         return states.reshape(-1, self.model.state_size)
 
     def _list(self, law: Law, states: Array, controls: Array, checked: bool) -> _Rows:
+        """Calls `_list_rows` with ever larger buffers, until the outcomes fit."""
         law, size = enumerable(law), states.shape[1]
         for room in (2_000, 250_000, _MAX_AT_ONCE):
             out, numbers = make_outcomes(law, size, room, _NEGLIGIBLE), np.zeros((2, room), np.int64)
@@ -157,6 +163,7 @@ class Transitions:
 
 
 def _without_draws(law: Law) -> Law:
+    """Returns the law in which the drawn modes stay as they are, as the solver averages over their draws itself."""
     if law.extensions is None:
         return law
     modes = law.extensions.modes
@@ -166,7 +173,7 @@ def _without_draws(law: Law) -> Law:
 
 
 def _only_arrivals(law: Law, sources: Array) -> Law:
-    """While no activity runs."""
+    """Returns the law in which, if no activity runs, nothing happens but the arrivals at the queues in `sources`."""
     if extensions := law.extensions:
         still = extensions.modes._replace(moving=extensions.modes.moving[:0])
         extensions = extensions._replace(
@@ -176,33 +183,40 @@ def _only_arrivals(law: Law, sources: Array) -> Law:
 
 
 def _most_arrivals(network: Network) -> Array:
-    """(m,): in one slot."""
+    """Returns the (m,) most packets that can arrive at each queue in one slot, but for a negligible probability."""
     groups = [int(timing.peak > 0) for timing in network.arrival_timings]
     if network.arrivals == "poisson":
-        laws = [poisson(timing.peak) for timing in network.arrival_timings]
-        groups = [max(count for count, chance in law.items() if chance > _NEGLIGIBLE / 2) for law in laws]
+        distributions = [poisson(timing.peak) for timing in network.arrival_timings]
+        groups = [max(count for count, chance in own.items() if chance > _NEGLIGIBLE / 2) for own in distributions]
     return np.array(groups) * [timing.largest_batch for timing in network.arrival_timings]
 
 
 def conserved(network: Network) -> Array:
-    """(m,) bool: the queues whose packets, such as tokens, are only ever passed around."""
+    """Returns an (m,) mask of the queues whose packets, such as tokens, are only ever passed around."""
     return network.bounded & np.isinf(network.capacity) & (network.abandonment == 0)
 
 
 def _queues_that_lose(network: Network) -> tuple[Array, Array]:
-    """`behind_doors` and `loses_overflow`. No token is ever lost, and no part of a job that is split and joined."""
+    """Returns the masks `dispatched_to` and `loses_overflow` of `Transitions`, whose queues lose packets at a cap.
+
+    No token is ever lost, and no part of a job that is split and joined.
+    """
     jobs, joins = ~conserved(network), (network.takes > 0).sum(axis=0) > 1
     routes_job = [any(i is not None and jobs[i] for i in network.routing.get(j, ())) for j in range(len(joins))]
     splits = ((network.sparse_B > 0).T @ jobs.astype(np.int64) + routes_job > 1) & joins.any()
-    behind_doors = (network.feeds @ network.is_dispatched > 0) & (network.feeds @ (network.is_dispatched & splits) == 0)
+    dispatched = network.is_dispatched
+    dispatched_to = (network.feeds @ dispatched > 0) & (network.feeds @ (dispatched & splits) == 0)
     non_idling = network.sparse_C.T @ ~network.idle > 0
     pushed = (network.feeds @ non_idling > 0) & jobs & ~splits.any()
-    return behind_doors, ((network.arrival_rates > 0) | behind_doors | pushed) & (network.takes @ joins > 0)
+    return dispatched_to, ((network.arrival_rates > 0) | dispatched_to | pushed) & (network.takes @ joins > 0)
 
 
 def _loss_units(network: Network) -> Array:
-    """(m,). Where packets come in groups and are served in groups, losing part of one would change a remainder that
-    the real network conserves, such as the parity of a queue."""
+    """Returns the (m,) numbers of packets in whose multiples each cap turns packets away.
+
+    Where packets come in batches and are served in batches, losing part of one would change a remainder that the real
+    network conserves, such as the parity of a queue.
+    """
     if (network.takes.sum(axis=0) <= 1).all():
         return np.ones(network.num_queues, np.int64)
     routed = np.ceil(network.feeds.toarray()).astype(np.int64) * network.is_dispatched
@@ -211,15 +225,11 @@ def _loss_units(network: Network) -> Array:
 
 
 def _too_many(network: Network, what: str) -> TooLarge:
+    """Returns the error for a network that has `what`, with the remedy that suits it best."""
     alike = collections.defaultdict(list)
     for j, name in enumerate(network.activity_names):
-        effects = (
-            column(network.sparse_B, j),
-            network.routing.get(j),
-            network.service_timings[j],
-            network.activity_costs[j],
-        )
-        alike[repr(effects)].append(name)
+        effects = column(network.sparse_B, j), network.routing.get(j)
+        alike[repr((effects, network.service_timings[j], network.activity_costs[j]))].append(name)
     remedy = "Compare with a learned field instead."
     if len(names := max(alike.values(), key=len)) > 2:
         remedy = (
@@ -236,7 +246,11 @@ def _too_many(network: Network, what: str) -> TooLarge:
 
 @kernel
 def _list_rows(law: Law, states: Array, controls: Array, checked: bool, u: Array, out: Outcomes, rows: _Rows) -> int:
-    """The outcomes of each control in each state, leaving out the inadmissible ones if `checked`. Returns how many."""
+    """Writes to `rows` the outcomes of each control in each state, and returns their number or TOO_MANY.
+
+    `states` is (states, state size) and `controls` is (controls, l). Inadmissible controls are left out if `checked` is
+    set. u, (l,), and `out` are scratch space.
+    """
     count = 0
     for pair in range(len(states) * len(controls)):
         x, control, admissible = states[pair // len(controls)], controls[pair % len(controls)], True
@@ -254,6 +268,6 @@ def _list_rows(law: Law, states: Array, controls: Array, checked: bool, u: Array
                 rows.pair[count], rows.chance[count] = pair, out.weights[k]
                 rows.charge[count], rows.arrivals[count] = out.charges[k], out.arrivals[k]
                 for i in range(len(x)):
-                    rows.ahead[count, i] = out.states[k, i]
+                    rows.next_state[count, i] = out.states[k, i]
                 count += 1
     return count

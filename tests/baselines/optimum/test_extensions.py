@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import plain
-import plain_extended as observed_value
+import plain_extended
 import pytest
 from hypothesis import assume, given, settings
 from scipy import optimize, sparse
@@ -33,38 +33,38 @@ def test_simulation_confirms_the_shipped_optima(name):
 
 
 def least_cost(network):
-    """The linear program over the shares of time in each state and control, on the plain reading of the law."""
+    """Returns the optimum by a linear program over the occupation measure, built from the tests' reference model."""
     jobs = ((),) * (network.num_queues + network.num_activities)
-    worlds = [observed_value.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs)]
-    numbers, flows, costs = {worlds[0]: 0}, [], []
-    for world in worlds:
-        for u in observed_value.controls(network):
-            if observed_value.admissible(network, world.lengths, u):
-                law = {
-                    after: chance for after, chance in observed_value.slot(network, world, u).items() if chance > 1e-14
+    states = [plain_extended.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs)]
+    numbers, flows, costs = {states[0]: 0}, [], []
+    for state in states:
+        for u in plain_extended.controls(network):
+            if plain_extended.admissible(network, state.lengths, u):
+                outcomes = {
+                    after: chance for after, chance in plain_extended.slot(network, state, u).items() if chance > 1e-14
                 }
-                flows.append((numbers[world], len(costs), -1))
-                for after, chance in law.items():
+                flows.append((numbers[state], len(costs), -1))
+                for after, chance in outcomes.items():
                     if (after := after._replace(charge=0.0, arrived=0, lost=0)) not in numbers:
-                        numbers[after] = len(worlds)
-                        worlds.append(after)
+                        numbers[after] = len(states)
+                        states.append(after)
                     flows.append((numbers[after], len(costs), chance))
-                costs.append(network.costs @ world.lengths + sum(after.charge * p for after, p in law.items()))
+                costs.append(network.costs @ state.lengths + sum(after.charge * p for after, p in outcomes.items()))
     rows, columns, chances = zip(*flows, strict=True)
     balance = sparse.vstack([sparse.coo_array((chances, (rows, columns))), np.ones((1, len(costs)))])
-    return optimize.linprog(costs, A_eq=balance, b_eq=[0] * len(worlds) + [1]).fun
+    return optimize.linprog(costs, A_eq=balance, b_eq=[0] * len(states) + [1]).fun
 
 
-def in_plain_sight(network, **changes):
+def fully_observed(network, **changes):
     modes = {mode.name: mode.argument | {"observed": True} for mode in network.modes}
     return network.replace(modes=modes, stages=1, mix=None, arrival_stages=1, arrival_mix=None, **changes)
 
 
 @settings(max_examples=20)
-@given(observed_value.networks())
+@given(plain_extended.networks())
 def test_mixtures_match_their_linear_program(network):
     assume(network.num_queues + len(network.modes) <= 3)
-    network = in_plain_sight(network, capacity=2)
+    network = fully_observed(network, capacity=2)
     solution = solve(network)
     assert (solution.cost, solution.boundary_mass) == pytest.approx((least_cost(network), 0), rel=1e-5, abs=1e-7)
 
@@ -76,7 +76,7 @@ def test_a_capacity_that_is_never_reached_changes_nothing():
     assert max(solution.caps) < 100
 
 
-def test_a_door_at_a_wall_must_pay_to_turn_away():
+def test_a_dispatcher_at_a_cap_must_pay_to_turn_arrivals_away():
     mass = 0.9 ** np.arange(3) / (0.9 ** np.arange(3)).sum()
     assert solve(FILES / "admission.yaml", 2).cost == pytest.approx(mass @ np.arange(3) + 10 * 0.9 * mass[-1])
 

@@ -1,3 +1,5 @@
+"""The solver against closed forms, linear programs and published optima, and its refusals and its cache."""
+
 import itertools
 import json
 
@@ -57,7 +59,7 @@ def test_a_periodic_chain_converges():
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32))
-def test_it_matches_the_linear_program_of_a_small_chain(seed):
+def test_the_optimum_matches_the_linear_program_of_a_small_mdp(seed):
     random = np.random.default_rng(seed)
     rates, services, costs = random.uniform(0.1, 0.5, 2), random.uniform(1, 2, 3), random.uniform(1, 3, 2)
     network = Network(
@@ -88,12 +90,12 @@ def test_simulation_confirms_files_with_routing_links_and_a_users_cost(path, key
     assert plain.agrees(evaluate(solution.agent, env, slots=20_000, warmup=500, replications=20), solution.cost)
 
 
-def test_states_that_can_never_be_left_do_not_keep_the_bounds_apart():
+def test_avoidable_closed_classes_do_not_keep_the_bounds_apart():
     assert solve(Network([[-1, -1], [0, 1]], [[1, 1]], [0.5, 0])).bounds == pytest.approx((0.5, 0.5))
     assert solve(plain.ROOT / "tests/faults/clockwork.yaml").cost == pytest.approx(1, abs=1e-12)
 
 
-def test_a_cost_that_is_settled_by_luck_is_reported():
+def test_a_cost_that_depends_on_which_closed_class_is_entered_gets_a_warning():
     stays_for_good = Network([[-1], [0]], [[1]], 0, routing={0: {1: 0.5, None: 0.5}}, initial=[1, 0], costs=[5, 2])
     with pytest.warns(UserWarning, match="never be left"):
         assert solve(stays_for_good).cost == pytest.approx(1, rel=1e-3)
@@ -117,7 +119,7 @@ def test_fixed_caps_give_the_bounds_of_plain_value_iteration(name, caps, low, hi
     assert solution.boundary_mass == pytest.approx(mass, rel=0.2)
 
 
-def test_a_cost_that_has_not_settled_at_the_limit_is_not_passed_off(monkeypatch):
+def test_a_cost_that_has_not_settled_at_the_size_limit_gets_a_warning(monkeypatch):
     monkeypatch.setattr(truncation, "MAX_STATES", 500)
     model = model_for("CRW-Tandem-v0", load=0.91)
     with pytest.warns(UserWarning, match="had not settled"):
@@ -150,7 +152,7 @@ def test_solutions_are_cached_by_problem_and_not_by_name(monkeypatch, cli, tmp_p
     assert "vs optimum" not in cli("evaluate", tmp_path / "b.yaml")[1]
     cost = json.loads(cli("solve", tmp_path / "a.yaml", "--json")[1])["cost"]
     assert cost == pytest.approx(0.31 * 0.69 / 0.19, rel=1e-3)
-    monkeypatch.setattr(solver, "_grow", None)
+    monkeypatch.setattr(solver, "_solve_with_growing_caps", None)
     assert solve(tmp_path / "b.yaml").cost == cost
     assert "vs optimum" in cli("evaluate", tmp_path / "b.yaml")[1]
     assert "vs optimum" not in cli("evaluate", tmp_path / "b.yaml", "--load", 0.3)[1]
