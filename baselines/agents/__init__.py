@@ -1,4 +1,9 @@
-"""Agents by name, by file and from other libraries."""
+"""Makes agents from specs, which are the strings that `load_agent` and the command's `--agent` take.
+
+Read `loading.py` first. It passes a built-in name to `names.py`, a `module:factory` to `factories.py`, and a
+Stable-Baselines3 zip to `sb3_zip.py`. `tuning.py` chooses the settings of the tuned baselines, and `guarded.py` gives
+any agent a stable policy to fall back on.
+"""
 
 from baselines.agents.loading import load_agent
 from baselines.agents.names import AGENTS

@@ -1,4 +1,4 @@
-"""A fall-back for agents that make no promise of stability."""
+"""`Guarded`, which hands control from an agent that may be unstable to a stable policy while the backlog is large."""
 
 import copy
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _COUNTING = ForkSafeLock()
 
 @dataclass
 class _Counts:
-    """These are shared with the copies that evaluation makes."""
+    """A `Guarded` agent's counters, which it shares with the copies that evaluation makes of it."""
 
     decisions: int = 0
     handovers: int = 0
@@ -69,7 +69,7 @@ class Guarded:
 
     @property
     def handovers(self) -> int:
-        """The number of those that the fallback made."""
+        """The number of decisions so far that the fallback made."""
         return self._counts.handovers
 
     @handovers.setter
@@ -83,11 +83,16 @@ class Guarded:
             return self.handovers / self.decisions if self.decisions else 0.0
 
     def members(self) -> list[Agent]:
-        """The agent and the fallback."""
+        """Return the agent and the fallback."""
         return [self.agent, self.fallback]
 
     def with_members(self, members: list[Agent], sees_plain: bool) -> Self:
-        """A copy for evaluation, as `baselines.evaluation.agent.Composite` describes."""
+        """Return a copy with other members, for evaluation to use.
+
+        Args:
+            members: The agent and the fallback, adapted to the observations that they will get.
+            sees_plain: Whether `predict` will get plain observations. Otherwise those come as `plain_obs`.
+        """
         other = copy.copy(self)
         other.agent, other.fallback = members
         other.sees_plain, other._wrapped, other._is_adapted = sees_plain, None, True
@@ -131,6 +136,7 @@ class Guarded:
             elif rows.any():
                 seen = plain[rows] if isinstance(member, Policy) else _rows(obs, rows)
                 parts.append(np.asarray(actor(seen, _rows(action_masks, rows))))
+        # The parts hold the agent's rows and then the fallback's, so the inverse of that sort restores the order.
         actions = np.concatenate(parts)[np.argsort(np.argsort(over, kind="stable"))]
         with _COUNTING:
             self.decisions += len(plain)
@@ -138,7 +144,10 @@ class Guarded:
         return actions[0] if is_single else actions, actors
 
     def _adapted_members(self) -> list[Agent]:
-        """When stepped by hand, a model gets the observations that it was trained on here."""
+        """The members, with any SB3 model behind the observation transforms that it was trained under.
+
+        Evaluation does this by itself, so it is needed only when the environment is stepped by hand.
+        """
         if self._is_adapted:
             return self.members()
         if self._wrapped is not None:
@@ -148,6 +157,7 @@ class Guarded:
         return [for_plain_observations(member, model) if model else member for member in self.members()]
 
     def _plain_observations(self, obs: Observation, given: Array | None) -> Array:
+        """The observation underneath all wrappers, from which the true backlog is read."""
         if given is not None:
             return np.asarray(given)
         if self._wrapped is not None:
@@ -172,6 +182,7 @@ def _observe(env: object) -> Array:
 
 
 def _rows(batch: Observation, rows: Array) -> Observation:
+    """Select rows from a batch of observations or masks, which may be nested in dictionaries and tuples."""
     if isinstance(batch, dict):
         return {key: _rows(part, rows) for key, part in batch.items()}
     if isinstance(batch, tuple):

@@ -1,4 +1,4 @@
-"""`load_agent`: from a name, a path or `module:factory` to an agent."""
+"""`load_agent`, which makes an agent from a spec: a built-in name, a path or `module:factory`."""
 
 import os
 import re
@@ -29,13 +29,35 @@ def kind_of(spec: str) -> str:
 
 
 def load_agent(spec: str | os.PathLike[str], env: EnvLike, *, allow_pickle: bool = False) -> Agent:
-    """The agent that `spec` names, made for `env`.
+    """Make the agent that `spec` names, for the environment `env`.
 
-    - "mu-maxweight:theta=0.5,ties=serve": a built-in name with options; `crw-gym list` shows them.
+    A spec has one of these forms:
+
+    - A built-in name, with any options after a colon, such as "mu-maxweight:theta=0.5,ties=serve". The command `crw-gym
+      list` shows the names and their options.
     - The path of a saved policy, or of the folder of a training run. Reading it runs no code.
-    - "module:factory" or "file.py:factory": calls `factory(env)`, which returns any kind of agent.
-    - The path of an SB3 zip, only with `allow_pickle=True`, as loading one can run arbitrary code. The
-      statistics of `VecNormalize` are loaded from beside it.
+    - "module:factory" or "file.py:factory". This calls `factory(env)`, which may return any kind of agent.
+    - The path of a Stable-Baselines3 zip. The statistics of `VecNormalize` are loaded from beside it.
+
+    Args:
+        spec: The name, path or factory.
+        env: An id, a network file, a `Network` or an environment.
+        allow_pickle: Whether a Stable-Baselines3 zip may be loaded. Loading one can run arbitrary code.
+
+    Returns:
+        An agent that `evaluate`, `steady_state` and `leaderboard` accept. Unless a factory made it, it has the method
+            `predict` of Stable-Baselines3.
+
+    Raises:
+        ValueError: If the spec names nothing, has a bad option, or names a file that is damaged or not allowed, or if
+            the agent does not fit this network.
+        ImportError: If a Stable-Baselines3 zip is given and that library is not installed.
+
+    Example:
+        >>> from baselines import load_agent
+        >>> agent = load_agent("maxweight:ties=serve", "CRW-Tandem-v0")
+        >>> agent.control([5, 1]).tolist()
+        [1, 1]
     """
     if not isinstance(spec, str | os.PathLike):
         raise ValueError(f"spec must be a name, a path or 'module:factory', got {show(spec)}.")
@@ -46,9 +68,5 @@ def load_agent(spec: str | os.PathLike[str], env: EnvLike, *, allow_pickle: bool
     if kind == "factory":
         env = with_registered_wrappers(env)
         return find_factory(spec)(env if hasattr(env, "unwrapped") else env_of(model_of(env)))
-    path = policy_path(spec)
+    path = Path(spec, "policy.zip") if os.path.isdir(spec) else Path(spec)
     return load_sb3(path, env, allow_pickle) if is_sb3_zip(path) else load_policy(path, model_of(env))
-
-
-def policy_path(spec: str) -> Path:
-    return Path(spec, "policy.zip") if os.path.isdir(spec) else Path(spec)

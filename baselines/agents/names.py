@@ -20,14 +20,15 @@ from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight, Pertu
 from crw_gym import checks
 
 PAPER = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"]
-REFERENCE = "mu-maxweight"
+REFERENCE = "mu-maxweight"  # every result is compared with this policy
 
 
 def _optimal(env: EnvLike, max_queue: ArrayLike | None = None) -> Agent:
     return solve(model_of(env), max_queue).agent
 
 
-AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
+# For each name: the function that makes the agent from an environment and options, and a summary for `crw-gym list`.
+AGENTS: dict[str, tuple[Callable[..., Agent], str]] = {
     "maxweight": (MaxWeight, "μ(x) = weights · x"),
     "h-maxweight-exp": (partial(HMaxWeight, perturbation="exp"), "h-MaxWeight with the perturbation (3.6)"),
     "h-maxweight-log": (partial(HMaxWeight, perturbation="log"), "h-MaxWeight with the perturbation (3.7)"),
@@ -51,11 +52,12 @@ AGENTS: dict[str, tuple[Callable[..., Any], str]] = {
 
 
 def options_of(name: str) -> list[str]:
-    """What may follow a built-in name and a colon."""
+    """The names of the options that may follow a built-in name and a colon."""
     return [option for option in inspect.signature(AGENTS[name][0]).parameters if option not in ("env", "perturbation")]
 
 
-def parse_built_in(spec: str) -> tuple[str, dict[str, Any]]:
+def parse_built_in(spec: str) -> tuple[str, dict[str, object]]:
+    """Split a spec such as "mu-maxweight:theta=0.5,ties=serve" into its name and its options."""
     name, _, text = spec.partition(":")
     options = {}
     for item in re.split(r",(?=[^,=]*=)", text) if text else ():  # other commas are within a list
@@ -68,7 +70,7 @@ def parse_built_in(spec: str) -> tuple[str, dict[str, Any]]:
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """KEY=VALUE, where the value is a number, a word, or a list with or without brackets."""
+    """Split KEY=VALUE into the key and the parsed value."""
     key, equals, value = text.partition("=")
     if not equals:
         raise ValueError(f"Expected KEY=VALUE, got {text!r}.")
@@ -76,6 +78,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 def parse_value(text: str) -> Any:
+    """Parse a number, JSON, or a list with or without brackets. Anything else stays a string."""
     for parse in (json.loads, float):
         with contextlib.suppress(ValueError, RecursionError):
             return parse(text)

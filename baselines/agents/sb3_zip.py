@@ -1,4 +1,4 @@
-"""Models saved by Stable-Baselines3 and sb3-contrib, with the statistics of `VecNormalize` that lie beside them."""
+"""Loads a model that Stable-Baselines3 or sb3-contrib saved, with any `VecNormalize` statistics saved beside it."""
 
 import contextlib
 import json
@@ -6,13 +6,13 @@ import pickle
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 from baselines.environments import EnvLike, has_own_wrappers, model_of, with_registered_wrappers
+from baselines.environments.layers import Layer
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.setting import for_plain_observations
 from baselines.evaluation.transforms import Statistics
-from baselines.evaluation.wrappers.sb3_inputs import Normalised, was_normalised
+from baselines.evaluation.wrappers.sb3_inputs import Normalised, SB3Model, was_normalised
 from baselines.evaluation.wrappers.stack import spaces_of
 from baselines.infrastructure.archive import HEADER
 from baselines.infrastructure.extras import require
@@ -28,6 +28,7 @@ def is_sb3_zip(path: Path) -> bool:
 
 
 def load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
+    """Load the model, and check that `env` gives it the observations and actions that it was trained with."""
     if not allow_pickle:
         raise ValueError(
             f"{path} is a Stable-Baselines3 zip, and loading one can run arbitrary code. If you trust it, pass "
@@ -59,8 +60,8 @@ def load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
     return agent
 
 
-def _load(path: Path) -> Any:
-    """A zip does not name its algorithm, but its policy's class and its settings tell."""
+def _load(path: Path) -> SB3Model:
+    """Load a zip with the right algorithm. It does not name that, but its policy's class and its settings reveal it."""
     sb3, contrib = require("stable_baselines3", "rl"), require("sb3_contrib", "rl")
     try:
         with zipfile.ZipFile(path) as archive:
@@ -90,21 +91,23 @@ def _statistics_beside(path: Path) -> list[Path]:
         name = re.sub(r"[-_.]?(vec_?normali[sz]e|vec_?norm|stats)", "", file.stem, flags=re.IGNORECASE).strip("-_.")
         return name if file.parent == path.parent else file.parent.name
 
-    def is_anothers(file: Path) -> bool:
+    def belongs_to_another_model(file: Path) -> bool:
         own_folder = file.parent != path.parent and any(file.parent.glob("*.zip"))
         return own_folder or bool(_STEPS.search(owner(file))) or (path.parent / f"{owner(file)}.zip").exists()
 
-    return [file for file in files if owner(file) == path.stem] or [file for file in files if not is_anothers(file)]
+    return [file for file in files if owner(file) == path.stem] or [
+        file for file in files if not belongs_to_another_model(file)
+    ]
 
 
 def _holds_statistics(file: Path) -> bool:
-    """A pickle names its class at the start, so no other is ever run."""
+    """Whether the file is a pickled `VecNormalize`. A pickle names its class at the start, so none is run to tell."""
     with contextlib.suppress(OSError), file.open("rb") as stream:
         return b"VecNormalize" in stream.read(128)
     return False
 
 
-def _unpickle(file: Path) -> Any:
+def _unpickle(file: Path) -> Layer:
     try:
         return pickle.loads(file.read_bytes())
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The MaxWeight families with their settings tuned, so that nobody is compared with a straw man."""
+"""Tunes the settings of the MaxWeight policies by simulation, so that users compare with each at its best."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -23,15 +23,18 @@ LEVELS = (5, 1, 2, 3, 4, 6, 8, 12, 20, 40)
 
 
 def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]], env: EnvLike) -> FieldPolicy:
-    """The best policy on the grid, over all tie rules and any penalties, on seeds that evaluation never uses.
+    """Return the policy of the class `family` with the best settings on the grid, found by successive halving.
 
-    Each round keeps the best quarter and runs it four times as long, under common random numbers.
-    The winner has its settings as `tuning`.
+    The grid is extended by all tie rules, and by penalties if activities have costs. Each round keeps the best quarter
+    of the settings and runs them four times as long, under common random numbers that evaluation never uses. The winner
+    holds its settings in the attribute `tuning`.
     """
     model = model_of(env)
     grid = {"ties": TIES, **grid, **({"penalty": PENALTIES} if model.network.activity_costs.any() else {})}
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    longest = 20_000 if model.coding.pooled else 500_000  # a slot of pools is dear, and their delays are short in time
+    # The first round lasts about 2,000 mean delays. Networks with server pools are slow to simulate, so theirs is
+    # capped lower. Up to three candidates need only one round, which can then be longer.
+    longest = 20_000 if model.coding.pooled else 500_000
     slots = int(np.clip(2_000 * _turnover_time(model), 5_000, longest)) * (8 if len(candidates) <= 3 else 1)
     for seed in itertools.count():
         protocol = RunPlan(slots, 1, slots // 5, seed, Purpose.TUNING)
@@ -48,7 +51,10 @@ def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]],
 
 
 def _turnover_time(model: Model) -> float:
-    """The backlog of a pilot run over its throughput, or 0 without any. Stock counts, as it too must be built up."""
+    """The mean delay in slots of a pilot run, by Little's law, or 0 if nothing was served.
+
+    Stock counts as backlog here, because it too takes time to build up.
+    """
     with runs_for(Setting(PerturbedMaxWeight(model), model), spread(0, 2, Purpose.PILOT), resumable=False) as runs:
         trace = runs.record(20_000, lambda done: None)
     served = float(trace.served.sum())
@@ -56,7 +62,7 @@ def _turnover_time(model: Model) -> float:
 
 
 def tuned_perturbed(env: EnvLike) -> FieldPolicy:
-    """One level for all queues that can be stocked."""
+    """Tune `PerturbedMaxWeight`, with one common target level for all the queues that can hold stock."""
     network = model_of(env).network
     targets = dict.fromkeys(tuple(stock_targets(network, level).astype(int).tolist()) for level in LEVELS)
     return tuned(PerturbedMaxWeight, {"targets": list(map(list, targets))} if len(targets) > 1 else {}, env)

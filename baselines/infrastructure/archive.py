@@ -1,4 +1,4 @@
-"""Plain data in one file: a zip of a JSON header and `.npy` arrays, read without pickle."""
+"""The file format of saved policies and optima: a zip of a JSON header and `.npy` arrays, read without pickle."""
 
 import io
 import json
@@ -20,7 +20,8 @@ HEADER = "header.json"
 MAX_BYTES = 2**28
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def write_archive(path: PathLike, header: Mapping[str, object], arrays: Mapping[str, Array]) -> None:
+    """Write the file atomically. The format number and our version are added to the header."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         members = {HEADER: to_json({"format": FORMAT, "version": crw_gym.__version__, **header}).encode()}
@@ -33,6 +34,7 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the header and the arrays by name. Raises ValueError for a damaged file or an unknown format."""
     try:
         with zipfile.ZipFile(path) as archive:
             if (size := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
@@ -49,6 +51,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _read_array(data: bytes) -> Array:
+    """Read one `.npy` member. Its header is checked first, so that a false shape cannot exhaust the memory."""
     stream = io.BytesIO(data)
     np.lib.format.read_magic(stream)
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)

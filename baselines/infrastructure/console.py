@@ -1,4 +1,4 @@
-"""Text for any console: one that lacks Greek letters, as Windows gives a redirected program, or whose reader left."""
+"""Makes printing safe on a console that lacks Greek letters, as on Windows, and on a pipe that has been closed."""
 
 import codecs
 import errno
@@ -6,9 +6,9 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any, TextIO, cast
+from typing import TextIO, cast
 
-_STAND_INS = {
+_REPLACEMENTS = {
     "±": "+/-",
     "×": "x",
     "·": "*",
@@ -37,30 +37,31 @@ _ERRORS = "crw_gym.stand_in"
 
 
 def fit(text: str, stream: TextIO | None = None) -> str:
-    """`text` as the stream, by default standard output, can show it.
+    """Return `text` in characters that the stream, by default standard output, can encode.
 
-    Where its encoding lacks one of our symbols, that gets a stand-in such as +/- or mu. Any other character that
-    it lacks is escaped as in Python, so that a user's names stay apart.
+    A symbol of ours that the encoding lacks is spelt out, as +/- or mu. Any other such character is escaped as in
+    Python, so that a user's different names stay different.
     """
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, _ERRORS).decode(encoding)
 
 
-def _stand_in(error: UnicodeError) -> tuple[str, int]:
+def _replace(error: UnicodeError) -> tuple[str, int]:
+    """The codec error handler behind `fit`."""
     assert isinstance(error, UnicodeEncodeError)
     lacking = error.object[error.start : error.end]
-    return "".join(_STAND_INS.get(char) or ascii(char)[1:-1] for char in lacking), error.end
+    return "".join(_REPLACEMENTS.get(char) or ascii(char)[1:-1] for char in lacking), error.end
 
 
-codecs.register_error(_ERRORS, _stand_in)
+codecs.register_error(_ERRORS, _replace)
 
 
 @contextmanager
 def tolerant_streams() -> Iterator[None]:
-    """Standard output and error take any text, and fall silent once their reader has left, as `head` does.
+    """Make standard output and error accept any text, and discard it once a reader such as `head` closes the pipe.
 
-    The work goes on then, so that its files are written and its exit status is true. And any `BrokenPipeError`
-    that is still raised comes from some other pipe.
+    The command then goes on, so its files are written and its exit status is true. Any `BrokenPipeError` that is still
+    raised comes from some other pipe.
     """
     out, err = (stream and cast(TextIO, _Tolerant(stream)) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err):
@@ -68,10 +69,12 @@ def tolerant_streams() -> Iterator[None]:
 
 
 class _Tolerant:
+    """A text stream's proxy, with the behaviour that `tolerant_streams` describes."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
@@ -83,6 +86,7 @@ class _Tolerant:
         self._attempt(self._stream.flush)
 
     def _attempt(self, action: Callable[..., object], *arguments: str) -> None:
+        """Write or flush. After a failure the stream is pointed at the null device, so that it fails only once."""
         try:
             action(*arguments)
         except OSError as error:

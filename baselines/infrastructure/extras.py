@@ -1,11 +1,11 @@
-"""Optional dependencies."""
+"""Imports optional dependencies, with an error that says how to install them."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
-    """The module, or an error that names the command which installs it."""
+def require(module: str, extra: str) -> ModuleType:
+    """Import and return the module. If it is missing, the ImportError names the `extra` of crw-gym that has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

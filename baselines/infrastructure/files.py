@@ -1,4 +1,4 @@
-"""Our data as JSON and CSV, and the folder of what is shipped."""
+"""Writes our data as JSON and CSV, and names the folder of the data that ships with the package."""
 
 import csv
 import io
@@ -12,8 +12,8 @@ from crw_gym.files import PathLike
 DATA = Path(__file__).parent.parent / "data"
 
 
-def to_json(data: Any) -> str:
-    """In pure ASCII, so that it means the same on every console and in every locale."""
+def to_json(data: object) -> str:
+    """The data as JSON in pure ASCII, so that it means the same on every console and in every locale."""
     return json.dumps(data, indent=1, allow_nan=False) + "\n"
 
 
@@ -25,10 +25,10 @@ def read_json(path: PathLike) -> Any:
         return None
 
 
-def to_csv(rows: Sequence[Mapping[str, Any]], format_number: int = 1) -> str:
-    """With a `format` column. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+def to_csv(rows: Sequence[Mapping[str, object]], format_number: int = 1) -> str:
+    """The rows as CSV, with a `format` column. Text that looks like a spreadsheet formula gets a leading apostrophe."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     writer = csv.writer(text := io.StringIO())

@@ -1,7 +1,7 @@
-"""Kernels on all cores.
+"""Runs compiled kernels, which release the GIL, on all cores.
 
-These are plain threads, started and joined per call. Numba's own thread pool would not survive the fork of
-a later `AsyncVectorEnv`, and Ctrl-C could not reach it.
+The threads are plain ones, started and joined in each call. Numba's own thread pool would not survive the fork of a
+later `AsyncVectorEnv`, and Ctrl-C could not interrupt it.
 """
 
 import contextlib
@@ -55,7 +55,7 @@ def cores() -> int:
 
 
 def use_one_thread() -> None:
-    """Keep all work that the current thread starts within it."""
+    """Mark the current thread as a worker, so that the work that it starts uses no further threads."""
     _inside.worker = True
 
 
@@ -68,7 +68,10 @@ def run_all(
     poll: Callable[[], None] = lambda: None,
     stop: Callable[[], None] = lambda: None,
 ) -> list[T]:
-    """The jobs' results. Calls `poll` ten times a second meanwhile, and `stop` to end them early on Ctrl-C."""
+    """Run the jobs in threads, and return their results in order.
+
+    `poll` is called ten times a second meanwhile. On Ctrl-C, `stop` is called to make the running jobs end early.
+    """
     if getattr(_inside, "worker", False):
         return [job() for job in jobs]
     with pool() as threads:
@@ -85,9 +88,9 @@ def run_all(
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Linear algebra whose rounding does not depend on the number of cores.
+    """Limit BLAS to one thread, so that its rounding does not depend on the number of cores.
 
-    The limit is the whole process's, so it is lifted only when the last thread that asked for it is done.
+    The limit holds for the whole process, so it is lifted only when the last thread that asked for it is done.
     """
     with _blas_lock:
         _blas_limits.append(_blas_limits[0] if _blas_limits else threadpoolctl.threadpool_limits(1, "blas"))

@@ -4,23 +4,25 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from rich import progress
 from rich.console import Console
 
 from baselines.infrastructure.console import fit
 
-_PATIENCE = 1.0  # seconds before a bar appears
+_DELAY_SECONDS = 1.0  # before a bar appears
 _LOG_SECONDS = 10.0  # between two lines, where standard error is not a terminal
 
 
 @contextmanager
 def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
-    """Gives `advance(done, note="")`."""
+    """Yield a function `advance(done, note="")`, by which the caller reports how much of `total` is done.
+
+    A terminal shows a bar. Any other stream gets a line of text now and then.
+    """
     terminal = sys.stderr is not None and sys.stderr.isatty()
-    due = time.monotonic() + (_PATIENCE if terminal else _LOG_SECONDS / 2)
-    bar: Any = None
+    due = time.monotonic() + (_DELAY_SECONDS if terminal else _LOG_SECONDS / 2)
+    bar: progress.Progress | None = None
 
     def advance(done: float, note: str = "") -> None:
         nonlocal due, bar
@@ -39,7 +41,7 @@ def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
         yield advance
 
 
-def _rich_bar() -> Any:
+def _rich_bar() -> progress.Progress:
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=20),

@@ -12,7 +12,7 @@ from baselines.infrastructure.console import fit
 
 
 class Table(NamedTuple):
-    """All of it is plain text, which each output escapes in its own way."""
+    """A table of plain text, which each output format escapes in its own way."""
 
     title: str
     header: list[str]
@@ -22,12 +22,12 @@ class Table(NamedTuple):
 
 
 def printable(text: str) -> str:
-    """Without control characters, which could steer a terminal or break a row."""
+    """The text with spaces for its control characters, which could steer a terminal or break a row."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> None:
-    """To standard output, or as it would look there to `file`. `width` holds where there is no terminal."""
+    """Print the table to `file` or standard output. `width` is the limit in columns if that is not a terminal."""
     console = Console(file=file, force_jupyter=False, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = width
@@ -45,6 +45,8 @@ def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> N
 
 
 def as_markdown(table: Table) -> str:
+    """The table and its notes as Markdown, without the title."""
+
     def escape(text: str) -> str:
         text = re.sub(r"([\\`*_\[\]|~$])", r"\\\1", printable(text))
         return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -56,31 +58,18 @@ def as_markdown(table: Table) -> str:
     return "\n".join([*lines, *(f"\n{escape(note)}" for note in table.notes)]) + "\n"
 
 
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "μ": r"$\mu$",
-}
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"}
+_LATEX |= {"[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "μ": r"$\mu$"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 
 
 def as_latex(table: Table) -> str:
-    """A `tabular` that needs no package."""
+    """The table as a LaTeX `tabular` that needs no package, without the title and the notes."""
     header, *rows = (
         " & ".join(printable(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
         for row in [table.header, *table.rows]
     )
     columns = ("l" * table.text_columns).ljust(len(table.header), "r")
-    lines = [
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\hline",
-        header,
-        r"\hline",
-        *rows,
-        r"\hline",
-        r"\end{tabular}",
-    ]
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
     return "\n".join(lines) + "\n"

@@ -1,3 +1,5 @@
+"""Stable-Baselines3 models train on our environments, and are loaded and evaluated correctly."""
+
 from types import SimpleNamespace
 
 import gymnasium as gym

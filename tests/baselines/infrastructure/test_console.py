@@ -1,3 +1,5 @@
+"""Output survives consoles without Unicode, closed pipes and full disks."""
+
 import contextlib
 import io
 import json

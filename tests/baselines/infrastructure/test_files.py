@@ -1,3 +1,5 @@
+"""Files are written atomically, and a failure names the path and the remedy."""
+
 import errno
 import os
 import re
