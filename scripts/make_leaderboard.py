@@ -13,7 +13,7 @@ from crw_gym.files import write_atomically
 DOCS = Path(__file__).parent.parent / "docs"
 LEARNED = ["trained-ppo", "trained-field"]
 
-# By the source's number in docs/results.md.
+# Published costs, by network and then by the number that their source has in docs/results.md.
 PUBLISHED = {
     "CrissCrossIL": {1: "0.671"},
     "CrissCrossBM": {1: "2.833"},
@@ -38,7 +38,7 @@ Networks = dict[str, dict[str, Record]]  # by the network's short name, and then
 
 
 def by_network(records: list[Record]) -> Networks:
-    """A later record replaces an earlier one."""
+    """Index the records. A later record of the same network and agent replaces an earlier one."""
     return {re.sub(r"^CRW-|-v0$", "", own[0]["env"]): {r["agent"]: r for r in own} for _, own in grouped(records)}
 
 
@@ -47,7 +47,7 @@ def cost(agents: dict[str, Record], name: str) -> str:
 
 
 def best_classic(agents: dict[str, Record]) -> str:
-    """Of equal costs the first counts, so a rule is not called tuned where its defaults are as good."""
+    """The cost and name of the best agent that is not learned. Of equal costs the first, untuned one is named."""
     rules = [record for name, record in agents.items() if name not in [*LEARNED, "optimal"] and stable(record)]
     best = min(rules, key=lambda record: (not record["settled"], record["mean_cost"]), default=None)
     return "" if best is None else f"{tables.cost_text(best)} ({best['agent']})"
@@ -74,6 +74,7 @@ def published(networks: Networks) -> Table:
 
 
 def with_legend(table: Table, records: list[Record]) -> str:
+    """The table as Markdown, with an explanation of each mark that appears in it."""
     text = " ".join(cell for row in table.rows for cell in row)
     return as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
 

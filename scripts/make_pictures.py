@@ -2,7 +2,6 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -16,26 +15,27 @@ from crw_gym.files import write_atomically
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 
 
-def film(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
-    env: Any = gym.make("crw_gym:CRW-Fig11-v0", load=0.3, render_mode="rgb_array")
-    act, (obs, _), frames = Actor(load_agent(spec, env), None), env.reset(seed=0), []
+def frames_of(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
+    """Captioned pictures of Fig. 1.1 in each slot under one agent."""
+    env = gym.make("crw_gym:CRW-Fig11-v0", load=0.3, render_mode="rgb_array")
+    act, frames = Actor(load_agent(spec, env), None), []
+    obs, _ = env.reset(seed=0)
     for _ in range(slots):
         obs = env.step(act(obs, None))[0]
-        frame = Image.fromarray(env.render())
+        frame = Image.fromarray(np.asarray(env.render()))
         ImageDraw.Draw(frame).text((240, 4), caption, "black", ImageFont.load_default(18))
         frames.append(np.array(frame))
     return frames
 
 
 if __name__ == "__main__":
-    films = (
-        film("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
-        film("trained-field", "Learned field: no loops"),
+    animations = (
+        frames_of("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
+        frames_of("trained-field", "Learned field: no loops"),
     )
-    frames = [Image.fromarray(np.vstack(pair)) for pair in zip(*films, strict=True)]
-    palette = Image.fromarray(np.vstack([np.array(frame) for frame in frames[::4]])).quantize(
-        64, Image.Quantize.FASTOCTREE
-    )  # shared, for a small file
+    frames = [Image.fromarray(np.vstack(pair)) for pair in zip(*animations, strict=True)]
+    sample = Image.fromarray(np.vstack([np.array(frame) for frame in frames[::4]]))
+    palette = sample.quantize(64, Image.Quantize.FASTOCTREE)  # one palette for all frames keeps the file small
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     first.save(gif := io.BytesIO(), "gif", save_all=True, append_images=rest, duration=450, loop=0, optimize=True)
     write_atomically(IMAGES / "loop.gif", gif.getvalue())

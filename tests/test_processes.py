@@ -1,4 +1,4 @@
-"""What only separate processes can show."""
+"""Forked and spawned workers, and Ctrl-C, which can only be tested in separate processes."""
 
 import signal
 import subprocess

@@ -1,4 +1,4 @@
-"""One short pass through everything that leans on a dependency. CI also runs it with the lowest versions.
+"""One short pass through everything that relies on a dependency. CI also runs it with the lowest versions.
 
 It keeps to two small networks, as compiling is most of its cost.
 """
@@ -69,9 +69,9 @@ def test_the_vector_environment_equals_gymnasiums(path, mode):
 
 
 def test_simulation_and_the_solver_meet_theory(path):
-    eager = FieldPolicy(path, lambda x: np.array([2.0, 1.0]))
-    assert evaluate(eager, path, slots=100_000, replications=10).mean_cost == pytest.approx(JACKSON, rel=0.03)
-    assert steady_state(eager, path, precision=0.01).mean_cost == pytest.approx(JACKSON, rel=0.03)
+    non_idling = FieldPolicy(path, lambda x: np.array([2.0, 1.0]))
+    assert evaluate(non_idling, path, slots=100_000, replications=10).mean_cost == pytest.approx(JACKSON, rel=0.03)
+    assert steady_state(non_idling, path, precision=0.01).mean_cost == pytest.approx(JACKSON, rel=0.03)
     assert solve(path).cost == pytest.approx(JACKSON, rel=1e-3)
 
 

@@ -1,4 +1,4 @@
-"""`leaderboard`: the benchmark as a call."""
+"""The benchmark's Python interface: the function `leaderboard`, and the `Leaderboard` that it returns."""
 
 import contextlib
 import functools
@@ -23,18 +23,37 @@ from crw_gym.files import CannotWrite, PathLike, check_writable, write_atomicall
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Leaderboard:
-    """The outcome of `leaderboard`. Its parts are those of results.json, which docs/benchmarking.md describes."""
+    """The results of `leaderboard`. It prints as tables, in a terminal and in a notebook.
 
-    records: list[Record]  # one per network and agent
+    Its parts are those of the file results.json, whose fields docs/benchmarking.md lists.
+
+    Attributes:
+        records: One dictionary for each network and agent. Among its keys are `env`, `agent`, `status`, `mean_cost`
+            (the average cost per slot) and `ci95` (the half-width of its 95% confidence interval).
+        settings: The options of the measurement, with the same in words under the key `protocol`.
+    """
+
+    records: list[Record]
     settings: dict[str, Any]
 
     @functools.cached_property
     def ranking(self) -> list[Standing]:
-        """One row per entry, best first."""
+        """One dictionary for each entry, best first. An entry is an agent, or all training seeds of one algorithm.
+
+        Among the keys are `rank`, `entry` and `gap`, which is the entry's average excess over the best known costs, as
+        a share of those.
+        """
         return rank(self.records)
 
     def save(self, folder: PathLike) -> None:
-        """Write the result files and the report. If one cannot be written, the others are still tried."""
+        """Write results.json, results.csv, table.md, table.tex and report.html.
+
+        Args:
+            folder: The folder for the files. It is made if it does not exist.
+
+        Raises:
+            OSError: If a file cannot be written. The other files are still tried first.
+        """
         from baselines.reports.page import report  # keeps Matplotlib out of start-up
 
         def markdown() -> str:
@@ -59,10 +78,15 @@ class Leaderboard:
             raise CannotWrite(f"{errors[0][1]} Not written either: {others}.") if others else errors[0][1]
 
     def to_json(self) -> str:
+        """Return the text of results.json: the versions, the settings, the ranking and the records."""
         return results.results_json(self.records, self.settings, ranking=self.ranking)
 
     def show(self, file: TextIO | None = None) -> None:
-        """Print each network's table, and then the ranking."""
+        """Print each network's table, and then the ranking.
+
+        Args:
+            file: The text stream to print to. The default is standard output.
+        """
         for table in [*tables.comparisons(self.records, ranked=True), tables.ranking_table(self.ranking, narrow=True)]:
             print_table(table, file)
         print(fit("\n".join(self._footer)), file=file)
@@ -97,21 +121,39 @@ def leaderboard(
 ) -> Leaderboard:
     """Measure each agent on each network in steady state, and rank them by the gap to the best known cost.
 
-    Args:
-        envs: ids, network files, `Network`s or environments; or a mapping from names to those. The agents that you
-            give play through an environment's wrappers, and the baselines that join them play without.
-        agents: specs as for `load_agent`, live agents as for `evaluate`, or factories (a class, or a function whose
-            first parameter is `env`); or a mapping from names to those. A list in an agent's place holds the training
-            seeds of one entry, and a mapping there has an agent for each network's name. They join all the
-            baselines, unless some baselines are among them.
-        precision: the half-width of the 95% interval to aim at, as a share of the cost.
-        out: a folder for the result files. Cells are saved there as they finish, and used again by the next call.
-        scheduler: the address of a Dask scheduler. By default this machine's cores do the work.
-        budget: the most slots per cell, or a multiple of the default such as "0.5x".
-        slots: measure exactly so many per replication, after `warmup`, with the plain average.
+    All agents run under common random numbers. One agent on one network is called a cell. If an agent raises an
+    exception, only its own cells fail. A failed cell and a file that cannot be written each give a warning, and the
+    results are still returned.
 
-    An agent that raises spoils only its own cells. That, and a file that cannot be written, is a warning: the
-    results are returned all the same.
+    Args:
+        envs: Ids, network files, `Network` objects or environments, or a mapping from names to those. The agents that
+            you give play through an environment's wrappers. Baselines that are added for you play without them.
+        agents: Specs as for `load_agent`, agents as for `evaluate`, or factories (a class, or a function whose first
+            parameter is `env`), or a mapping from names to those. A list in an agent's place holds the training seeds
+            of one algorithm, and a mapping there has an agent for each network's name. All the baselines are added,
+            unless you name some of them here.
+        precision: The half-width of the 95% confidence interval to aim at, as a share of the cost.
+        out: A folder for the result files. Cells are saved there as they finish, so the same call resumes.
+        scheduler: The address of a Dask scheduler. By default this machine's cores do the work.
+        budget: The most slots to simulate for one cell, or a multiple of the default such as "4x".
+        slots: If given, exactly so many slots of each replication are measured, with the plain time average.
+        replications: The number of independent runs in each cell.
+        warmup: The number of slots to discard at the start of each replication. Giving it selects the plain time
+            average. By default it is chosen as needed, or is a tenth of `slots`.
+        seed: The seed from which the replications' random streams are derived.
+        allow_pickle: Whether a spec may name a Stable-Baselines3 zip. Loading one can run arbitrary code.
+
+    Returns:
+        The `Leaderboard`, with a record for each cell and the ranking.
+
+    Raises:
+        ValueError: If a network, an agent or an option is not valid, or the scheduler cannot be reached.
+
+    Example:
+        >>> from baselines import leaderboard
+        >>> board = leaderboard("CRW-Fig11-v0", ["maxweight", "maxweight:ties=serve"], slots=1000)  # doctest: +SKIP
+        >>> board.ranking[0]["entry"]  # doctest: +SKIP
+        'maxweight:ties=serve'
     """
     plan = CellPlan(slots, replications, warmup, seed, None if precision == PRECISION else precision, budget)
     board = build(named_envs(envs), agents, plan, out, getattr(scheduler, "scheduler_address", scheduler), allow_pickle)
@@ -127,20 +169,24 @@ def leaderboard(
 
 
 def build(
-    venues: list[NamedEnv],
+    envs: list[NamedEnv],
     agents: Entry,
     plan: CellPlan,
     out: PathLike | None,
     scheduler: str | None,
     allow_pickle: bool,
-    keywords: Mapping[str, Any] | None = None,
+    keywords: Mapping[str, object] | None = None,
 ) -> Leaderboard:
-    """Only cells are written, under `out`. `keywords` are those that the networks were made with."""
-    for venue in venues:
-        venue.model.warn_if_unstable()
+    """Run the benchmark, for both `leaderboard` and the command.
+
+    Finished cells are saved under `out`, but the result files are left to the caller. `keywords` are the environment
+    keywords that the networks were made with, which are recorded in the settings.
+    """
+    for env in envs:
+        env.model.warn_if_unstable()
     with contextlib.redirect_stdout(sys.stderr):  # a user's module may print as it is imported
-        rows = assign_agents(entries_of(agents), venues, allow_pickle)
+        rows = assign_agents(entries_of(agents), envs, allow_pickle)
     if folder := None if out is None else Path(out, "cells"):
         check_writable(folder / "cell")
-    records = run_benchmark(venues, rows, plan, folder, scheduler, allow_pickle)
+    records = run_benchmark(envs, rows, plan, folder, scheduler, allow_pickle)
     return Leaderboard(records, asdict(plan) | {"protocol": str(plan), "keywords": dict(keywords or {})})

@@ -1,4 +1,8 @@
-"""One cell of the benchmark: how it is run, and when a saved one may be used again."""
+"""One cell of the benchmark, which is one agent on one network: how it is run, saved and reused.
+
+A saved cell is filed under `Cell.key`. For a built-in agent the key determines the result. A user's agent may have
+changed under the same name, so it is made again and its fingerprint is compared with the saved one.
+"""
 
 import contextlib
 import functools
@@ -6,10 +10,10 @@ import inspect
 import random
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -35,13 +39,17 @@ _globals_in_use = ForkSafeLock()  # a Dask worker may run several cells at once
 
 
 class Outcome(NamedTuple):
+    """The result of a cell, with what is needed to decide later whether it is still valid."""
+
     record: Record
-    fingerprint: str | None  # of what played; None if it could not be known again
-    sources: dict[str, str | None]  # the hash of each of the user's modules
+    fingerprint: str | None  # of the agent and its wrappers; None if the result must never be reused
+    sources: dict[str, str | None]  # from the path of each of the user's modules to its hash
     reused: bool = False
 
 
-class Made(NamedTuple):
+class Prepared(NamedTuple):
+    """A cell's agent and environment, ready to run, with the `fingerprint` and `sources` for its `Outcome`."""
+
     agent: Agent
     env: EnvLike  # the model alone, where the wrappers have become part of the agent
     fingerprint: str | None
@@ -50,67 +58,74 @@ class Made(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
+    """One agent on one network, and the plan by which it is measured."""
+
     env: EnvLike  # a model, or an environment with the user's wrappers
     agent: str | Agent  # a spec, a factory or an agent
     plan: CellPlan
     allow_pickle: bool = False
-    title: str = ""  # tells apart the cells of live objects
+    title: str = ""  # tells apart the cells whose agents are objects and not specs
 
     @functools.cached_property
     def kind(self) -> str:
+        """The spec's kind ("built-in", "file" or "factory"), or "live" for a Python object."""
         return kind_of(self.agent) if isinstance(self.agent, str) else "live"
 
     @property
     def has_plain_env(self) -> bool:
+        """Whether the environment has neither wrappers nor a cost function of the user's."""
         return isinstance(self.env, Model) and not callable(self.env.cost_function)
 
     @property
-    def is_ours(self) -> bool:
-        """Whether none of the user's code or data takes part, so that the key says all."""
+    def is_built_in(self) -> bool:
+        """Whether none of the user's code or data takes part, so that the key determines the result."""
         return self.kind == "built-in" and self.has_plain_env
 
     @property
     def is_portable(self) -> bool:
-        """Whether another process on this machine can make all of it from its description."""
+        """Whether another process on this machine can make the agent and the environment from their descriptions."""
         return self.has_plain_env and self.kind != "live" and self._package != "__main__"
 
     @property
     def _package(self) -> str:
+        """The top-level package of a `module:factory` spec, which counts as the user's code even if installed."""
         return Path(str(self.agent).rpartition(":")[0]).name.partition(".")[0] if self.kind == "factory" else ""
 
     @functools.cached_property
     def key(self) -> str:
+        """A digest of the release, the network, the agent's name and the plan. It names the cell's file."""
         model = model_of(self.env)
         names = [model.network.queue_names, model.network.activity_names]  # an agent may go by them
-        who = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
-        plain = self.is_ours and not str(self.agent).startswith("trained-")  # new weights leave these as they are
-        who = who if plain or not self.is_ours else [who, model.catalogue_id]  # which decides on a shipped agent
-        return digest(
-            [release("none" if plain else "*"), problem_key(model), model.encoding, names, who, asdict(self.plan)]
-        )
+        agent: object = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
+        is_classic = self.is_built_in and not str(self.agent).startswith("trained-")
+        if self.is_built_in and not is_classic:
+            agent = [agent, model.catalogue_id]  # the id decides which shipped policy is loaded
+        code = release("none" if is_classic else "*")  # new shipped weights do not affect a classic rule
+        return digest([code, problem_key(model), model.encoding, names, agent, asdict(self.plan)])
 
     def run(self, saved: Outcome | None = None) -> Outcome:
-        """Gives `saved` back if the agent turns out to be the same. Whatever the agent does wrong is the status."""
+        """Measure the cell, or return `saved` if the agent is unchanged. An exception becomes a failed outcome."""
         try:
-            made = self.make()
-            return reusable(saved, made) or self.play(made)
+            prepared = self.prepare()
+            return reusable(saved, prepared) or self.play(prepared)
         except (Exception, SystemExit) as error:
             return failure(error)
 
-    def make(self) -> Made:
-        if self.is_ours:
-            return Made(load_agent(str(self.agent), self.env), self.env, self.key, {})
-        with self._as_guest():
+    def prepare(self) -> Prepared:
+        """Make the agent, and take the fingerprint of everything that can affect its result."""
+        if self.is_built_in:
+            return Prepared(load_agent(str(self.agent), self.env), self.env, self.key, {})
+        with self._isolated():
             setting = setting_for(agent := self._make_agent(), self.env)
         agent, env = (
             (without_training_state(setting.agent), setting.model) if setting.stack is None else (agent, self.env)
         )
         # The layers are listed because `VecNormalize` leaves the environment underneath it out of its own state.
         played = (without_training_state(setting.agent), layers_of(env), setting.statistics)
-        return Made(agent, env, fingerprint(played, self._package), user_sources(self._package))
+        return Prepared(agent, env, fingerprint(played, self._package), user_sources(self._package))
 
     def _make_agent(self) -> Agent:
-        env: Any = self.env
+        env = self.env
         if isinstance(env, Model) and (self.kind == "factory" or is_factory(self.agent)):
             (env := env_of(env)).action_space.seed(self.plan.seed)
         if isinstance(self.agent, str):
@@ -120,16 +135,20 @@ class Cell:
         _check_fit(self.agent, env)
         return self.agent
 
-    def play(self, made: Made) -> Outcome:
-        if self.is_ours:
-            return Outcome(self.plan.measure(made.agent, made.env), made.fingerprint, {})
-        with self._as_guest(), watching() as outside:
-            record = self.plan.measure(made.agent, made.env)
-        return Outcome(record, None if outside else made.fingerprint, user_sources() | made.sources)
+    def play(self, prepared: Prepared) -> Outcome:
+        """Simulate the agent. If it reads files or calls other programs meanwhile, the result is not reusable."""
+        if self.is_built_in:
+            return Outcome(self.plan.measure(prepared.agent, prepared.env), prepared.fingerprint, {})
+        with self._isolated(), watching() as outside:
+            record = self.plan.measure(prepared.agent, prepared.env)
+        return Outcome(record, None if outside else prepared.fingerprint, user_sources() | prepared.sources)
 
     @contextlib.contextmanager
-    def _as_guest(self) -> Iterator[None]:
-        """An agent that draws from the global generators repeats itself, and leaves them as they were."""
+    def _isolated(self) -> Iterator[None]:
+        """Seed the global random generators while the user's code runs, and restore them afterwards.
+
+        An agent that draws from them is then repeatable. What it prints goes to standard error.
+        """
         with _globals_in_use, contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as restore:
             restore.callback(random.setstate, random.getstate())
             restore.callback(np.random.set_state, np.random.get_state())
@@ -141,12 +160,13 @@ class Cell:
             yield
 
     def save(self, folder: Path, outcome: Outcome) -> None:
+        """Write a new outcome to the folder, if it can be reused."""
         if outcome.fingerprint and not outcome.reused:
             content = {"record": outcome.record, "fingerprint": outcome.fingerprint, "sources": outcome.sources}
             write_atomically(folder / f"{self.key}.json", to_json({"format": FORMAT, "outcome": content}))
 
     def load(self, folder: Path) -> Outcome | None:
-        """The saved outcome, unless one of the user's modules has changed since."""
+        """Return the saved outcome, or None if it is missing or damaged, or one of the user's modules has changed."""
         with contextlib.suppress(AttributeError, KeyError, TypeError):
             saved = Outcome(**read_json(folder / f"{self.key}.json")["outcome"], reused=True)
             if saved.record["status"] == "ok" and all(file_hash(p) == known for p, known in saved.sources.items()):
@@ -154,12 +174,16 @@ class Cell:
         return None
 
 
-def reusable(saved: Outcome | None, made: Made) -> Outcome | None:
-    return saved if saved and made.fingerprint and made.fingerprint == saved.fingerprint else None
+Finished = Generator[tuple[Cell, Outcome], None, None]  # cells with their outcomes, in the order in which they finish
+
+
+def reusable(saved: Outcome | None, prepared: Prepared) -> Outcome | None:
+    """Return `saved` if it was measured with the same agent, and otherwise None."""
+    return saved if saved and prepared.fingerprint and prepared.fingerprint == saved.fingerprint else None
 
 
 def is_factory(agent: object) -> bool:
-    """Whether it makes an agent from an environment: a class, or a function whose first parameter is `env`."""
+    """Whether this makes an agent from an environment: a class, or a function whose first parameter is `env`."""
     if isinstance(agent, type):
         return True
     if callable(agent) and not hasattr(agent, "predict"):
@@ -169,7 +193,7 @@ def is_factory(agent: object) -> bool:
 
 
 def _check_fit(agent: Agent, env: EnvLike) -> None:
-    """A live agent was made for one network, and the board may hold others."""
+    """Raise `NotApplicable` if an agent object was made for another of the benchmark's networks."""
     model, own = model_of(env), getattr(agent, "env_model", None)
     if isinstance(own, Model) and own.network.structure != model.network.structure:
         raise NotApplicable(f"It was made for another network, {own.network}.")
@@ -181,7 +205,7 @@ def _check_fit(agent: Agent, env: EnvLike) -> None:
 
 
 def failure(error: BaseException) -> Outcome:
-    """It has no fingerprint, so the cell is tried again next time."""
+    """The outcome of a cell that raised `error`. It has no fingerprint, so the next run tries the cell again."""
     if isinstance(error, NotApplicable):
         return Outcome({"status": "not applicable", "note": str(error)}, None, {})
     frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users(f.filename) and f.filename[0] != "<"]

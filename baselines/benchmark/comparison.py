@@ -1,4 +1,4 @@
-"""Several agents on one network under common random numbers, as records."""
+"""Measures several agents on one network, in this process, for `crw-gym evaluate`, `train` and `reproduce`."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,10 @@ from crw_gym.env.model import Model
 
 
 def run_comparison(env: str, model: Model, agents: Mapping[str, Agent], plan: RunPlan | CellPlan) -> list[Record]:
-    """One record per `{name: agent}`. μ-MaxWeight runs in any case, for the paired differences."""
+    """Return one record for each of the named agents, all measured under common random numbers.
+
+    μ-MaxWeight is always run too, because each record holds the paired difference to it.
+    """
     records: dict[str, Record] = {}
     everyone = {REFERENCE: MuMaxWeight(model), **agents}
     with progress_bar(env, len(everyone)) as advance:

@@ -1,6 +1,6 @@
-"""A digest of all that a live object is, by which an agent is known again in another process.
+"""A hash of an object's code and data, by which a later process recognises an agent whose result is saved.
 
-A pickle will not do: it names a user's function without its code, and differs from process to process.
+The hash of a pickle would not do: a pickle names a user's function without its code, and differs between processes.
 """
 
 import functools
@@ -21,55 +21,59 @@ _LONGEST_PATH = 1024
 
 
 def fingerprint(value: object, package: str = "") -> str | None:
-    """None if some part cannot be looked into, such as an open file. `package` counts as the user's own code.
+    """Return the hash of `value`, or None if some part of it cannot be inspected, such as an open file.
 
-    The user's functions, classes and modules count with their code and all the values that they refer to, and a
-    library's by name and version. A text counts with the file and the environment variable that it may name.
+    The user's functions, classes and modules are hashed with their code and all the values that they refer to, and a
+    library's by name and version. A string is hashed with the file and the environment variable that it may name.
+    `package` counts as the user's code even if it is installed.
     """
     try:
-        return _Reader(package).digest(value)
+        return _Hasher(package).digest(value)
     except Exception:  # an object may refuse to be taken apart in any way that it likes
         return None
 
 
-class _Reader:
+class _Hasher:
+    """Traverses an object and everything that it refers to, depth first, and feeds it all to one hash."""
+
     def __init__(self, package: str) -> None:
         self._package = package
         self._hash = hashlib.sha256()
-        self._seen: dict[int, tuple[int, object]] = {}  # holds each object, so that its id is not used again
+        self._seen: dict[int, tuple[int, object]] = {}  # by id; it keeps each object alive, so ids stay unique
 
     def digest(self, value: object) -> str:
-        self._read(value)
+        self._visit(value)
         return self._hash.hexdigest()
 
-    def _note(self, *facts: object) -> None:
+    def _update(self, *facts: object) -> None:
         self._hash.update(ascii(facts).encode())
 
-    def _read(self, value: Any) -> None:
-        if type(value) in (bytes, bytearray):
-            self._note(hashlib.sha256(value).digest())
+    def _visit(self, value: object) -> None:
+        if type(value) is bytes or type(value) is bytearray:
+            self._update(hashlib.sha256(value).digest())
         elif type(value) is str:
-            self._note(value, _named_by(value))
+            self._update(value, _named_by(value))
         elif type(value) in (int, float, complex, bool, types.NoneType, types.EllipsisType, types.NotImplementedType):
-            self._note(value)
+            self._update(value)
         elif id(value) in self._seen:
-            self._note("as before", self._seen[id(value)][0])
+            self._update("as before", self._seen[id(value)][0])
         else:
-            if not isinstance(value, tuple | frozenset | np.dtype):  # whether equal constants are shared is chance
+            if not isinstance(value, tuple | frozenset | np.dtype):  # Python may or may not share equal constants
                 self._seen[id(value)] = len(self._seen), value
             parts = list(self._parts(value))
-            self._note(type(value).__qualname__, len(parts))
+            self._update(type(value).__qualname__, len(parts))
             for part in parts:
-                self._read(part)
+                self._visit(part)
 
     def _parts(self, value: Any) -> Iterable[object]:
+        """The values that determine a compound object, in an order that is the same in every process."""
         torch = sys.modules.get("torch")
         if type(value) in (list, tuple):
             return value
         if type(value) in (dict, types.MappingProxyType):
             return value.items()
         if type(value) in (set, frozenset):
-            return sorted(_Reader(self._package).digest(item) for item in value)
+            return sorted(_Hasher(self._package).digest(item) for item in value)
         if type(value) is np.ndarray:
             return repr(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()
         if torch and isinstance(value, torch.Tensor):
@@ -80,8 +84,8 @@ class _Reader:
             return [os.fspath(value)]
         return self._code_parts(value) or _reduced(value)
 
-    def _code_parts(self, value: Any) -> list[object]:
-        """Empty for what is not code."""
+    def _code_parts(self, value: object) -> list[object]:
+        """The parts of a module, a class or any kind of function. The list is empty for other objects."""
         if isinstance(value, types.ModuleType):
             own = self._is_own(value.__name__)
             return [value.__name__, _members(value) if own else _version(value.__name__)]
@@ -103,6 +107,7 @@ class _Reader:
         return [value.py_func] if is_jitted(value) else []
 
     def _function_parts(self, function: types.FunctionType) -> list[object]:
+        """A user's function consists of its bytecode, its closure, its defaults and the globals that it names."""
         scope, code = function.__globals__, function.__code__
         module, held = scope.get("__name__", ""), [cell.cell_contents for cell in function.__closure__ or ()]
         if not self._is_own(module):
@@ -113,13 +118,14 @@ class _Reader:
         return [code, held, function.__defaults__, function.__kwdefaults__, vars(function), used, imported]
 
     def _is_own(self, module: str) -> bool:
+        """Whether the module of this name is the user's code, and not a library's."""
         if module in ("__main__", "") or module not in sys.modules or module.partition(".")[0] == self._package:
             return True
         return bool((path := source_of(sys.modules[module])) and is_users(path))
 
 
 def _reduced(value: Any) -> list[object]:
-    """What pickle would keep of it."""
+    """The parts that pickle would store of an object."""
     if hasattr(value, "cache_info") and value.cache_info().currsize:
         raise TypeError("what a cached function remembers cannot be seen")
     recipe = value.__reduce_ex__(4)
@@ -129,7 +135,7 @@ def _reduced(value: Any) -> list[object]:
 
 
 def _members(space: object) -> dict[str, object]:
-    """Without Python's own bookkeeping."""
+    """The attributes of a module or class, without those that Python adds by itself."""
     return {
         name: value
         for name, value in vars(space).items()
@@ -138,6 +144,7 @@ def _members(space: object) -> dict[str, object]:
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
+    """The global and attribute names that the code uses, also within nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -145,11 +152,13 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
 
 
 def _version(module: str) -> str:
+    """Identifies a library's module by its name, the library's version and the hash of its source file."""
     path, library = source_of(sys.modules.get(module)), sys.modules.get(module.partition(".")[0])
     return f"{module} {getattr(library, '__dict__', {}).get('__version__')} {path and imported_hash(path)}"
 
 
 def _named_by(text: str) -> object:
+    """The value of the environment variable with this name, and the size and date of the file with this path."""
     if not 0 < len(text) <= _LONGEST_PATH or not text.isprintable():
         return None
     status = os.stat(text) if os.path.isfile(text) else None

@@ -1,6 +1,6 @@
-"""Cells on this machine's cores, in worker processes, so that even a crash spoils one cell only.
+"""Runs the benchmark's cells in worker processes on this machine, so that even a crash fails only one cell.
 
-A worker is a fresh interpreter that never imports the caller's script, so that needs no `__main__` guard.
+A worker is a fresh interpreter that never imports the caller's script, so that script needs no `__main__` guard.
 """
 
 import contextlib
@@ -13,18 +13,21 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import BinaryIO
 
-from baselines.benchmark.cells import Cell, Outcome, failure
+from baselines.benchmark.cells import Cell, Finished, Outcome, failure
 from baselines.infrastructure import parallel
 
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
-def run_locally(cells: Mapping[Cell, Outcome | None]) -> Generator[tuple[Cell, Outcome], None, None]:
-    """Yields each of `{cell: its saved outcome}` as it finishes. Live objects play here, while the workers work."""
+def run_locally(cells: Mapping[Cell, Outcome | None]) -> Finished:
+    """Yield each cell with its outcome as it finishes. `cells` maps each cell to its saved outcome, if any.
+
+    Cells that hold Python objects of the caller's run in this process, while the workers run the others.
+    """
     portable = [cell for cell in cells if cell.is_portable]
     count = max(min(parallel.cores(), len(portable)), 1)
     workers = [_Worker(parallel.cores() // count) for _ in range(count)]
@@ -50,22 +53,23 @@ def run_locally(cells: Mapping[Cell, Outcome | None]) -> Generator[tuple[Cell, O
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
             for worker in workers:
-                worker.dismiss()
+                worker.close()
 
 
 class _Worker:
-    """Its process starts with its first cell, and again after a crash."""
+    """A worker process, which is started for its first cell and again after a crash."""
 
     def __init__(self, threads: int) -> None:
         limits = {"CRW_GYM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
         self._environment = os.environ | limits
         self._process: subprocess.Popen[bytes] | None = None
-        self._dismissed = False
+        self._closed = False
         self._lock = threading.Lock()
 
     def run(self, cell: Cell, saved: Outcome | None) -> Outcome:
+        """Send a cell to the process and wait for its outcome. The model is pickled apart, so `serve` can cache it."""
         with self._lock:
-            if self._dismissed:
+            if self._closed:
                 return failure(RuntimeError("the benchmark was stopped"))
             command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
             process = self._process or subprocess.Popen(command, stdin=pipe, stdout=pipe, env=self._environment)
@@ -78,14 +82,14 @@ class _Worker:
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(5)
-            self._end()
+            self._kill()
             return failure(RuntimeError(f"the process running the agent died with status {process.returncode}"))
 
-    def dismiss(self) -> None:
-        self._dismissed = True
-        self._end()
+    def close(self) -> None:
+        self._closed = True
+        self._kill()
 
-    def _end(self) -> None:
+    def _kill(self) -> None:
         with self._lock:
             process, self._process = self._process, None
         if process:
@@ -95,23 +99,27 @@ class _Worker:
 
 
 def serve() -> None:
-    """A worker's life. The pipes are moved aside, so that nothing an agent reads or prints can disturb them."""
+    """The main loop of a worker process: read a cell from standard input, and write its outcome to standard output.
+
+    Both pipes are first moved to other descriptors, so that nothing that an agent reads or prints can disturb them.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    orders, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     waiting: queue.SimpleQueue[tuple[bytes, Cell, Outcome | None]] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(orders, waiting), daemon=True).start()
+    threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
     unpack = functools.lru_cache(maxsize=2)(pickle.loads)  # a network's cells share its load and its tables
     while True:
         model, cell, saved = waiting.get()
-        pickle.dump(dataclasses.replace(cell, env=unpack(model)).run(saved), answers)
-        answers.flush()
+        pickle.dump(dataclasses.replace(cell, env=unpack(model)).run(saved), replies)
+        replies.flush()
 
 
-def _listen(orders: BinaryIO, waiting: queue.SimpleQueue[tuple[bytes, Cell, Outcome | None]]) -> None:
+def _listen(requests: BinaryIO, waiting: queue.SimpleQueue[tuple[bytes, Cell, Outcome | None]]) -> None:
+    """Read requests in a thread of their own, which notices a closed pipe even while a cell is running."""
     try:
         while True:
-            waiting.put(pickle.load(orders))
+            waiting.put(pickle.load(requests))
     finally:
         os._exit(1)  # the caller is gone, even if it was killed

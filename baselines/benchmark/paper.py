@@ -1,4 +1,4 @@
-"""The paper's experiments, run again. docs/paper.md discusses the outcome."""
+"""The experiments of Wunder, Zhou and Kasparick's paper, for `crw-gym reproduce`. docs/paper.md discusses them."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,18 +21,20 @@ _STEADY = RunPlan(slots=400_000, replications=20, warmup=100_000)
 
 
 class Experiment(NamedTuple):
+    """The results behind one figure, which plots the cost against the records' field `x_field`."""
+
     name: str
     panels: dict[str, list[Record]]  # by title
-    across: str = "load"
+    x_field: str = "load"
     xlabel: str = "arrival rate"
-    extra: Sequence[str] = ()  # columns of the CSV
+    extra: Sequence[str] = ()  # fields that the CSV has beyond the usual ones
 
     def write(self, folder: PathLike) -> Iterator[Path]:
-        """Yields its CSV and its PNG as they appear."""
+        """Write the CSV file and then the picture, and yield each path once it is written."""
         records = [record for panel in self.panels.values() for record in panel]
         write_atomically(table := Path(folder, f"{self.name}.csv"), results_csv(records, self.extra))
         yield table
-        figures.save(plots.cost_curves(dict(self.panels), self.across, self.xlabel), table.with_suffix(".png"))
+        figures.save(plots.cost_curves(self.panels, self.x_field, self.xlabel), table.with_suffix(".png"))
         yield table.with_suffix(".png")
 
 
@@ -42,18 +44,19 @@ def _run(env: str, specs: Sequence[str], protocol: RunPlan, load: float) -> list
 
 
 def _against_rate(env: str, specs: Sequence[str]) -> list[Record]:
-    """On Fig. 1.1 the load is the arrival rate."""
+    """Run the agents at each arrival rate. On the network of Fig. 1.1 that rate equals the load."""
     return [record for rate in RATES for record in _run(env, specs, _AS_IN_THE_PAPER, rate)]
 
 
 def _against_theta(env: str, h0: str) -> list[Record]:
+    """Run the three policies that have a parameter θ at each value of it, at load 0.9."""
     runs = [(family, theta) for family in ("h-maxweight-exp", "h-maxweight-log", "mu-maxweight") for theta in THETAS]
     records = _run(env, [f"{family}:theta={theta},h0={h0}" for family, theta in runs], _STEADY, 0.9)
     return [r | {"agent": family, "theta": theta, "h0": h0} for r, (family, theta) in zip(records, runs, strict=True)]
 
 
 def experiments() -> Iterator[Experiment]:
-    """Each is run when it is asked for."""
+    """Yield the experiments one by one. Each is simulated only when the caller asks for it."""
     paper = [
         "maxweight",
         "h-maxweight-exp:theta=1",

@@ -1,4 +1,4 @@
-"""How a cell is measured. docs/benchmarking.md describes it."""
+"""How long one cell of the benchmark is simulated, and with which estimator. docs/benchmarking.md describes it."""
 
 import math
 import re
@@ -21,10 +21,12 @@ _FIRST_SLOTS = 5_000
 
 @dataclass
 class CellPlan:
-    """`steady_state` within a budget; or, given `slots`, the plain average of one run of that length.
+    """The options for measuring one agent on one network. They select one of three methods.
 
-    `steady_state` chooses its own warm-up and needs two replications. So a `warmup`, or one replication, means the
-    plain average too, over runs that grow.
+    - By default the method is that of `steady_state`, which runs until it reaches the precision or the budget.
+    - With `slots`, it is the plain time average of one run of that length.
+    - With a `warmup`, or with one replication, it is the plain time average of ever longer runs. That is because
+      `steady_state` chooses its own warm-up and needs two replications.
     """
 
     slots: int | None = None
@@ -40,10 +42,8 @@ class CellPlan:
         self.warmup = None if self.warmup is None else run.warmup
         if self.slots is not None:
             self.slots = run.slots
-            for name in (name for name in ("precision", "budget") if getattr(self, name) is not None):
-                raise ValueError(
-                    f"slots={self.slots} fixes the length, so {name} can have no effect. Give one of them."
-                )
+            if given := [name for name in ("precision", "budget") if getattr(self, name) is not None]:
+                raise ValueError(f"slots={self.slots} fixes the length, so {given[0]} has no effect. Give one of them.")
             return
         self.precision = checks.positive("precision", PRECISION if self.precision is None else self.precision)
         if self.precision >= 1:
@@ -58,38 +58,45 @@ class CellPlan:
         return RunPlan(slots, self.replications, slots // 10 if self.warmup is None else self.warmup, self.seed)
 
     @property
-    def _is_controlled(self) -> bool:
+    def _uses_control_variates(self) -> bool:
         return self.slots is None and self.warmup is None and self.replications > 1
 
     def measure(self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None) -> Record:
+        """Simulate the agent, and return its figures as a record that has no names yet."""
         if self.precision is None:
             run = self._of_length(self.slots or 0)
             return measured(run.run(agent, env, report_progress), run, agent)
-        most = self._most_slots(agent, env)
-        if not self._is_controlled:
-            return self._grow(agent, env, report_progress, self.precision, most)
-        result = StoppingRule(self.precision, None, self.seed, self.replications, most).run(agent, env, report_progress)
+        max_slots = self._max_slots(agent, env)
+        if not self._uses_control_variates:
+            return self._grow(agent, env, report_progress, self.precision, max_slots)
+        result = StoppingRule(self.precision, None, self.seed, self.replications, max_slots).run(
+            agent, env, report_progress
+        )
         return measured(result, result.plan, agent)
 
-    def _most_slots(self, agent: Agent, env: EnvLike) -> int:
+    def _max_slots(self, agent: Agent, env: EnvLike) -> int:
+        """The budget in slots. The default depends on the network, and on how fast this kind of agent runs."""
         if isinstance(self.budget, int):
             return self.budget
         setting = setting_for(agent, env)
         usual = default_budget(setting.model.network, kind_of_run(setting))
         return min(math.ceil(usual * float((self.budget or "1x")[:-1])), MAX_SLOTS)
 
-    def _grow(self, agent: Agent, env: EnvLike, report_progress: Progress, precision: float, most: int) -> Record:
-        """Ever longer runs with the plain average. A single replication has no interval, and need only settle."""
-        slots, spent = max(min(_FIRST_SLOTS, most // (2 * self.replications)), 1), 0
+    def _grow(self, agent: Agent, env: EnvLike, report_progress: Progress, precision: float, max_slots: int) -> Record:
+        """Quadruple the length of a run until its average is precise, it diverges or the budget is spent.
+
+        A single replication has no confidence interval, so it stops as soon as it has settled.
+        """
+        slots, spent = max(min(_FIRST_SLOTS, max_slots // (2 * self.replications)), 1), 0
         while True:
             result = (run := self._of_length(slots)).run(agent, env, report_progress)
             spent += run.total_slots
             precise = result.settled and result.ci95 <= precision * abs(result.mean_cost)
             # A slow start can pass for divergence, so that verdict waits until the backlog is large.
-            lost = result.diverging and result.mean_queues.sum() > 1_000 + 10 * len(result.mean_queues)
+            diverged = result.diverging and result.mean_queues.sum() > 1_000 + 10 * len(result.mean_queues)
             slots *= 4
-            no_room = spent + self._of_length(slots).total_slots > most
-            if precise or lost or no_room or (result.settled and self.replications == 1):
+            no_room = spent + self._of_length(slots).total_slots > max_slots
+            if precise or diverged or no_room or (result.settled and self.replications == 1):
                 return measured(result, run, agent) | {"precise": bool(precise), "total_slots": spent}
 
     def __str__(self) -> str:
@@ -97,7 +104,8 @@ class CellPlan:
             return str(self._of_length(self.slots or 0))
         budget = f"{self.budget:,} slots" if isinstance(self.budget, int) else f"{self.budget or ''} the default budget"
         warmup = "" if self.warmup is None else f" after a warm-up of {self.warmup:,}"
+        method = "Steady state" if self._uses_control_variates else "The plain average"
         return (
-            f"{'Steady state' if self._is_controlled else 'The plain average'}, aiming at ±{100 * self.precision:g}% "
+            f"{method}, aiming at ±{100 * self.precision:g}% "
             f"within {budget.strip()} per cell: {self.replications:,} replications{warmup}, seed {self.seed}."
         )

@@ -1,4 +1,4 @@
-"""The benchmark's report: one HTML page with no scripts and no outside files, for a window of 1,000 pixels."""
+"""The benchmark's report: one HTML page without scripts or outside files, laid out for a width of 1,000 pixels."""
 
 import base64
 import bisect
@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from baselines.infrastructure import figures
 from baselines.infrastructure.table import Table
 from baselines.reports import plots, tables
-from baselines.reports.ranking import Standing, Yardstick, by_entry, entry_gap, yardstick
-from baselines.reports.results import Record, grouped, stable
+from baselines.reports.ranking import BestKnown, Standing, best_known, entry_gap
+from baselines.reports.results import Record, grouped, grouped_by, stable
 
-_ACROSS = 16  # entries in one table of gaps
-_SHADES = {0.01: "#8ce99a", 0.05: "#d3f9d8", 0.25: "#fff9db", 1.0: "#ffe8cc", math.inf: "#ffc9c9"}  # up to each gap
+_ENTRIES_PER_TABLE = 16
+# The background colour of a gap up to each limit, from green to red.
+_SHADES = {0.01: "#8ce99a", 0.05: "#d3f9d8", 0.25: "#fff9db", 1.0: "#ffe8cc", math.inf: "#ffc9c9"}
 
 # Every rule stays within `.crw`, as a notebook shows these tables within a page of its own.
 _STYLE = """
@@ -49,7 +50,7 @@ _STYLE = """
 
 
 def summary(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
-    """The ranking and each network's costs, for a notebook."""
+    """An HTML fragment with the ranking and each network's costs, for a notebook."""
     comparisons = tables.comparisons(records, ranked=True)
     parts = [_table(tables.ranking_table(ranking), "ranking")]
     for table in comparisons:
@@ -59,13 +60,14 @@ def summary(records: Sequence[Record], ranking: Sequence[Standing], notes: Seque
 
 
 def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
+    """The whole of report.html. `notes` are the lines that say how the figures were measured."""
     entries = [standing["entry"] for standing in ranking]
     parts = [
         f"<h1>crw-gym benchmark</h1>{_notes(notes)}<h2>Ranking</h2>",
         _table(tables.ranking_table(ranking), "ranking"),
         f"<h2>Performance profiles</h2>{_image(plots.profiles(ranking), 'The share of runs within each gap')}",
         "<h2>The gap on each network</h2>",
-        *(_gaps(records, entries[k : k + _ACROSS]) for k in range(0, len(entries), _ACROSS)),
+        *(_gaps(records, entries[k : k + _ENTRIES_PER_TABLE]) for k in range(0, len(entries), _ENTRIES_PER_TABLE)),
         _notes(["In percent above the best known cost, which is bold where it is the optimum. div. is diverging."]),
         _notes(tables.legend(records)),
         "<h2>The costs on each network</h2>",
@@ -73,8 +75,7 @@ def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequen
     for k, (table, (_, group)) in enumerate(zip(tables.comparisons(records, True), grouped(records), strict=True)):
         picture = _image(plots.costs(group), f"Costs on {table.title}") if any(map(stable, group)) else ""
         parts.append(f'<h3 id="n{k}">{escape(table.title)}</h3><section>{_table(table)}{picture}</section>')
-    for env in dict.fromkeys(record["env"] for record in records):
-        own = [record for record in records if record["env"] == env]
+    for env, own in grouped_by(records, "env").items():
         if len({record["load"] for record in own}) > 1:
             picture = _image(plots.cost_curves({"": own}), "Cost against load")
             parts.append(f"<h3>{escape(env)} across loads</h3>{picture}")
@@ -88,8 +89,10 @@ def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequen
 
 
 def _table(table: Table, kind: str = "costs") -> str:
+    """A table as HTML. `kind` is its CSS class."""
+
     def row(cells: Sequence[str], tag: str) -> str:
-        kinds = [' class="text"' * (k < table.text_columns) for k in range(len(cells))]
+        kinds = [' class="text"' if k < table.text_columns else "" for k in range(len(cells))]
         return "".join(f"<{tag}{kind}>{escape(text)}</{tag}>" for kind, text in zip(kinds, cells, strict=True))
 
     rows = [row(table.header, "th"), *(row(cells, "td") for cells in table.rows)]
@@ -97,26 +100,27 @@ def _table(table: Table, kind: str = "costs") -> str:
 
 
 def _gaps(records: Sequence[Record], entries: Sequence[str]) -> str:
-    """Networks down and entries across, shaded by the gap."""
+    """The table of gaps, with a row for each network and a column for each entry."""
     names = "".join(f"<th><span>{escape(entry)}</span></th>" for entry in entries)
     rows = [f'<th class="text">network</th><th>load</th><th>best</th>{names}']
     for k, (_, group) in enumerate(grouped(records)):
-        stick, runs, first = yardstick(group), by_entry(group), group[0]
+        known, runs, first = best_known(group), grouped_by(group, "entry"), group[0]
         load = "" if first["load"] is None else f"{first['load']:.3g}"
-        best = "" if math.isnan(stick.best) else f"{stick.best:.4g}"
+        best = "" if math.isnan(known.best) else f"{known.best:.4g}"
         rows.append(
             f'<td class="text"><a href="#n{k}">{escape(first["env"])}</a></td><td>{load}</td>'
             f"<td>{best if first['optimum'] is None else f'<b>{best}</b>'}</td>"
-            + "".join(_gap(stick, runs.get(entry, [])) for entry in entries)
+            + "".join(_gap(known, runs.get(entry, [])) for entry in entries)
         )
     return _grid(rows, "gaps")
 
 
-def _gap(stick: Yardstick, runs: Sequence[Record]) -> str:
+def _gap(known: BestKnown, runs: Sequence[Record]) -> str:
+    """One shaded cell of that table, from an entry's runs on one network."""
     if not any(map(stable, runs)):
         statuses = {run["status"] for run in runs}
         return f'<td class="absent">{"div." if "ok" in statuses else "failed" if "failed" in statuses else "n/a"}</td>'
-    gap = float(entry_gap(np.array([stick.gap(run) for run in runs])))
+    gap = float(entry_gap(np.array([known.gap(run) for run in runs])))
     shade = list(_SHADES.values())[bisect.bisect_left(list(_SHADES), gap)]
     text = tables.gap_text(gap).rstrip("%") + "".join(sorted(set("".join(map(tables.marks, runs)))))
     return f'<td style="background: {shade}" title="{escape("; ".join(map(tables.cost_text, runs)))}">{text}</td>'
@@ -132,5 +136,6 @@ def _notes(notes: Iterable[str]) -> str:
 
 
 def _image(figure: Figure, description: str) -> str:
+    """An `img` element that holds the figure itself, as SVG."""
     data = base64.b64encode(figures.as_bytes(figure, "svg")).decode()
     return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'

@@ -1,4 +1,8 @@
-"""One ranking across networks, after rliable (Agarwal and others, 2021). docs/benchmarking.md gives the reasons."""
+"""Ranks entries across networks, following rliable (Agarwal and others, 2021).
+
+A run's gap is its excess over the network's best known cost, as a share of that cost. Its score is 1 / (1 + gap), or 0
+if it diverged, failed or is missing. Entries are ranked by their mean score. docs/benchmarking.md gives the reasons.
+"""
 
 import math
 from collections import Counter
@@ -8,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from baselines.reports.results import Record, grouped, stable
+from baselines.reports.results import Record, grouped, grouped_by, stable
 from crw_gym.checks import Array
 
 PROFILE_GAPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
-_DRAWS = 2_000
+_DRAWS = 2_000  # bootstrap samples
 
 Standing = dict[str, Any]  # an entry's row of the ranking, as JSON holds it
 
 
-class Yardstick(NamedTuple):
-    """What the costs on one network are held against."""
+class BestKnown(NamedTuple):
+    """The best known cost on one network, and the positive `scale` by which an excess over it is divided."""
 
     best: float
     scale: float
@@ -33,29 +37,22 @@ class Yardstick(NamedTuple):
         return record["ci95"] / special.stdtrit(record["replications"] - 1, 0.975) / self.scale
 
 
-def by_entry(records: Sequence[Record]) -> dict[str, list[Record]]:
-    entries: dict[str, list[Record]] = {}
-    for record in records:
-        entries.setdefault(record["entry"], []).append(record)
-    return entries
+def best_known(group: Sequence[Record]) -> BestKnown:
+    """The optimum of one network, or else the lowest cost that some entry reaches with every one of its seeds.
 
-
-def yardstick(group: Sequence[Record]) -> Yardstick:
-    """The optimum, or else the lowest cost that some entry reaches with every one of its seeds.
-
-    Were a single seed to set it, that seed could raise the scores of its fellows by diverging.
+    If a single seed could set the best cost, then its divergence would raise the scores of its entry's other seeds.
     """
     costs = [record["mean_cost"] for record in group if stable(record)]
-    best, doubt = group[0]["optimum"], 0.0
+    best, uncertainty = group[0]["optimum"], 0.0
     if best is None:
-        whole = [runs for runs in by_entry(group).values() if all(map(stable, runs))]
-        settled = [runs for runs in whole if all(run["settled"] for run in runs)]
-        reached = [max((run["mean_cost"], run["ci95"] or 0.0) for run in runs) for runs in settled or whole]
+        all_stable = [runs for runs in grouped_by(group, "entry").values() if all(map(stable, runs))]
+        settled = [runs for runs in all_stable if all(run["settled"] for run in runs)]
+        reached = [max((run["mean_cost"], run["ci95"] or 0.0) for run in runs) for runs in settled or all_stable]
         best, ci95 = min(reached, default=(max(costs, default=math.nan), 0.0))
-        doubt = ci95 if settled else 0.0
-    # Nothing is a share of zero, so there the typical cost stands in.
+        uncertainty = ci95 if settled else 0.0
+    # A best cost that cannot be told from zero cannot be divided by, so the median of the others is the scale then.
     typical = float(np.median([abs(cost) for cost in costs if cost != best] or [1.0]))
-    return Yardstick(best, abs(best) if abs(best) > max(doubt, 1e-7 * typical) else typical or 1.0)
+    return BestKnown(best, abs(best) if abs(best) > max(uncertainty, 1e-7 * typical) else typical or 1.0)
 
 
 def entry_gap(gaps: Array) -> Array:
@@ -64,10 +61,11 @@ def entry_gap(gaps: Array) -> Array:
 
 
 def rank(records: Sequence[Record]) -> list[Standing]:
-    """The entries, best first. Equal ones share a rank."""
-    boards = [(yardstick(group), by_entry(group)) for _, group in grouped(records)]
+    """Return a standing for each entry, best first. Entries with equal scores share a rank."""
+    networks = [(best_known(group), grouped_by(group, "entry")) for _, group in grouped(records)]
     standings = [
-        _standing(entry, [(stick, entries.get(entry, [])) for stick, entries in boards]) for entry in by_entry(records)
+        _standing(entry, [(known, entries.get(entry, [])) for known, entries in networks])
+        for entry in grouped_by(records, "entry")
     ]
     standings.sort(key=lambda standing: -standing["score"])
     return [
@@ -76,14 +74,19 @@ def rank(records: Sequence[Record]) -> list[Standing]:
     ]
 
 
-def _standing(entry: str, cells: Sequence[tuple[Yardstick, list[Record]]]) -> Standing:
-    """`cells` holds the entry's runs on each network."""
+def _standing(entry: str, cells: Sequence[tuple[BestKnown, list[Record]]]) -> Standing:
+    """One entry's row of the ranking. `cells` holds the best known cost and the entry's runs, for each network.
+
+    Each network has the same weight, which its runs share equally. A bootstrap sample redraws the runs within each
+    network, and adds normal noise with each run's standard error.
+    """
     rng = np.random.default_rng(0)
     gaps, draws, weights = [], [], []
-    for stick, runs in cells:
-        own, errors = np.array([(stick.gap(run), stick.error(run)) for run in runs] or [(math.inf, 0.0)]).T
+    for known, runs in cells:
+        own, errors = np.array([(known.gap(run), known.error(run)) for run in runs] or [(math.inf, 0.0)]).T
         picks = rng.integers(len(own), size=(_DRAWS, len(own)))  # the stratified bootstrap
         gaps.append(own)
+        # The floor of -0.5 keeps a very noisy draw away from the pole of the score at a gap of -1.
         draws.append(np.maximum(own[picks] + errors[picks] * rng.standard_normal(picks.shape), -0.5))
         weights.append(np.full(len(own), 1 / (len(own) * len(cells))))
     gap, weight = np.concatenate(gaps), np.concatenate(weights)
@@ -109,7 +112,7 @@ def _outcome(record: Record) -> str:
 
 
 def _interquartile_mean(scores: Array, weights: Array) -> Array:
-    """Of the middle half by weight, along the last axis."""
+    """The weighted mean of the middle half of the scores, along the last axis."""
     order = np.argsort(scores, axis=-1)
     above = np.cumsum(weights[order], axis=-1)
     inside = np.clip(above, 0.25, 0.75) - np.clip(above - weights[order], 0.25, 0.75)
@@ -117,11 +120,13 @@ def _interquartile_mean(scores: Array, weights: Array) -> Array:
 
 
 def _as_gap(score: Array) -> Array:
+    """The gap that has this score. It is rounded, so that a perfect score gives exactly 0."""
     with np.errstate(divide="ignore"):
         return np.round(np.maximum(1 / np.round(score, 14) - 1, 0), 12)
 
 
 def _interval(scores: Array) -> list[float | None]:
+    """The 95% interval of the gap, from bootstrap samples of the score. None stands for infinity."""
     return [_finite(gap) for gap in _as_gap(np.quantile(scores, [0.975, 0.025]))]
 
 

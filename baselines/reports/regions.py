@@ -1,4 +1,4 @@
-"""Pictures of what policies do."""
+"""`plot_decisions`, which draws the regions of the state space in which a policy chooses each control."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -33,11 +33,30 @@ def plot_decisions(
     others: ArrayLike = 0,
     modes: Mapping[str, str] | None = None,
 ) -> Figure:
-    """One panel per `{title: agent}`, coloured by the activities that run, over the lengths of two queues or one.
+    """Draw what each agent does over the lengths of two queues, or of one.
 
-    `queues` are numbers (from 0) or names, by default the first two. Each is shown from 0 to `max_queue`, or to its
-    capacity. All other queues are held at `others`, which is one length or a whole state. Each observed mode is
-    held in the state that `modes` names for it, or else in its first; a cycle stands at the start of that state.
+    Each agent gets a panel, in which a state is coloured by the activities that run there.
+
+    Args:
+        agents: A mapping from each panel's title to its agent, which may be of any kind that `evaluate` takes.
+        env: An id, a network file, a `Network`, or an environment without wrappers of your own.
+        queues: The one or two queues on the axes, as names or as numbers from 0. The default is the first two.
+        max_queue: The longest queue length shown, in packets, up to 300. An axis also ends at its queue's capacity.
+        others: The length at which all other queues are held, or a whole state with one length for each queue.
+        modes: A mapping from observed modes to the states in which they are held. A mode that is left out is held in
+            its first state. A cyclic mode is held at the start of its state.
+
+    Returns:
+        A Matplotlib figure, which `savefig` writes to a file.
+
+    Raises:
+        ValueError: If a queue, a mode or a state is unknown, or `others` exceeds a queue's capacity.
+
+    Example:
+        >>> from baselines import MaxWeight, plot_decisions
+        >>> figure = plot_decisions({"MaxWeight": MaxWeight("CRW-Tandem-v0")}, "CRW-Tandem-v0", max_queue=5)
+        >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+        ('Q1', 'Q2')
     """
     model = bare_model(env, "plot_decisions")
     network = model.network
@@ -55,7 +74,7 @@ def plot_decisions(
     common = np.argsort(-counts, kind="stable")
     colours = np.zeros((len(controls), 3))
     colours[common] = np.resize([*map(to_rgb, COLOURS), *colormaps["tab20b"](range(20))[:, :3]], colours.shape)
-    colours[~controls.any(axis=1)] = 0.92
+    colours[~controls.any(axis=1)] = 0.92  # idling is light grey
     with new_figure(3.4 * len(agents) + 2.2, 3.7) as figure:
         for k, (title, panel) in enumerate(zip(agents, which.reshape(len(agents), *grid.shape[:2]), strict=True)):
             axes = figure.add_subplot(1, len(agents), k + 1, title=title, box_aspect=1 if len(shown) == 2 else 0.25)
@@ -68,7 +87,7 @@ def plot_decisions(
         listed = common[:_MAX_LEGEND]
         listed = np.sort(listed) if controls.max() > 1 else listed  # counts of servers read best in order
         patches = [Patch(color=colours[k], label=f" {_name(network, controls[k])}") for k in listed]
-        part = f" ({len(listed)} commonest of {len(controls)})" * (len(listed) < len(controls))
+        part = f" ({len(listed)} commonest of {len(controls)})" if len(listed) < len(controls) else ""
         figure.legend(handles=patches, title="running" + part, loc="outside right center")
         if caption:
             figure.supxlabel(textwrap.shorten(caption, 50 * len(agents)), fontsize="medium")
@@ -76,10 +95,11 @@ def plot_decisions(
 
 
 def _grid(network: Network, shown: list[int], longest: int, others: ArrayLike) -> Array:
-    """(rows, columns, m) queue lengths. The first queue that is shown grows along a row."""
+    """The states of a panel, of shape (rows, columns, queues). The first queue that is shown grows along a row."""
     base = checks.states("others", checks.vector("others", others, network.num_queues, "queue"), network.num_queues)
     base[shown] = 0
-    for i in np.flatnonzero(base > network.capacity):
+    if (base > network.capacity).any():
+        i = int(np.argmax(base > network.capacity))
         raise ValueError(
             f"others puts {base[i]} packets in {network.queue_names[i]!r}, whose capacity is {network.capacity[i]:g}. "
             "Give a whole state, with one length per queue."
@@ -91,7 +111,7 @@ def _grid(network: Network, shown: list[int], longest: int, others: ArrayLike) -
 
 
 def _held_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int], str]:
-    """The observation's entries for the modes, and the same in words."""
+    """Return the observation's entries for the observed modes, and a caption that names their states."""
     observed = {mode.name: mode.states for mode in network.modes if mode.observed}
     if not isinstance(chosen, Mapping):
         raise ValueError(f"modes must map observed modes to their states, got {show(chosen)}.")
@@ -103,7 +123,10 @@ def _held_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int],
 
 
 def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Array:
-    """What really runs when the agent acts in each state. No mode changes what is admissible."""
+    """The controls, of shape (states, activities), that run once the agent's actions have been made admissible.
+
+    The modes are set only in the observation, because no mode changes which controls are admissible.
+    """
     engine = Engine(model, len(states), keep_controls=True)
     engine.restart(slice(None), 0, states)
     obs, masks = engine.observe()
@@ -116,5 +139,6 @@ def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Arr
 
 
 def _name(network: Network, u: Array) -> str:
-    parts = (f"{u[j]} × " * int(u[j] > 1) + network.activity_names[j] for j in np.flatnonzero(u))
+    """The legend's words for the control `u`."""
+    parts = ((f"{u[j]} × " if u[j] > 1 else "") + network.activity_names[j] for j in np.flatnonzero(u))
     return " + ".join(parts)[:60] or "idle"

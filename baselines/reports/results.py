@@ -1,8 +1,12 @@
-"""Results as plain records, and as JSON and CSV. docs/benchmarking.md lists the fields."""
+"""The record of one agent on one network, and files of records as JSON and CSV.
+
+A record is a plain dictionary, whose fields docs/benchmarking.md lists. It is built in three steps: `measured` gives
+the figures of a run, `label` adds the names, and `compare` adds the gaps to μ-MaxWeight and to the optimum.
+"""
 
 import math
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -28,15 +32,15 @@ _METHOD = ["method", "precise", "plain_cost", "plain_ci95", "total_slots"]
 _COLUMNS = ["env", "agent", "load", *_MEASURES, *_COMPARISONS, *_RUN, "status", "note", "entry", *_LOSSES, *_METHOD]
 
 
-def _plain(value: Any) -> Any:
-    """As JSON can hold it: what is not finite becomes None."""
+def _json_value(value: object) -> object:
+    """The value in Python's own types. A number that is not finite becomes None, since JSON cannot hold it."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
-    """What one run found, without its labels."""
+    """The figures of one run, as a record without names. A tuned agent's settings become its note."""
     names = [*_MEASURES, *_LOSSES, "closed", "mean_queues", "costs", "seeds"]
     figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name) for name in _RUN}
     figures["rare_costs"] = list(result.rare_costs)
@@ -48,17 +52,18 @@ def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
         figures |= {"method": "average", "total_slots": run.total_slots}
     tuning = getattr(agent, "tuning", None)
     note = ", ".join(f"{key}={value}" for key, value in tuning.items()) if isinstance(tuning, dict) else ""
-    return {name: _plain(value) for name, value in figures.items()} | {"status": "ok", "note": note}
+    return {name: _json_value(value) for name, value in figures.items()} | {"status": "ok", "note": note}
 
 
 def label(env: str, agent: str, model: Model, outcome: Record) -> Record:
     """A full record, from what `measured` gave or from a status and a note."""
-    names = {"env": env, "agent": agent, "entry": agent, "load": _plain(model.load)}
+    names = {"env": env, "agent": agent, "entry": agent, "load": _json_value(model.load)}
     setting = {"law": model.law_name, "actions": model.encoding, "queues": list(model.network.queue_names)}
     return dict.fromkeys(_COLUMNS) | names | outcome | setting
 
 
 def stable(record: Record) -> bool:
+    """Whether the run was completed and did not diverge, so that its cost means something."""
     return record["status"] == "ok" and not record["diverging"]
 
 
@@ -72,24 +77,35 @@ def compare(record: Record, reference: Record, optimum: float | None) -> Record:
         record["gap_to_optimum"] = (record["mean_cost"] / optimum - 1) * math.copysign(1, optimum)
     if stable(record) and stable(reference):
         paired = np.subtract(record["costs"], reference["costs"])
-        doubts = [_unseen(record), _unseen(reference)] if paired.any() else []
+        extra = [_extra_half_width(record), _extra_half_width(reference)] if paired.any() else []
         record["difference"] = float(paired.mean())
-        record["difference_ci95"] = _plain(math.hypot(half_width(paired), *doubts))
+        record["difference_ci95"] = _json_value(math.hypot(half_width(paired), *extra))
         record["gap_to_mu_maxweight"] = (
             float(paired.mean()) / abs(reference["mean_cost"]) if reference["mean_cost"] else None
         )
     return record
 
 
-def _unseen(record: Record) -> float:
-    """What the run added to Student's interval. Pairing does not cancel it."""
+def _extra_half_width(record: Record) -> float:
+    """The part of a record's half-width that the spread of its replications does not account for.
+
+    The estimator adds such a part for errors that all replications share, so pairing them does not cancel it.
+    """
     if record["ci95"] is None:
         return 0.0
     return math.sqrt(max(record["ci95"] ** 2 - half_width(np.array(record["costs"])) ** 2, 0))
 
 
+def grouped_by(records: Iterable[Record], field: str) -> dict[str, list[Record]]:
+    """The records for each value of a field, in the order in which the values first appear."""
+    groups: dict[str, list[Record]] = {}
+    for record in records:
+        groups.setdefault(record[field], []).append(record)
+    return groups
+
+
 def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
-    """The records of each network and load, with a title."""
+    """Yield a title and the records, for each network and load."""
     groups: dict[tuple[str, float | None], list[Record]] = {}
     for record in records:
         groups.setdefault((record["env"], record["load"]), []).append(record)
@@ -97,7 +113,8 @@ def grouped(records: Sequence[Record]) -> Iterator[tuple[str, list[Record]]]:
         yield env if load is None else f"{env} at load {load:.4g}", group
 
 
-def results_json(records: Sequence[Record], settings: Mapping[str, Any], **more: object) -> str:
+def results_json(records: Sequence[Record], settings: Mapping[str, object], **more: object) -> str:
+    """The text of a JSON result file. `more` holds further top-level fields, such as the ranking."""
     versions = {"crw-gym": crw_gym.__version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("gymnasium", "numba", "numpy", "scipy")}
     heading = {"format": FORMAT, "versions": versions, "settings": dict(settings)}
@@ -105,19 +122,21 @@ def results_json(records: Sequence[Record], settings: Mapping[str, Any], **more:
 
 
 def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
-    """A diverging run has the cost `inf`, so that no sheet takes it for an ordinary number."""
+    """The text of a CSV result file. A diverging run has the cost `inf`, so that nobody takes it for a real cost."""
     unbounded = dict.fromkeys(["mean_cost", "plain_cost", "mean_delay"], math.inf) | {"ci95": None, "plain_ci95": None}
     rows = [record | unbounded if record["diverging"] else record for record in records]
     return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows], FORMAT)
 
 
 def check_results_path(path: PathLike) -> None:
+    """Refuse a path that `write_results` could not write, before any work is done."""
     if Path(path).suffix.lower() not in (".csv", ".json"):
         raise ValueError(f"Cannot tell the format of {path}. End the name in .csv or .json.")
     check_writable(path)
 
 
-def write_results(path: PathLike, records: Sequence[Record], settings: Mapping[str, Any]) -> None:
+def write_results(path: PathLike, records: Sequence[Record], settings: Mapping[str, object]) -> None:
+    """Write the records as CSV or as JSON, according to the path's suffix."""
     write_atomically(
         path, results_csv(records) if Path(path).suffix.lower() == ".csv" else results_json(records, settings)
     )

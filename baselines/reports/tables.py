@@ -1,4 +1,4 @@
-"""Results as tables, with their marks and notes."""
+"""Turns records and rankings into tables of text, with the marks and notes that qualify their figures."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from baselines.evaluation.replications import too_rare, with_interval
 from baselines.infrastructure.table import Table, printable
 from baselines.reports.ranking import Standing
-from baselines.reports.results import Record, grouped, stable
+from baselines.reports.results import Record, grouped, grouped_by, stable
 
 RAISE_THE_BUDGET = "Raise the budget, as with --budget 4x."
 _MARKS = {
@@ -22,19 +22,21 @@ def stopped_short(record: Record) -> bool:
 
 
 def marks(record: Record) -> str:
-    """Those of `_MARKS` that the record's cost must carry."""
+    """The symbols from `_MARKS` that must follow the record's cost."""
     if not stable(record):
         return ""
-    doubt = "*" if not record["settled"] else "~" if stopped_short(record) else ""
-    return doubt + "!" * bool(record["deadlocked"])
+    mark = "*" if not record["settled"] else "~" if stopped_short(record) else ""
+    return f"{mark}!" if record["deadlocked"] else mark
 
 
 def legend(records: Sequence[Record]) -> list[str]:
+    """A line of explanation for each mark that these records have."""
     used = "".join(map(marks, records))
     return [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in used]
 
 
 def cost_text(record: Record) -> str:
+    """The cost with its interval and marks, or the reason why there is none."""
     if not stable(record):
         return "diverging" if record["status"] == "ok" else record["status"]
     return f"{with_interval(record['mean_cost'], record['ci95'] or math.nan)} {marks(record)}".rstrip()
@@ -45,22 +47,21 @@ def _percent(gap: float | None) -> str:
 
 
 def gap_text(gap: float | None) -> str:
-    """To two or three digits."""
+    """A gap as a percentage with two or three digits. None stands for infinity."""
     if gap is None or gap == math.inf:
         return "∞"
     return f"{gap:.2%}" if gap < 0.00995 else f"{gap:.1%}" if gap < 0.9995 else f"{gap:.0%}"
 
 
 def comparisons(records: Sequence[Record], ranked: bool = False) -> list[Table]:
-    """One table per network and load."""
+    """One table for each network and load. A `ranked` one is sorted by cost, and adds percentages to differences."""
     tables = []
     for title, group in grouped(records):
         if ranked:
             group.sort(key=lambda r: (r["status"] != "ok", r["mean_cost"] if stable(r) else math.inf))
         optimum = group[0]["optimum"]
-        header = ["agent", "cost ± 95%", "delay"]
-        header += ["lost per slot"] * any(record["loss_rate"] for record in group)
-        header += ["vs μ-MaxWeight", *["vs optimum"] * (optimum is not None)]
+        unused = {"lost per slot": not any(record["loss_rate"] for record in group), "vs optimum": optimum is None}
+        header = [name for name in _row(group[0], ranked) if not unused.get(name)]
         rows = [[row[name] for name in header] for row in (_row(record, ranked) for record in group)]
         tables.append(
             Table(title + ("" if optimum is None else f", optimum {optimum:.4g}"), header, rows, _notes(group))
@@ -69,6 +70,8 @@ def comparisons(records: Sequence[Record], ranked: bool = False) -> list[Table]:
 
 
 def _row(record: Record, with_share: bool) -> dict[str, str]:
+    """The text of every possible column for one record, by the column's title."""
+
     def figure(name: str) -> str:
         return f"{record[name]:.4g}" if stable(record) and record[name] is not None else ""
 
@@ -77,11 +80,11 @@ def _row(record: Record, with_share: bool) -> dict[str, str]:
         difference = with_interval(record["difference"], record["difference_ci95"] or math.nan, "+")
         if with_share and record["gap_to_mu_maxweight"] is not None:
             difference += f" ({_percent(record['gap_to_mu_maxweight'])})"
-    excess = f"{record['mean_cost']:+z.4g}" if stable(record) and record["optimum"] == 0 else ""  # no share of zero
+    excess = f"{record['mean_cost']:+z.4g}" if stable(record) and record["optimum"] == 0 else ""  # no percentage of 0
     return {
         "agent": record["agent"],
         "cost ± 95%": cost_text(record),
-        "delay": figure("mean_delay") or "no job left" * stable(record),
+        "delay": figure("mean_delay") or ("no job left" if stable(record) else ""),
         "lost per slot": figure("loss_rate"),
         "vs μ-MaxWeight": difference,
         "vs optimum": excess or _percent(record["gap_to_optimum"]),
@@ -89,10 +92,11 @@ def _row(record: Record, with_share: bool) -> dict[str, str]:
 
 
 def _notes(group: list[Record]) -> list[str]:
-    paths: dict[tuple[float, ...], list[str]] = {}
+    """The notes under one network's table. Agents with identical costs and queues are said to share a trajectory."""
+    trajectories: dict[tuple[float, ...], list[str]] = {}
     for record in filter(stable, group):
-        paths.setdefault((*record["costs"], *record["mean_queues"]), []).append(record["agent"])
-    notes = [f"Same trajectory: {', '.join(names)}." for names in paths.values() if len(names) > 1]
+        trajectories.setdefault((*record["costs"], *record["mean_queues"]), []).append(record["agent"])
+    notes = [f"Same trajectory: {', '.join(names)}." for names in trajectories.values() if len(names) > 1]
     own = [f"{r['agent']}: {r['note']}" for r in group if r["note"] and r["status"] != "not applicable"]
     # Results that an earlier release stored have neither `closed` nor `rare_costs`.
     if any(record.get("closed") for record in group):
@@ -102,8 +106,8 @@ def _notes(group: list[Record]) -> list[str]:
 
 
 def cost_table(records: Sequence[Record]) -> Table:
-    """Networks down, agents across."""
-    agents = list(dict.fromkeys(record["agent"] for record in records))
+    """All costs in one table, with a row for each network and a column for each agent."""
+    agents = list(grouped_by(records, "agent"))
     rows = []
     for _, group in grouped(records):
         cells = {record["agent"]: cost_text(record).replace("not applicable", "n/a") for record in group}
@@ -114,7 +118,7 @@ def cost_table(records: Sequence[Record]) -> Table:
 
 
 def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
-    """A `narrow` one fits a terminal: it leaves out the interval of the IQM, and why cells scored 0."""
+    """The ranking as a table. A `narrow` one fits a terminal: it omits the IQM's interval and why cells scored 0."""
 
     def with_range(gap: float | None, interval: list[float | None] | None) -> str:
         ends = [gap_text(end).rstrip("%") for end in interval or ()]
@@ -128,7 +132,7 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
     rows = [
         [
             str(standing["rank"]),
-            standing["entry"] + f" ({standing['seeds']} seeds)" * (standing["seeds"] > 1),
+            standing["entry"] + (f" ({standing['seeds']} seeds)" if standing["seeds"] > 1 else ""),
             with_range(standing["gap"], standing["gap_interval"]),
             with_range(standing["iqm_gap"], None if narrow else standing["iqm_gap_interval"]),
             f"{standing['profile']['0.01']:.0%}",
@@ -146,15 +150,13 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
 
 
 def failures(records: Sequence[Record]) -> list[str]:
-    """One line for each reason, with the cells that it spoiled."""
-    spoiled: dict[str, list[Record]] = {}
-    for record in (record for record in records if record["status"] == "failed"):
-        spoiled.setdefault(record["note"], []).append(record)
-    return [printable(f"{_cells(cells, 'failed on')}: {note}") for note, cells in spoiled.items()]
+    """One line for each distinct error, with the cells that failed with it."""
+    by_reason = grouped_by((record for record in records if record["status"] == "failed"), "note")
+    return [printable(f"{_cells(cells, 'failed on')}: {note}") for note, cells in by_reason.items()]
 
 
 def footer(records: Sequence[Record], protocol: str, remedy: str = RAISE_THE_BUDGET) -> list[str]:
-    """How the figures were measured, which cells fell short, and what to do about that."""
+    """The lines under the tables: how the figures were measured, which are imprecise, and the `remedy` for that."""
     lines = [protocol, "Delay is in slots. Differences are paired: all agents meet the same arrivals."]
     if short := list(filter(stopped_short, records)):
         lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. {remedy}")
@@ -163,6 +165,7 @@ def footer(records: Sequence[Record], protocol: str, remedy: str = RAISE_THE_BUD
     return [printable(line) for line in lines]
 
 
-def _cells(records: Sequence[Record], joint: str, most: int = 5) -> str:
-    names = list(dict.fromkeys(f"{record['agent']} {joint} {record['env']}" for record in records))
-    return "; ".join(names[:most]) + f"; and {len(names) - most} more" * (len(names) > most)
+def _cells(records: Sequence[Record], link: str, most: int = 5) -> str:
+    """Name the first few records, each as its agent, the words `link` and its network."""
+    names = list(dict.fromkeys(f"{record['agent']} {link} {record['env']}" for record in records))
+    return "; ".join(names[:most]) + (f"; and {len(names) - most} more" if names[most:] else "")

@@ -178,5 +178,5 @@ def test_a_worker_gets_the_statistics_with_the_model():
     model = trained(envs := normalised(logged))
     for env in envs, model_of(ID):
         cell = Cell(env, model, CellPlan(warmup=0, **SHORT))
-        sent, made = pickle.loads(_pack(cell, cell.make()))
+        sent, made = pickle.loads(_pack(cell, cell.prepare()))
         assert sent.play(made).record["costs"] == costs(model, envs)

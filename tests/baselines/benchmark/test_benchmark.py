@@ -1,3 +1,5 @@
+"""The `benchmark` command in separate processes: resuming, failing agents and Dask clusters."""
+
 import contextlib
 import csv
 import json
@@ -114,7 +116,7 @@ def test_only_what_changed_is_run_again(home):
         assert benchmark(home, *args, *change)[1].startswith("2 cells to run")
 
 
-def test_a_failing_agent_spoils_only_its_own_cells(home):
+def test_a_failing_agent_fails_only_its_own_cells(home):
     agents = [word for spec in ("agents:raises", "agents:dies", "maxweight") for word in ("--agent", spec)]
     status, err, records = benchmark(home, "CRW-Tandem-v0", *agents, *SHORT)
     assert (status, [record["status"] for record in records]) == (1, ["failed", "failed", "ok"])
@@ -147,11 +149,11 @@ def test_a_killed_run_and_a_cluster_that_loses_a_worker_give_the_same_figures(ho
 
 
 @pytest.fixture
-def lonely(monkeypatch):
+def one_worker(monkeypatch):
     """A cluster, and the process of its only worker."""
     from distributed import LocalCluster
 
-    for limit in ("PATIENCE_SECONDS", "FETCH_SECONDS"):
+    for limit in ("WORKER_WAIT_SECONDS", "FETCH_SECONDS"):
         monkeypatch.setattr(f"baselines.benchmark.cluster.{limit}", 0.5)
     local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
@@ -163,18 +165,20 @@ def lonely(monkeypatch):
         yield cluster, worker
 
 
-def test_an_agent_that_kills_the_only_worker_is_reported(lonely, capsys):
+def test_an_agent_that_kills_the_only_worker_is_reported(one_worker, capsys):
     with pytest.warns(UserWarning, match="fatal failed on .* no worker is left"):
-        board = leaderboard("CRW-Tandem-v0", ["cmu", {"fatal": lambda obs: os._exit(1)}], slots=9, scheduler=lonely[0])
+        board = leaderboard(
+            "CRW-Tandem-v0", ["cmu", {"fatal": lambda obs: os._exit(1)}], slots=9, scheduler=one_worker[0]
+        )
     assert "No worker is left" in capsys.readouterr().err
     assert board.records[1]["status"] == "failed"
 
 
 @pytest.mark.parametrize(("owner", "moment"), [("Client", "submit"), ("Future", "result")])
-def test_the_only_worker_may_be_lost_before_it_starts_or_with_a_finished_cell(lonely, monkeypatch, owner, moment):
+def test_the_only_worker_may_be_lost_before_it_starts_or_with_a_finished_cell(one_worker, monkeypatch, owner, moment):
     import distributed
 
-    (cluster, worker), original = lonely, getattr(getattr(distributed, owner), moment)
+    (cluster, worker), original = one_worker, getattr(getattr(distributed, owner), moment)
 
     def too_late(*args, **keywords):
         worker.kill()
@@ -188,12 +192,12 @@ def test_the_only_worker_may_be_lost_before_it_starts_or_with_a_finished_cell(lo
 
 def test_training_seeds_form_one_entry(cli, tmp_path):
     seeds = ["random:seed=1", "random:seed=2"]
-    out = cli("benchmark", "CRW-Tandem-v0", "--entry", "dice", *seeds, "--agent", "cmu", *SHORT, "--out", tmp_path)[1]
+    out = cli("benchmark", "CRW-Tandem-v0", "--entry", "coin", *seeds, "--agent", "cmu", *SHORT, "--out", tmp_path)[1]
     ranking = json.loads((tmp_path / "results.json").read_text())["ranking"]
-    assert [(row["entry"], row["seeds"]) for row in ranking] == [("cmu", 1), ("dice", 2)]
+    assert [(row["entry"], row["seeds"]) for row in ranking] == [("cmu", 1), ("coin", 2)]
     page = (tmp_path / "report.html").read_text()
-    assert all("dice (2 seeds)" in text for text in (out, page, (tmp_path / "table.md").read_text()))
-    assert page.index("dice (2 seeds)") < page.index("CRW-Tandem-v0")
+    assert all("coin (2 seeds)" in text for text in (out, page, (tmp_path / "table.md").read_text()))
+    assert page.index("coin (2 seeds)") < page.index("CRW-Tandem-v0")
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(home):

@@ -1,3 +1,5 @@
+"""`leaderboard` from Python: the forms of its arguments, its protocol, and what it does on a full disk."""
+
 import errno
 import json
 import os
@@ -44,8 +46,8 @@ def test_every_way_to_give_agents():
 def test_networks_get_names_that_tell_them_apart():
     network = Network([[-1]], [[1]], [0.3])
     envs = [TANDEM, gym.make(TANDEM, load=0.5), gym.make(TANDEM, costs=[1, 9]), network, network.replace(costs=[2])]
-    assert [venue.name for venue in named_envs(envs)] == [TANDEM, TANDEM, f"{TANDEM} (2)", "network", "network (2)"]
-    assert [venue.name for venue in named_envs({"desk": network})] == ["desk"]
+    assert [env.name for env in named_envs(envs)] == [TANDEM, TANDEM, f"{TANDEM} (2)", "network", "network (2)"]
+    assert [env.name for env in named_envs({"desk": network})] == ["desk"]
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ FACTORIES = {
     "helper": "import my_helper\nmake = lambda env: lambda obs: my_helper.action()",
     "late_helper": "def act(obs):\n    import my_helper\n    return my_helper.action()\nmake = lambda env: act",
 }
-IN_DOUBT = {"in_play", "cached"}
+NEVER_REUSED = {"in_play", "cached"}
 
 
 @pytest.fixture
@@ -53,17 +53,17 @@ def home(tmp_path, monkeypatch):
     monkeypatch.chdir(home)
     monkeypatch.syspath_prepend(home)
     yield home
-    forget()
+    unload_modules()
 
 
-def forget():
+def unload_modules():
     for name in ("my_agent", "my_helper"):
         sys.modules.pop(name, None)
 
 
 def run(agent, folder, env="CRW-Tandem-v0", **keywords):
-    """As a new process would."""
-    forget()
+    """Run or reuse a cell as a new process would, which imports the user's modules afresh."""
+    unload_modules()
     cell = Cell(model_for(env, **keywords), agent, PLAN)
     outcome = cell.run(cell.load(folder))
     assert outcome.record["status"] == "ok", outcome.record
@@ -75,7 +75,7 @@ def run(agent, folder, env="CRW-Tandem-v0", **keywords):
 def test_a_factory_that_makes_another_agent_is_run_again(kind, home, tmp_path, monkeypatch):
     (home / "my_agent.py").write_text(HEADER + FACTORIES[kind])
     first, second = run("my_agent:make", tmp_path), run("my_agent:make", tmp_path)
-    assert (second.reused, second.record) == (kind not in IN_DOUBT, first.record)
+    assert (second.reused, second.record) == (kind not in NEVER_REUSED, first.record)
     (home / "saved/2.txt").write_text("0")
     (home / "new.txt").write_text("0")
     monkeypatch.setenv("MY_ACTION", "0")

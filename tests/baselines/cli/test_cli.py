@@ -1,3 +1,5 @@
+"""The commands' output, their files, and their messages for bad input."""
+
 import csv
 import json
 import os

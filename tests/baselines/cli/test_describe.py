@@ -1,3 +1,5 @@
+"""`crw-gym describe` names every feature of a network, within 80 columns."""
+
 import plain
 import pytest
 

@@ -1,3 +1,5 @@
+"""The ranking against hand calculations and SciPy, and the stability of the result files' format."""
+
 import csv
 import json
 
@@ -61,7 +63,7 @@ def test_a_higher_cost_has_a_positive_gap_whatever_its_sign():
     assert (found["gap_to_optimum"], found["gap_to_mu_maxweight"]) == pytest.approx((0.2, 1 / 9))
 
 
-def test_a_paired_interval_keeps_the_doubt_that_the_replications_do_not_show():
+def test_a_paired_interval_keeps_the_uncertainty_that_the_replications_do_not_show():
     controlled = {"method": "control variates"}
     ours, reference = (record("A", "", c, ci95=ci) | controlled | {"costs": [c, c]} for c, ci in [(8, 0.3), (9, 0.4)])
     assert compare(ours, reference, None)["difference_ci95"] == pytest.approx(0.5)

@@ -1,3 +1,5 @@
+"""`plot_decisions` on networks with pools, finite buffers and modes."""
+
 import numpy as np
 import plain
 import pytest
