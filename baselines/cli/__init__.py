@@ -1,4 +1,9 @@
-"""The `crw-gym` command."""
+"""The `crw-gym` command.
+
+Read `parser.py` first: it defines every command and flag. Each command is the function `run` in the module of its name,
+which is imported only when it is used. `inputs.py` turns arguments into models and agents, and `outputs.py` has the
+printing and plotting that several commands share.
+"""
 
 import importlib
 import shlex
@@ -7,7 +12,6 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 from baselines.cli.parser import build_parser
 from baselines.infrastructure.console import tolerant_streams
@@ -16,7 +20,10 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 1 if the work failed, 2 for bad input or an error, or 130 after Ctrl-C."""
+    """Run a command, and return its exit status.
+
+    The status is 0 for success, 1 if the work failed, 2 for bad input or an error, and 130 after Ctrl-C.
+    """
     argv = sys.argv[1:] if argv is None else argv
     with tolerant_streams(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -32,13 +39,13 @@ def _run(args: Namespace) -> int:
         print(f"crw-gym: error: {_explain(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        resumes = args.command in ("train", "benchmark")
-        print("crw-gym: stopped." + " Run the same command to go on." * resumes, file=sys.stderr)
+        advice = " Run the same command to go on." if args.command in ("train", "benchmark") else ""
+        print(f"crw-gym: stopped.{advice}", file=sys.stderr)
         return 130
 
 
 def _explain(error: BaseException) -> str:
-    """Our own errors explain themselves. One from other code, such as an agent, gets its kind and its place too."""
+    """The message for an error. If it comes from other code, such as an agent, its type and place are added."""
     place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         if frame.f_globals.get("__name__", "").partition(".")[0] in ("baselines", "crw_gym"):
@@ -47,8 +54,8 @@ def _explain(error: BaseException) -> str:
             place = f"{frame.f_code.co_filename}, line {line}, in {frame.f_code.co_name}"
     if not place and str(error):
         return str(error)
-    return f"{type(error).__name__}: {error}".removesuffix(": ") + f" (from {place})" * bool(place)
+    return f"{type(error).__name__}: {error}".removesuffix(": ") + (f" (from {place})" if place else "")
 
 
-def _show_warning(message: Any, *args: Any, **keywords: Any) -> None:
+def _show_warning(message: object, *args: object, **keywords: object) -> None:
     print(f"crw-gym: warning: {message}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""`crw-gym benchmark`: the leaderboard."""
+"""`crw-gym benchmark` builds a leaderboard, prints it and writes its files."""
 
 import sys
 from argparse import Namespace
@@ -13,10 +13,11 @@ from baselines.reports import tables
 
 
 def run(args: Namespace) -> int:
-    plan, venues = CellPlan(**inputs.run_options(args)), [NamedEnv(*named) for named in inputs.models(args)]
+    plan = CellPlan(**inputs.run_options(args))
+    envs = [NamedEnv(*named) for named in inputs.models(args)]
     outputs.check_plot(args)
     agents: list[Entry] = [*args.agent, _entries(args.entry)]
-    board = build(venues, agents, plan, args.out, args.scheduler, args.allow_pickle, inputs.keywords(args))
+    board = build(envs, agents, plan, args.out, args.scheduler, args.allow_pickle, inputs.keywords(args))
     failures = tables.failures(board.records)
     try:
         outputs.deliver(
@@ -31,6 +32,7 @@ def run(args: Namespace) -> int:
 
 
 def _entries(given: list[list[str]]) -> dict[str, list[str]]:
+    """From the words after each `--entry` to the specs by the entry's name. A repeated name adds to its entry."""
     entries: dict[str, list[str]] = {}
     for name, *specs in given:
         if not specs:

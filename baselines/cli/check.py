@@ -1,4 +1,4 @@
-"""`crw-gym check`: the paper's stability conditions."""
+"""`crw-gym check` tests numerically whether a policy's field meets the paper's sufficient conditions for stability."""
 
 from argparse import Namespace
 
@@ -49,16 +49,9 @@ def run(args: Namespace) -> None:
             notes.append(f"The paper's theorems do not cover this network, which has {', '.join(beyond)}.")
         states = {name: f.state.tolist() for name, f in found.items() if f.state is not None}
         verdicts = {name: finding.holds for name, finding in found.items()}
-        results.append(
-            {
-                "env": env,
-                "agent": spec,
-                **verdicts,
-                "beyond_the_paper": beyond,
-                "states": states,
-                "evidence": {n: f.evidence for n, f in found.items()},
-            }
-        )
+        evidence = {name: finding.evidence for name, finding in found.items()}
+        details = {"beyond_the_paper": beyond, "states": states, "evidence": evidence}
+        results.append({"env": env, "agent": spec, **verdicts, **details})
         rows = [[_CONDITIONS[n], _VERDICTS[f.holds], f.evidence + _shown_at(states.get(n))] for n, f in found.items()]
         if not args.json:
             print_table(Table(f"{spec} on {env}", ["condition", "holds", "evidence"], rows, notes, text_columns=3))
@@ -67,8 +60,7 @@ def run(args: Namespace) -> None:
 
 
 def _shown_at(state: list[float] | None) -> str:
-    return (
-        ""
-        if state is None
-        else f"; see x = ({', '.join(f'{length:g}' for length in state[:24])}{', ...' * (len(state) > 24)})"
-    )
+    """Words that point to the state at which a condition was seen to fail, with at most 24 of its queue lengths."""
+    if state is None:
+        return ""
+    return f"; see x = ({', '.join(f'{length:g}' for length in state[:24])}{', ...' if len(state) > 24 else ''})"

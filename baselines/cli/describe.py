@@ -1,10 +1,9 @@
-"""`crw-gym describe`: a network's parts, load and bottleneck."""
+"""`crw-gym describe` prints a network's modes, queues, activities and resources, and its load and bottleneck."""
 
 import math
 import shutil
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ def _number(value: float) -> str:
 
 
 def _with_numbers(table: Table, network: Network, columns: Mapping[str, str]) -> Table:
-    """Add a column for each of these attributes, unless it belongs to a feature that is not in use."""
+    """Add a column for each `{attribute of the network: title}`, unless its feature is not in use."""
     arrays = {
         title: getattr(network, name) for name, title in columns.items() if name not in UNUSED or network.used(name)
     }
@@ -64,7 +63,7 @@ def _activities(network: Network) -> Table:
 
 
 def _pools(network: Network) -> Table:
-    """The resources that are not one server that may idle."""
+    """The table of resources that have several servers, or that may not idle."""
     rows = [
         [name, "routes arrivals" if r in network.dispatchers else "may idle" if idle else "cannot idle", str(servers)]
         for r, (name, idle, servers) in enumerate(
@@ -76,21 +75,24 @@ def _pools(network: Network) -> Table:
 
 
 def _modes(network: Network) -> Table:
-    rows = [[mode.name, "observed" if mode.observed else "hidden", _law(mode)] for mode in network.modes]
+    rows = [[mode.name, "observed" if mode.observed else "hidden", _dynamics(mode)] for mode in network.modes]
     return Table("Modes", ["name", "seen", "law"], rows, text_columns=3)
 
 
-def _law(mode: Mode) -> str:
+def _dynamics(mode: Mode) -> str:
+    """How a mode changes, in words: drawn anew in each slot, as a fixed cycle, or as a Markov chain."""
     entries = mode.argument[mode.kind]
     if mode.kind == "draw":
-        return f"drawn in each slot: {_choice(entries)}"
+        return f"drawn in each slot: {_distribution(entries)}"
     if mode.kind == "cycle":
         return "a cycle: " + ", then ".join(f"{state} for {length:g}" for state, length in entries.items())
     moves = [f"{state} -> {to} ({rate:g})" for state, row in entries.items() for to, rate in row.items()]
-    return f"a chain: {_some(moves)}; in the long run {_choice(dict(zip(mode.states, mode.chances, strict=True)))}"
+    stationary = dict(zip(mode.states, mode.chances, strict=True))
+    return f"a chain: {_abridged(moves)}; in the long run {_distribution(stationary)}"
 
 
 def _timings(network: Network) -> Table:
+    """The table of arrivals and services that are modulated, come in batches or have phase-type times."""
     names = [f"arrivals at {name}" for name in network.queue_names] + list(network.activity_names)
     texts = ("; ".join(_details(network, timing)) for timing in network.arrival_timings + network.service_timings)
     rows = [[name, text] for name, text in zip(names, texts, strict=True) if text]
@@ -98,7 +100,9 @@ def _timings(network: Network) -> Table:
 
 
 def _details(network: Network, timing: Timing) -> Iterator[str]:
-    def by_mode(value: Modulated, show: Callable[[Any], str]) -> str:
+    """Yield a phrase for each way in which a timing differs from single events at a constant rate."""
+
+    def by_mode(value: Modulated, show: Callable[..., str]) -> str:
         mode = network.modes[value.mode]
         states = ", ".join(f"{show(v)} if {state}" for state, v in zip(mode.states, value.values, strict=True))
         return f"by {mode.name}: {states}"
@@ -106,30 +110,32 @@ def _details(network: Network, timing: Timing) -> Iterator[str]:
     if timing.rate.mode >= 0:
         yield f"rate {by_mode(timing.rate, _number)}"
     if timing.batch.mode >= 0:
-        yield f"batch {by_mode(timing.batch, _choice)}"
+        yield f"batch {by_mode(timing.batch, _distribution)}"
     elif timing.batch != SINGLY:
-        yield f"in batches of {_choice(timing.batch.values[0])}"
+        yield f"in batches of {_distribution(timing.batch.values[0])}"
     if timing.stages > 1:
         yield f"{timing.stages} stages"
     if len(timing.mix) > 1:
-        yield f"{_choice({_number(k): p for k, p in timing.mix.items()})} times the mean time"
+        yield f"{_distribution({_number(k): p for k, p in timing.mix.items()})} times the mean time"
 
 
-def _choice(shares: Mapping[Any, float]) -> str:
+def _distribution(shares: Mapping[str, float] | Mapping[int, float]) -> str:
+    """A discrete distribution in words, such as "1 (0.5) or 2 (0.5)"."""
     return " or ".join(
         f"{outcome} ({share:.4g})" if len(shares) > 1 else str(outcome) for outcome, share in shares.items()
     )
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
+def _abridged(names: Sequence[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if names[_LISTED:] else "")
 
 
 def _queue_names(network: Network, queues: Array) -> str:
-    return _some([network.queue_names[i] for i in np.flatnonzero(queues)])
+    return _abridged([network.queue_names[i] for i in np.flatnonzero(queues)])
 
 
 def _facts(model: Model) -> Iterator[list[str]]:
+    """Yield the rows, each a label and a text, of the table about the network as a whole."""
     network, optimum = model.network, known_optimum(model)
     if network.events == "independent":
         yield ["events", f"independent, with {network.arrivals} arrivals"]
@@ -148,11 +154,12 @@ def _facts(model: Model) -> Iterator[list[str]]:
         if queues.any():
             yield [title, _queue_names(network, queues)]
     if network.starved:
-        yield ["can never run", _some([network.activity_names[j] for j in network.starved])]
+        yield ["can never run", _abridged([network.activity_names[j] for j in network.starved])]
     yield ["optimum", "not known; try crw-gym solve" if optimum is None else f"{optimum:.5g}"]
 
 
 def _load(network: Network) -> Iterator[list[str]]:
+    """Yield the rows for the load, for any caveat about it, and for the bottleneck."""
     (load, resources, estimated), tokens, exact_for_tokens = load_report(network)
     yield ["load", f"{load:.3g} (estimated)" if estimated else f"{load:.6g}"]
     if estimated and network.blocks:
@@ -165,5 +172,5 @@ def _load(network: Network) -> Iterator[list[str]]:
         yield ["", "This is no overload, as packets can be lost or nothing is left to chance."]
     names = [network.resource_names[r] for r in resources]
     if tokens:
-        names.append(f"the tokens in {_some([network.queue_names[i] for i in tokens])}")
-    yield ["bottleneck", _some(names) or "no resource"]
+        names.append(f"the tokens in {_abridged([network.queue_names[i] for i in tokens])}")
+    yield ["bottleneck", _abridged(names) or "no resource"]

@@ -1,4 +1,4 @@
-"""`crw-gym evaluate`: agents side by side, with error bars."""
+"""`crw-gym evaluate` compares agents under common random numbers, with confidence intervals."""
 
 import contextlib
 import sys

@@ -1,4 +1,4 @@
-"""From arguments to models and agents."""
+"""Turns the parsed arguments that several commands share into models, agents and options."""
 
 import re
 from argparse import Namespace
@@ -8,16 +8,18 @@ from typing import Any
 from baselines.agents.loading import load_agent
 from baselines.agents.names import parse_setting
 from baselines.environments import model_for
+from baselines.evaluation.agent import Agent
 from crw_gym.env.model import Model
 from crw_gym.network.catalogue import CATALOGUE
 
 
 def keywords(args: Namespace) -> dict[str, Any]:
+    """The environment keywords that were given with `--set`."""
     return dict(map(parse_setting, args.set))
 
 
 def models(args: Namespace) -> list[tuple[str, Model]]:
-    """Each named network at each load."""
+    """The name and the model of each network, at each load of `--load`."""
     settings = keywords(args)
     loads: list[dict[str, float]] = [{}]
     if args.load is not None:
@@ -33,20 +35,19 @@ def models(args: Namespace) -> list[tuple[str, Model]]:
 
 
 def one_model(args: Namespace) -> tuple[str, Model]:
+    """The name and the model, for a command that takes only one network and one load."""
     first, *more = models(args)
     if more:
         raise ValueError(f"{args.command} takes one load, got --load {args.load}.")
     return first
 
 
-def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, Any]:
+def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, Agent]:
+    """The agents of `--agent` by their specs, or else those of the `default` specs."""
     return {spec: load_agent(spec, model, allow_pickle=args.allow_pickle) for spec in args.agent or default}
 
 
 def run_options(args: Namespace) -> dict[str, Any]:
-    """The options of the protocol that the user set."""
-    return {
-        name: value
-        for name in ("slots", "replications", "warmup", "seed", "precision", "budget")
-        if (value := getattr(args, name)) is not None
-    }
+    """The options of the simulation that the user set, as keywords for a `RunPlan` or a `CellPlan`."""
+    names = ("slots", "replications", "warmup", "seed", "precision", "budget")
+    return {name: value for name in names if (value := getattr(args, name)) is not None}

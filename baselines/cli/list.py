@@ -1,4 +1,4 @@
-"""`crw-gym list`: the ids and the agents."""
+"""`crw-gym list` prints the environment ids and the built-in agents."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""What several commands print and draw."""
+"""The printing, plotting and writing of results that several commands share."""
 
 import contextlib
 import sys
@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 
 from baselines.infrastructure.table import print_table
 from baselines.reports import tables
-from baselines.reports.results import Record
+from baselines.reports.results import Record, grouped_by
 from crw_gym.files import CannotWrite
 
 
 def check_plot(args: Namespace) -> None:
+    """Refuse a bad path for `--plot` before any work is done. Matplotlib is imported only if there is one."""
     if args.plot:
         from baselines.infrastructure.figures import check_picture_path
 
@@ -19,22 +20,26 @@ def check_plot(args: Namespace) -> None:
 
 
 def plot(args: Namespace, records: Sequence[Record]) -> None:
+    """Draw cost against load to the file of `--plot`, if one was given, with a panel for each network."""
     if args.plot:
         from baselines.infrastructure import figures
         from baselines.reports import plots
 
-        envs = dict.fromkeys(record["env"] for record in records)
-        figures.save(plots.cost_curves({env: [r for r in records if r["env"] == env] for env in envs}), args.plot)
+        figures.save(plots.cost_curves(grouped_by(records, "env")), args.plot)
 
 
 def print_records(records: Sequence[Record], protocol: object, remedy: str = tables.RAISE_THE_BUDGET) -> None:
+    """Print each network's table, and how it was measured. `remedy` is the advice for an imprecise result."""
     for table in tables.comparisons(records):
         print_table(table)
     print("\n".join(tables.footer(records, str(protocol), remedy)))
 
 
 def deliver(show: Callable[[], None], *writes: Callable[[], None]) -> None:
-    """Write the results and show them, so that a full disk under one does not lose the others."""
+    """Call each of `writes` and then `show`, and raise their errors only at the end.
+
+    So a full disk under one output does not lose the others. If standard output fails, standard error is used.
+    """
     errors = []
     for step in (*writes, show):
         try:

@@ -1,4 +1,7 @@
-"""The command's arguments. Nothing heavy is imported here, so that `--help` is quick."""
+"""The commands and their flags. The manual's reference of the command is generated from `build_parser`.
+
+Nothing heavy is imported here, so that `--help` is quick.
+"""
 
 import argparse
 import difflib
@@ -6,25 +9,37 @@ import re
 from importlib import metadata
 from typing import Any, NoReturn
 
-_ENV = "an id such as CRW-Fig11-v0, or a network file"
-_AGENT = "a name with options such as mu-maxweight:theta=0.5, a saved policy, or module:factory"
+_ENV = "A network, as an id such as CRW-Fig11-v0 or the path of a network file."
+_AGENT = "Use this agent: a name with options such as mu-maxweight:theta=0.5, a saved policy, or module:factory."
 
 
 class _Parser(argparse.ArgumentParser):
-    names: list[str] = []  # noqa: RUF012 (the commands and flags of all parsers, for suggestions)
+    """Suggests the nearest command or flag for one that is misspelt."""
 
-    def add_argument(self, *flags: Any, **keywords: Any) -> argparse.Action:
-        self.names += [flag for flag in flags if flag.startswith("--")]
-        return super().add_argument(*flags, **keywords)
+    names: set[str] = {"--help", "--version"}  # noqa: RUF012 (the commands and flags of all parsers)
+
+    def option(self, flag: str, metavar: str | tuple[str, str], text: str, **keywords: Any) -> None:
+        """Add a flag that takes a value. Its help is `text`."""
+        self.names.add(flag)
+        self.add_argument(flag, metavar=metavar, help=text, **keywords)
+
+    def repeated(self, flag: str, metavar: str, text: str) -> None:
+        """Add a flag whose values are collected in a list."""
+        self.option(flag, metavar, f"{text} Repeat the flag for several.", action="append", default=[])
+
+    def switch(self, flag: str, text: str) -> None:
+        """Add a flag that takes no value."""
+        self.names.add(flag)
+        self.add_argument(flag, action="store_true", help=text)
 
     def error(self, message: str) -> NoReturn:
         wrong = re.search(r"(?:invalid choice: '|unrecognized arguments: )([\w-]+)", message)
-        close = difflib.get_close_matches(wrong[1], set(self.names) - {wrong[1]}, n=1) if wrong else []
+        close = difflib.get_close_matches(wrong[1], self.names - {wrong[1]}, n=1) if wrong else []
         super().error(message + (f". Did you mean {close[0]}?" if close else ""))
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written as 1e6."""
+    """Parse a whole number, which may be written as 1e6."""
     try:
         return int(text)
     except ValueError:
@@ -34,7 +49,7 @@ def count(text: str) -> int:
 
 
 def share(text: str) -> float:
-    """A number, which may be written as 0.2%."""
+    """Parse a number, which may be written as a percentage such as 0.2%."""
     try:
         return float(f"{float(text[:-1]) / 100:.12g}") if text.endswith("%") else float(text)
     except ValueError:
@@ -42,132 +57,95 @@ def share(text: str) -> float:
 
 
 def budget(text: str) -> int | str:
-    """A count of slots, or a multiple such as 0.5x, which is checked with the rest of the protocol."""
+    """Parse a number of slots. A multiple such as 0.5x is passed on as text, for `CellPlan` to check."""
     return text if text.endswith("x") else count(text)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="crw-gym",
-        description="Queueing networks, their classic policies and their optima.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"crw-gym {metadata.version('crw-gym')}")
+    """The parser of `crw-gym`, with a subparser for each command."""
+    description = "Simulate, solve and benchmark queueing networks and their scheduling policies."
+    parser = _Parser(prog="crw-gym", description=description, allow_abbrev=False)
+    version = f"crw-gym {metadata.version('crw-gym')}"
+    parser.add_argument("--version", action="version", version=version, help="Print the version and exit.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, envs: Any = 1) -> Any:
-        _Parser.names.append(name)
-        sub = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
-        )
+    def command(name: str, summary: str, envs: int | str = 1) -> _Parser:
+        """Add a command. `envs` is the number of networks that it takes, as argparse's `nargs`."""
+        parser.names.add(name)
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if envs:
-            sub.add_argument(
-                "env",
-                nargs=envs,
-                metavar="ENV",
-                help=_ENV + "; by default the whole catalogue" * (envs == "*"),
-            )
-            sub.add_argument(
-                "--load", help="scale the arrivals to this load" + ", or to each of 0.1,0.5,0.9" * (envs != 1)
-            )
-            sub.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="KEY=VALUE",
-                help="an environment keyword, such as law=reflected",
-            )
+            _add_networks(sub, envs)
         return sub
 
-    def agents(sub: Any, default: str) -> None:
-        sub.add_argument(
-            "--agent",
-            action="append",
-            default=[],
-            metavar="SPEC",
-            help=f"{_AGENT}; repeat for several. {default}",
-        )
-        sub.add_argument(
-            "--allow-pickle",
-            action="store_true",
-            help="load Stable-Baselines3 zips, which can run arbitrary code",
-        )
+    command("list", "List the environment ids and the built-in agents.", envs=0)
+    command("describe", "Show a network's queues, activities, load and bottleneck.")
 
-    def simulation(sub: Any, precision: str, slots: str, replications: str, warmup: str) -> None:
-        sub.add_argument(
-            "--precision",
-            type=share,
-            metavar="SHARE",
-            help=f"measure the steady state until the 95%% interval is this share of the cost ({precision})",
-        )
-        sub.add_argument(
-            "--budget",
-            type=budget,
-            metavar="N",
-            help="the most slots to spend on that, per agent and network, or a multiple of the default such as 4x",
-        )
-        sub.add_argument("--slots", type=count, metavar="N", help=f"measured slots per replication (default: {slots})")
-        sub.add_argument("--replications", type=count, metavar="N", help=f"default: {replications}")
-        sub.add_argument("--warmup", type=count, metavar="N", help=f"slots to discard first (default: {warmup})")
-        sub.add_argument("--seed", type=count, metavar="N", help="default: 0")
-        sub.add_argument("--json", action="store_true", help="print JSON instead of tables")
-        sub.add_argument("--plot", metavar="FILE", help="draw cost against load, as .png, .svg or .pdf")
+    sub = command("evaluate", "Compare the average costs of agents, with confidence intervals.", envs="+")
+    _add_agents(sub, "The default is the paper's four MaxWeight policies.")
+    _add_simulation(sub, "none, which gives a run of fixed length", "10000", "100, or 40 with --precision", "0")
+    sub.option("--out", "FILE", "Also write the results to this .csv or .json file.")
 
-    command("list", "list the ids and the agents", envs=0)
-    command("describe", "show a network's queues, activities, load and bottleneck")
+    sub = command("solve", "Compute the optimal average cost.")
+    sub.option("--max-queue", "N[,N...]", "Truncate the queues at one cap, or at one each. By default the caps grow.")
+    sub.switch("--json", "Print JSON instead of a table.")
 
-    sub = command("evaluate", "compare agents, with error bars", envs="+")
-    agents(sub, "Default: the paper's four")
-    simulation(sub, "such as 0.2%%", "10000", "100, or 40 with --precision", "0")
-    sub.add_argument("--out", metavar="FILE", help="also write the results, as .csv or .json")
+    sub = command("train", "Train an agent, and compare it with μ-MaxWeight.")
+    sub.option("--algo", "A", "Use this algorithm: field (the default), maskable-ppo, ppo or dqn.", default="field")
+    sub.option("--out", "DIR", "Save the run in this folder. The same command resumes it.", required=True)
+    sub.option("--minutes", "M", "Train for so many minutes. The default is 1 for field, and otherwise 3.", type=float)
+    sub.option("--steps", "N", "Train for so many steps, which makes the run repeatable.", type=count)
+    sub.option("--seed", "N", "Seed the training with this number. The default is 0.", type=count, default=0)
 
-    sub = command("solve", "compute the optimal average cost")
-    sub.add_argument(
-        "--max-queue",
-        metavar="N[,N...]",
-        help="one cap, or one per queue (default: grow until the cost settles)",
-    )
-    sub.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    sub = command("benchmark", "Measure agents on networks in steady state, and rank them.", envs="*")
+    _add_agents(sub, "All baselines are added, unless you name some of them.")
+    text = "Rank these agents, the training seeds of one algorithm, as one entry. Repeat the flag for several entries."
+    sub.option("--entry", ("NAME", "SPEC"), text, action="append", nargs="+", default=[])
+    _add_simulation(sub, "0.2%%", "as many as the precision needs", "40", "as many as needed, or a tenth of --slots")
+    sub.option("--out", "DIR", "Write the results to this folder. The same command resumes the run.", required=True)
+    sub.option("--scheduler", "ADDRESS", "Run on the Dask cluster with this scheduler, and not on this machine.")
 
-    sub = command("train", "train an agent, and compare it with μ-MaxWeight")
-    sub.add_argument("--algo", default="field", metavar="A", help="field (the default), maskable-ppo, ppo or dqn")
-    sub.add_argument("--out", required=True, metavar="DIR", help="the run's folder; the same command resumes")
-    sub.add_argument("--minutes", type=float, help="the time budget (default: 1 for field, otherwise 3)")
-    sub.add_argument("--steps", type=count, metavar="N", help="the budget in slots, which makes a run repeatable")
-    sub.add_argument("--seed", type=count, default=0, metavar="N")
+    sub = command("check", "Test a policy's field numerically for the paper's stability conditions.")
+    _add_agents(sub, "The default is mu-maxweight.")
+    sub.switch("--json", "Print JSON instead of a table.")
 
-    sub = command("benchmark", "build a leaderboard under the steady-state protocol", envs="*")
-    agents(sub, "Your own join all baselines, unless you name baselines too")
-    sub.add_argument(
-        "--entry",
-        action="append",
-        nargs="+",
-        default=[],
-        metavar=("NAME", "SPEC"),
-        help="rank several training seeds of one algorithm as one entry; repeat for several entries",
-    )
-    simulation(sub, "default: 0.2%%", "as the precision needs", "40", "as needed, or a tenth of --slots")
-    sub.add_argument("--out", required=True, metavar="DIR", help="the results' folder; the same command resumes")
-    sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    sub = command("regions", "Draw the decisions of agents over the lengths of two queues, side by side.")
+    _add_agents(sub, "The default is maxweight and mu-maxweight.")
+    sub.option("--queues", "A,B", "Put the one or two queues with these names on the axes, and not the first two.")
+    sub.option("--max-queue", "N", "Show queue lengths up to this one. The default is 20.", type=count, default=20)
+    sub.option("--others", "N[,N...]", "Hold the other queues at this length or state. The default is 0.", default="0")
+    sub.repeated("--mode", "MODE=STATE", "Hold an observed mode in this state, and not in its first.")
+    sub.option("--out", "FILE", "Write the picture to this .png, .svg or .pdf file.", required=True)
 
-    sub = command("check", "probe a field for the paper's stability conditions")
-    agents(sub, "Default: mu-maxweight")
-    sub.add_argument("--json", action="store_true", help="print JSON instead of a table")
-
-    sub = command("regions", "draw agents' decisions over two queues, side by side")
-    agents(sub, "Default: maxweight and mu-maxweight")
-    sub.add_argument("--queues", metavar="A,B", help="the names of one or two queues (default: the first two)")
-    sub.add_argument("--max-queue", type=count, default=20, metavar="N", help="the longest length shown (default: 20)")
-    sub.add_argument("--others", default="0", metavar="N[,N...]", help="the other queues' length, or a whole state")
-    sub.add_argument(
-        "--mode",
-        action="append",
-        default=[],
-        metavar="MODE=STATE",
-        help="hold an observed mode in this state (default: its first); repeat for several",
-    )
-    sub.add_argument("--out", required=True, metavar="FILE", help="the picture, as .png, .svg or .pdf")
-
-    sub = command("reproduce", "run the paper's experiments again", envs=0)
-    sub.add_argument("--out", required=True, metavar="DIR", help="the folder for the plots and their CSV")
+    sub = command("reproduce", "Run the paper's experiments again.", envs=0)
+    sub.option("--out", "DIR", "Write the plots and their CSV files to this folder.", required=True)
     return parser
+
+
+def _add_networks(sub: _Parser, nargs: int | str) -> None:
+    default = " The default is the whole catalogue." if nargs == "*" else ""
+    sub.add_argument("env", nargs=nargs, metavar="ENV", help=_ENV + default)
+    several = "" if nargs == 1 else ", or to each load of a list such as 0.1,0.5,0.9"
+    sub.option("--load", "LOAD", f"Scale the arrival rates to this load{several}.")
+    sub.repeated("--set", "KEY=VALUE", "Pass a keyword to the environment, such as law=reflected.")
+
+
+def _add_agents(sub: _Parser, default: str) -> None:
+    sub.repeated("--agent", "SPEC", f"{_AGENT} {default}")
+    sub.switch("--allow-pickle", "Allow Stable-Baselines3 zips as agents. Loading one can run arbitrary code.")
+
+
+def _add_simulation(sub: _Parser, precision: str, slots: str, replications: str, warmup: str) -> None:
+    """Add the flags that `evaluate` and `benchmark` share. The arguments describe the defaults, which differ."""
+    text = "Measure the steady state until the 95%% interval's half-width is this share of the cost, such as 0.5%%."
+    sub.option("--precision", "SHARE", f"{text} The default is {precision}.", type=share)
+    text = "Spend at most so many slots per agent and network on that precision, or a multiple of the default, as 4x."
+    sub.option("--budget", "N", text, type=budget)
+    for flag, text, default in [
+        ("--slots", "Measure so many slots in each replication.", slots),
+        ("--replications", "Make so many independent runs of each agent.", replications),
+        ("--warmup", "Discard so many slots at the start of each replication.", warmup),
+        ("--seed", "Derive the replications' random numbers from this seed.", "0"),
+    ]:
+        sub.option(flag, "N", f"{text} The default is {default}.", type=count)
+    sub.switch("--json", "Print JSON instead of tables.")
+    sub.option("--plot", "FILE", "Draw cost against load in this .png, .svg or .pdf file.")

@@ -1,4 +1,4 @@
-"""`crw-gym regions`: what agents play, over two queues."""
+"""`crw-gym regions` draws the controls that agents choose, over the lengths of two queues."""
 
 from argparse import Namespace
 

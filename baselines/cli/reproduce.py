@@ -1,4 +1,4 @@
-"""`crw-gym reproduce`: the paper's experiments."""
+"""`crw-gym reproduce` runs the paper's experiments. A result whose file cannot be written is printed instead."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`crw-gym solve`: the optimal average cost."""
+"""`crw-gym solve` computes the optimal average cost of a network whose queues are truncated at caps."""
 
 from argparse import Namespace
 
@@ -28,5 +28,5 @@ def run(args: Namespace) -> None:
     ]
     notes = ["The bounds are for the truncated problem. The boundary mass is the share of time spent at a cap."]
     if args.max_queue and solution.boundary_mass > RARE:
-        notes.append("That is enough to bend the cost. Raise --max-queue, or leave it out.")
+        notes.append("That is enough to bias the cost. Raise --max-queue, or leave it out.")
     print_table(Table(f"{env} at load {model.load:.4g}", ["", ""], rows, notes, text_columns=2))

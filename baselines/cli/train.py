@@ -1,4 +1,4 @@
-"""`crw-gym train`: an agent, and its comparison with μ-MaxWeight."""
+"""`crw-gym train` trains an agent, and then compares it with μ-MaxWeight in steady state."""
 
 import sys
 from argparse import Namespace
@@ -24,10 +24,8 @@ def run(args: Namespace) -> int:
         raise CannotWrite(training.unsaved)
     print(f"The learning curve is {Path(args.out, 'curve.png')}.")
     if training.failure or records[0]["diverging"]:
-        print(
-            f"crw-gym: {training.failure or 'Training failed: the policy diverges. Allow more minutes.'}",
-            file=sys.stderr,
-        )
+        reason = training.failure or "Training failed: the policy diverges. Allow more minutes."
+        print(f"crw-gym: {reason}", file=sys.stderr)
         return 1
     print(f"Use the policy with --agent {path}")
     return 0
