@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import plain
 import pytest
@@ -20,6 +19,7 @@ from baselines.optimum.transitions import Transitions
 from crw_gym import Network, load_network
 from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
+from crw_gym.network.files.reading import from_document
 
 FILES = Path(__file__).parent / "networks"
 M_M_1 = Network([[-1]], [[1]], [0.8], events="exclusive")
@@ -38,7 +38,7 @@ def exclusive(queues, activities, non_idling=()):
     """A network from the YAML of its queues and activities."""
     document = {"events": "exclusive", "queues": yaml.safe_load(queues), "activities": yaml.safe_load(activities)}
     document["resources"] = {f"for {name}": {"activities": [name], "idle": False} for name in non_idling}
-    return gym.make("CRW-v0", network=document).unwrapped.model.network
+    return from_document(document)
 
 
 def reduced(network):
