@@ -1,4 +1,10 @@
-"""The field policy (4.1), with Neely's penalty for what activities cost."""
+"""The field policy (4.1), of which every MaxWeight policy here is a case.
+
+A scheduling field μ gives each queue a weight in each state. The policy plays the admissible control under which the
+weighted queue lengths are expected to fall fastest, with Neely's drift-plus-penalty term for what activities cost.
+`FieldPolicy` is the class that users see, and `FieldRule` is the compiled rule behind it. The fields themselves are
+in `paper_fields.py` and `baselines/learning/field/policy.py`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn, Protocol
@@ -20,28 +26,33 @@ from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch, 
 from crw_gym.law.admissibility import covers
 from crw_gym.law.state import Law
 
-NONE, DOUBT = -1, -2
+NO_ACTIVITY, UNDECIDED = -1, -2  # what `FieldRule.decide_station` returns in place of an activity
 
 
 class Field(Protocol):
-    """A named tuple with compiled methods. All but `weigh` serve to decide for one station alone."""
+    """A scheduling field, as a named tuple with compiled methods.
+
+    A full decision needs only `fill_weights`. The rest lets event skipping decide for one station at a time, without
+    computing the weights of all queues.
+    """
 
     @property
-    def reach(self) -> int:
+    def depends_on(self) -> int:
         """What a weight depends on besides its own queue: NOTHING, the BACKLOG, or EVERYTHING."""
 
-    def weigh(self, x: Array, mu: Array) -> bool:
-        """Write μ(x), and return whether that worked."""
+    def fill_weights(self, x: Array, mu: Array) -> bool:
+        """Write μ(x) to the (m,) array `mu`. Returns False if a user's function failed."""
 
-    def start_tracking(self, x: Array) -> None: ...
+    def start_tracking(self, x: Array) -> None:
+        """Make x the tracked state, from which `track` follows the changes."""
 
     def track(self, i: int, before: int, after: int) -> None:
-        """Queue i has changed its length."""
+        """Note that queue i of the tracked state has changed its length."""
 
     def weight(self, x: Array, i: int, backlog: int) -> float:
-        """μ_i at the tracked state."""
+        """μ_i at the tracked state x, whose queue lengths add up to `backlog`."""
 
-    def ceiling(self, backlog: int) -> float:
+    def weight_bound(self, backlog: int) -> float:
         """A bound on every |μ_i| at that total backlog."""
 
 
@@ -49,22 +60,23 @@ class FieldRule(NamedTuple):
     """(4.1): the admissible control with the least drift ⟨μ(x), B̄u⟩ plus penalty."""
 
     field: Field
-    mean_B: Sparse
-    penalties: Array  # (l,) per server, at the mean pace
+    mean_B: Sparse  # (m, l) B̄
+    penalties: Array  # (l,) the penalty for one server on each activity, at its mean rate
     largest_penalty: float
-    pace: RateMultipliers | None
+    rate_multipliers: RateMultipliers | None  # how the observed modes scale the mean rates
     weight_solver: MaxWeightSolver
-    ties: int
-    mu: Scratch
+    ties: int  # the tie rule's place in `TIES`
+    mu: Scratch  # (m,) the weights μ(x)
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
+        """Write the control for state x to u. Returns False if the weights are not finite."""
         mu, weight_solver, mean_B = self.mu, self.weight_solver, self.mean_B
-        finite = self.field.weigh(x, mu)
-        scale = self.largest_penalty
+        finite = self.field.fill_weights(x, mu)
+        scale = self.largest_penalty  # the tolerance for ties is relative to the largest weight or penalty
         for i in short_range(0, len(mu)):
             size = abs(mu[i])
-            finite &= size < 1e300
+            finite &= size < 1e300  # false for NaN too, and leaves room for the sums below
             scale = size if size > scale else scale
         if not finite:
             return False
@@ -72,26 +84,29 @@ class FieldRule(NamedTuple):
             drift = self.penalties[j]
             for k in column(mean_B, j):
                 drift += mu[mean_B.row[k]] * mean_B.value[k]
-            weight_solver.gain[j] = -drift * rate_multiplier(self.pace, x, j)
+            weight_solver.gain[j] = -drift * rate_multiplier(self.rate_multipliers, x, j)
         best_control(weight_solver, law, x, self.ties, scale, rng, u)
         return True
 
     @method
     def widest_tolerance(self, backlog: int) -> float:
-        """Well above the tolerance for ties in any state with that total backlog or less."""
-        return 4 * TOLERANCE * (1 + self.largest_penalty + self.field.ceiling(backlog))
+        """An upper bound on the tolerance for ties in all states with that total backlog or less."""
+        return 4 * TOLERANCE * (1 + self.largest_penalty + self.field.weight_bound(backlog))
 
     @method
-    def decide_station(self, law: Law, x: Array, part: int, backlog: int, widest: float, u: Array) -> int:
-        """The activity that `decide` runs at one station, or NONE, from the weights of its own queues.
+    def decide_station(self, law: Law, x: Array, station: int, backlog: int, widest: float, u: Array) -> int:
+        """The activity that `decide` would run at one station, or NO_ACTIVITY, found from that station's queues alone.
 
-        The tolerance for ties depends on all weights. This knows only bounds on it, and is in DOUBT if that matters.
+        An activity's gain is minus its drift, and gains within a tolerance count as tied. That tolerance depends on the
+        weights of all queues, so only bounds on it are known here, of which `widest` is the upper one. The result is
+        UNDECIDED if the choice depends on where between the bounds the tolerance lies.
         """
         weight_solver, mean_B = self.weight_solver, self.mean_B
-        first, last = weight_solver.parts[part, FIRST], weight_solver.parts[part, LAST]
-        winner, best, second, scale = NONE, 0.0, -np.inf, self.largest_penalty
+        first, last = weight_solver.parts[station, FIRST], weight_solver.parts[station, LAST]
+        winner, best, second = NO_ACTIVITY, 0.0, -np.inf  # the two highest gains, of which idling has 0
+        scale = self.largest_penalty
         for k in short_range(first, last):
-            j, drift = weight_solver.members[k], 1e308
+            j, drift = weight_solver.members[k], 1e308  # an activity without its packets never wins
             if covers(x, law.needs, j):
                 drift = self.penalties[j]
                 for entry in column(mean_B, j):
@@ -104,28 +119,41 @@ class FieldRule(NamedTuple):
             second = loser if loser > second else second
         if (best - second > widest) | ((best == 0) & (self.ties == IDLE)):
             return winner
+        # A close call: break ties with the narrowest possible tolerance, and see whether a wider one would differ.
         narrowest = TOLERANCE / 2 * scale
-        doubt = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
-        pick_one(weight_solver, part, best, self.ties, narrowest, np.uint64(0), u)
-        winner = NONE
+        undecided = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
+        pick_one(weight_solver, station, best, self.ties, narrowest, np.uint64(0), u)
+        winner = NO_ACTIVITY
         for k in short_range(first, last):
             j = weight_solver.members[k]
-            doubt |= (narrowest < best - weight_solver.gain[j]) & (best - weight_solver.gain[j] <= widest)
+            undecided |= (narrowest < best - weight_solver.gain[j]) & (best - weight_solver.gain[j] <= widest)
             winner = signed(j) if u[j] else winner
-        return DOUBT if doubt else winner
+        return UNDECIDED if undecided else winner
 
 
 class FieldPolicy(Policy):
-    """Plays (4.1): the admissible control that minimises ⟨μ(x), B̄u⟩ + `penalty` · (the mean activity cost of u).
+    """A policy that minimises the drift of the queue lengths, weighted by a scheduling field of your own.
 
-    B̄ and that cost are those under the observed modes.
+    It plays (4.1): the admissible control u that minimises ⟨μ(x), B̄u⟩ + `penalty` · (the mean activity cost of u).
+    B̄ is the mean change of the queues per slot. Both it and the cost are those under the observed modes.
 
     Args:
-        field: any function from the (m,) float queue lengths to the (m,) weights μ(x). It must depend on
-            nothing else, as its answers are remembered. If Numba can compile it, evaluation does so.
-        ties: among the minimisers play "idle" (the first), "serve" (the one with the most activities), or
-            a "random" one.
-        seed: of the stream for random ties.
+        env: The environment, or its id or network.
+        field: Any function from the (m,) float queue lengths to the (m,) weights μ(x). It must depend on
+            nothing else, as its answers are cached. If Numba can compile it, evaluation does so.
+        ties: Which of several minimisers to play: "idle" for the first, "serve" for the one with the most
+            activities, or "random".
+        seed: The seed of the random stream that breaks ties.
+        penalty: The weight of activity costs against the drift, which Neely calls V. With 0 they are ignored.
+
+    Raises:
+        ValueError: If `field` is not callable, `ties` is unknown, or `penalty` is negative.
+
+    Example:
+        >>> from baselines import FieldPolicy
+        >>> policy = FieldPolicy("CRW-Tandem-v0", lambda x: x**2)
+        >>> policy.control([3, 1]).tolist()
+        [1, 1]
     """
 
     PLAYS_VERTICES = True
@@ -148,7 +176,7 @@ class FieldPolicy(Policy):
     def _set_up(
         self, model: Model, field: Field, hook: UserFunction | None, ties: str, seed: int, penalty: float
     ) -> None:
-        """The constructor for subclasses, whose field is a compiled one."""
+        """Initialise the policy from a compiled field. `hook` is the user's function that it calls, if any."""
         super().__init__(model, seed)
         self._field, self._hook = field, hook
         self._penalty = 0.0 if penalty == 0 else checks.positive("penalty", penalty)
@@ -156,9 +184,17 @@ class FieldPolicy(Policy):
         self.randomised = ties == "random"
 
     def field(self, x: ArrayLike) -> Array:
-        """The weights μ(x), for any real queue lengths x >= 0 or a batch of them.
+        """Compute the weights μ(x).
 
-        The observed modes may follow, as in an observation. Otherwise each is in its first state.
+        Args:
+            x: (m,) real queue lengths, none negative, or an (n, m) batch of them. The observed modes may follow the
+                lengths, as in an observation. Otherwise each mode is taken to be in its first state.
+
+        Returns:
+            The (m,) weights, or (n, m) for a batch.
+
+        Raises:
+            ValueError: If x has another shape or a negative entry.
         """
         model, points = self.env_model, checks.floats("x", x)
         m = model.network.num_queues
@@ -176,27 +212,37 @@ class FieldPolicy(Policy):
 
     @property
     def decides_locally(self) -> bool:
+        """Whether it can decide for one station alone, which a user's function or random ties rule out."""
         return self._hook is None and not self.randomised
 
     def _bound_field(self, fused: bool) -> Field:
+        """A copy of the field with scratch space of its own, connected to the user's function if there is one."""
         field = with_own_scratch(self._field)
         return field._replace(hook=self._hook.log(fused)) if self._hook and isinstance(field, PaperField) else field
 
     def _rule(self, fused: bool = False) -> FieldRule:
         network = (model := self.env_model).network
-        prices = self._penalty * network.activity_costs
+        penalties = self._penalty * network.activity_costs
         return FieldRule(
             field=self._bound_field(fused),
             mean_B=model.mean_B,
-            penalties=prices * network.mean_completions,
-            largest_penalty=float(abs(prices).max()),
-            pace=make_rate_multipliers(model),
+            penalties=penalties * network.mean_completions,
+            largest_penalty=float(abs(penalties).max()),
+            rate_multipliers=make_rate_multipliers(model),
             weight_solver=model.weight_solver(),
             ties=self._ties,
             mu=scratch(network.num_queues, np.float64),
         )
 
     def explain_failure(self, x: Array) -> NoReturn:
+        """Raise the reason why no decision could be made.
+
+        Args:
+            x: The state in which the rule failed.
+
+        Raises:
+            ValueError: If the field is not finite at x. An error in the user's function is reported first.
+        """
         x = x[: self.env_model.network.num_queues]
         if self._hook and self._hook.error:
             self._hook.explain(x)
@@ -209,7 +255,8 @@ class FieldPolicy(Policy):
 
 @kernel
 def _weigh_rows(field: Field, points: Array, weights: Array) -> bool:
+    """Fill the (n, m) `weights` for the (n, state size) `points`. Returns False if a user's function failed."""
     for row in range(len(points)):  # noqa: SIM110 (Numba has no generators here)
-        if not field.weigh(points[row], weights[row]):
+        if not field.fill_weights(points[row], weights[row]):
             return False
     return True

@@ -1,7 +1,12 @@
-"""The paper's scheduling fields, in compiled form."""
+"""The paper's scheduling fields in compiled form, which the policies of `maxweight.py` are made of.
+
+Each is the gradient of a function h0, taken at a perturbed state x̃ and scaled by a diagonal matrix P(x). The
+perturbation makes the weight of an empty queue vanish. It is (3.6) under EXP, (3.7) under LOG, and (3.6) with the P
+of (5.1) under MU. Under PLAIN there is none. `Field`, in `field_policy.py`, describes the methods.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,36 +15,36 @@ from baselines.policy.base import NotApplicable
 from baselines.policy.call_log import NO_FUNCTION, CallLog, call_user
 from baselines.policy.user_function import UserFunction
 from crw_gym import Network, checks
-from crw_gym.checks import Array, show
+from crw_gym.checks import Array, Matrix, show
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch, short_range, subroutine
 
 PERTURBATIONS = ("none", "exp", "log", "mu")
 PLAIN, EXP, LOG, MU = range(4)
-NOTHING, BACKLOG, EVERYTHING = range(3)
-_SHORT = 128
+NOTHING, BACKLOG, EVERYTHING = range(3)  # what a queue's weight can depend on besides its own length
+_CACHED_LENGTHS = 128  # the entries of P are cached for queues shorter than this
 
 
 class PaperField(NamedTuple):
     """μ(x) = P(x) ∇h0(x̃), with P diagonal. ∇h0(x̃) is `offset + hessian @ x̃`, or a user's function."""
 
-    perturbation: int
+    perturbation: int  # PLAIN, EXP, LOG or MU
     theta: float
-    offset: Array
-    hessian: Sparse
+    offset: Array  # (m,)
+    hessian: Sparse  # (m, m)
     steepness: float  # the largest row sum of |hessian|
     largest_offset: float
-    reach: int
-    hook: CallLog  # of the user's function, if there is one
-    tilde: Scratch  # x̃
-    known: Scratch  # the entries of P for short queues, once computed
+    depends_on: int  # NOTHING, BACKLOG or EVERYTHING
+    hook: CallLog  # calls the user's function, if there is one
+    tilde: Scratch  # (m,) x̃
+    factors: Scratch  # the cached entries of P, by queue length, and under MU by total backlog too; 0 until computed
 
     @method
-    def weigh(self, x: Array, mu: Array) -> bool:
+    def fill_weights(self, x: Array, mu: Array) -> bool:
         custom = self.hook.callback != 0
-        curved, total = custom or len(self.hessian.row) > 0, 0.0  # otherwise x̃ is not needed
+        needs_tilde, total = custom or len(self.hessian.row) > 0, 0.0  # a linear h0 has a constant gradient
         for i in short_range(0, len(mu)):
             total += x[i]
-            if curved:
+            if needs_tilde:
                 self.tilde[i] = _tilde(self, x[i])
         if custom and not call_user(self.hook, self.tilde, mu):
             return False
@@ -47,7 +52,7 @@ class PaperField(NamedTuple):
             slope = mu[i] if custom else self.offset[i]
             for k in column(self.hessian, i):
                 slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
-            mu[i] = _recall_factor(self, x[i], total) * slope
+            mu[i] = _cached_factor(self, x[i], total) * slope
         return True
 
     @method
@@ -65,16 +70,17 @@ class PaperField(NamedTuple):
         slope = self.offset[Index(i)]
         for k in column(self.hessian, i):
             slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
-        return _recall_factor(self, x[Index(i)], backlog) * slope
+        return _cached_factor(self, x[Index(i)], backlog) * slope
 
     @method
-    def ceiling(self, backlog: int) -> float:
-        stretch = 1 + math.sqrt(backlog / self.theta) if self.perturbation == LOG else 1.0  # √y >= log(1 + y)
-        return stretch * (self.largest_offset + self.steepness * stretch * backlog)
+    def weight_bound(self, backlog: int) -> float:
+        growth = 1 + math.sqrt(backlog / self.theta) if self.perturbation == LOG else 1.0  # √y >= log(1 + y)
+        return growth * (self.largest_offset + self.steepness * growth * backlog)
 
 
 @inline
 def _tilde(field: PaperField, length: float) -> float:
+    """The perturbed length x̃_i of one queue."""
     if field.perturbation == PLAIN or length == 0:
         return float(length)
     if field.perturbation == LOG:
@@ -84,43 +90,52 @@ def _tilde(field: PaperField, length: float) -> float:
 
 @subroutine
 def _factor(field: PaperField, length: float, others: float) -> float:
-    """The derivative of (3.7) or (3.6). With the `others`' backlog in it, the latter becomes (5.1)."""
+    """An entry of P: the derivative of (3.7) or (3.6). With the other queues' backlog, the latter becomes (5.1)."""
     if field.perturbation == LOG:
         return math.log1p(length / field.theta) + length / (field.theta + length)
     return -math.expm1(-length / (field.theta * (1 + others)))
 
 
 @inline
-def _recall_factor(field: PaperField, length: float, total: float) -> float:
-    """An entry of P. That of an empty queue is 0 under every perturbation."""
+def _cached_factor(field: PaperField, length: float, total: float) -> float:
+    """The entry of P for a queue of this length at that total backlog, cached because `exp` and `log` are slow."""
     if field.perturbation == PLAIN:
         return 1.0
-    others = total - length if field.perturbation == MU else 0 * length
+    others = total - length if field.perturbation == MU else 0 * length  # a zero of the same type as `length`
     row = total if field.perturbation == MU else 0 * length  # the entries of one state lie together
-    if length >= _SHORT or row * _SHORT >= len(field.known) or length != int(length) or row != int(row):
+    if (
+        length >= _CACHED_LENGTHS
+        or row * _CACHED_LENGTHS >= len(field.factors)
+        or length != int(length)
+        or row != int(row)
+    ):
         return _factor(field, float(length), float(others))
-    place = Index(int(row) * _SHORT + int(length))
-    if field.known[place] < min(length, 1e-300):  # a second test, of the length, would be mispredicted
-        field.known[place] = _factor(field, float(length), float(others))
-    return field.known[place]
+    place = Index(int(row) * _CACHED_LENGTHS + int(length))
+    # This asks "not computed yet, and the queue is not empty" in one test, as a second branch would be mispredicted.
+    if field.factors[place] < min(length, 1e-300):
+        field.factors[place] = _factor(field, float(length), float(others))
+    return field.factors[place]
 
 
-def paper_field(network: Network, perturbation: int, theta: float, h0: Any) -> tuple[PaperField, UserFunction | None]:
-    """The field, and the hook whose log it needs if `h0` is a function."""
+def paper_field(
+    network: Network, perturbation: int, theta: float, h0: object
+) -> tuple[PaperField, UserFunction | None]:
+    """Build the field for any h0 that `HMaxWeight` takes. Also returns the user's function, if `h0` is one."""
     m = network.num_queues
     hook = h0 if isinstance(h0, UserFunction) else UserFunction("h0", h0, m, m) if callable(h0) else None
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
-    work = (scratch(size, np.float64) for size in (m, _SHORT * (512 if perturbation == MU else 1)))
+    backlogs = 512 if perturbation == MU else 1  # only (5.1) depends on the total backlog
+    work = scratch(m, np.float64), scratch(_CACHED_LENGTHS * backlogs, np.float64)
     theta = checks.positive("theta", theta)
     coupled = hessian.count_nonzero() > np.count_nonzero(hessian.diagonal())
-    reach = EVERYTHING if coupled else BACKLOG if perturbation == MU else NOTHING
+    depends_on = EVERYTHING if coupled else BACKLOG if perturbation == MU else NOTHING
     bounds = float(abs(hessian).sum(axis=1).max()), float(abs(offset).max())
     columns = Sparse.of(hessian, np.float64)
-    return PaperField(perturbation, theta, offset, columns, *bounds, reach, NO_FUNCTION, *work), hook
+    return PaperField(perturbation, theta, offset, columns, *bounds, depends_on, NO_FUNCTION, *work), hook
 
 
-def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:
-    """∇h0 as an offset and a sparse Hessian."""
+def _gradient(network: Network, h0: object) -> tuple[Array, Matrix]:
+    """The (m,) offset and the sparse (m, m) Hessian for which ∇h0(y) = offset + Hessian @ y."""
     m = network.num_queues
     if sparse.issparse(h0):
         return np.zeros(m), h0
@@ -134,10 +149,12 @@ def _gradient(network: Network, h0: Any) -> tuple[Array, Any]:
     return np.zeros(m), sparse.csc_array(H)
 
 
-def _fluid_hessian(network: Network) -> Any:
-    """Of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
+def _fluid_hessian(network: Network) -> Matrix:
+    """The Hessian of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
     if network.sparse_B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
-        raise NotApplicable("h0='fluid' is known only for two queues in tandem. Use 'linear', 'quadratic' or a matrix.")
+        raise NotApplicable(
+            "h0='fluid' is factors only for two queues in tandem. Use 'linear', 'quadratic' or a matrix."
+        )
     (c1, c2), alpha, nu2 = network.costs, network.arrival_rates[0], network.service_rates[1]
     if alpha >= nu2:
         raise ValueError(f"h0='fluid' needs an arrival rate below the second service rate, got {alpha} and {nu2}.")

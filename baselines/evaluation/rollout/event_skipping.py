@@ -1,142 +1,182 @@
-"""The fused loop for separate stations under exclusive events, whose time per slot does not grow with the network.
+"""The compiled loop for a field policy on separate stations under exclusive events.
 
-A slot touches one activity, and mostly finds it idle. So the loop hops to the next slot in which something happens,
-only the stations around that decide again, and all sums are kept up to date by their changes.
+Under exclusive events each slot brings one arrival or one potential completion, and most potential completions find
+their activity idle. This loop skips ahead to the next slot in which something happens. After it, only the stations
+next to the changed queues decide again (`stations.py`), and the sums are updated by what has changed. So the time per
+slot does not grow with the network. Without job streams, the trajectories are those of `general.py`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.rollout.job_streams import JobStreams, luck_of, make_job_streams, passes, restart
-from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, RolloutState, copy, hand_in, measure
-from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decide, glance, is_eager
-from baselines.policy.field_policy import FieldRule
+from baselines.evaluation.rollout import job_streams
+from baselines.evaluation.rollout.job_streams import JobStreams
+from baselines.evaluation.rollout.state import (
+    COST,
+    DONE,
+    MAX_RUN,
+    STOP,
+    RolloutState,
+    copy,
+    cost_and_backlog,
+    sample_if_due,
+    store_results,
+)
+from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decide, refresh_weights, update_decisions
+from baselines.policy.field_policy import NO_ACTIVITY, FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from crw_gym.checks import Array
 from crw_gym.env.model import Model, queue_cost
+from crw_gym.env.shortcuts import JOB_STREAMS
 from crw_gym.jit import Index, Scratch, column, inline, kernel, scratch, short_range, with_own_scratch
 from crw_gym.law.slot import apply_event, due_events_ahead
 from crw_gym.law.state import Law
 
-_AHEAD = 256  # events that are rolled at once
+_AHEAD = 256  # the number of slots whose events are sampled at once
 
 
-class Ledger(NamedTuple):
+class Tracker(NamedTuple):
+    """What the loop keeps up to date from one event to the next."""
+
     stations: Stations
     jobs: JobStreams | None
-    exact: bool  # whether changes of the cost add up without rounding
-    seen: Scratch  # (m,) the lengths that have been booked
-    since: Scratch  # (m,) and from which slot on
-    events: Scratch  # of the slots ahead, numbered as in `Stations`
-    shares: Scratch  # and their random numbers
+    exact: bool  # whether changes of the cost add up without rounding; otherwise it is computed anew after each
+    lengths: Scratch  # (m,) the queue lengths before the present event
+    since: Scratch  # (m,) the slot from which each queue has had that length
+    events: Scratch  # (_AHEAD,) the events of the coming slots, numbered as in `Stations`
+    uniforms: Scratch  # (_AHEAD,) the random numbers from which they are sampled
 
 
-def make_ledger(model: Model, stations: Stations, by_job: bool) -> Ledger:
-    costs, jobs = model.network.costs, with_own_scratch(make_job_streams(model)) if by_job else None
+def make_tracker(model: Model, stations: Stations, by_job: bool) -> Tracker:
+    costs, jobs = model.network.costs, None
+    if by_job and JOB_STREAMS.applies_to(model):
+        jobs = with_own_scratch(job_streams.make_job_streams(model))
+    # Small multiples of 1/256 have so few binary digits that their sums are exact.
     exact = not callable(model.cost_function) and not (costs * 256 % 1).any() and costs.max() < 2**10
     work = scratch(len(costs)), scratch(len(costs)), scratch(_AHEAD), scratch(_AHEAD, np.float64)
-    return Ledger(with_own_scratch(stations), jobs, bool(exact), *work)
-
-
-@inline
-def _book(walker: RolloutState, ledger: Ledger, rule: FieldRule, change: int, t: int) -> tuple[float, int, bool]:
-    """Note what an event did to its queues. Returns the change of the cost and the backlog, and if there was any."""
-    x, seen, touches, price, backlog, changed = walker.x, ledger.seen, ledger.stations.touches, 0.0, 0, False
-    for entry in column(touches, change):
-        i = touches.row[entry]
-        if x[i] != seen[i]:
-            walker.area[i] += seen[i] * (t - ledger.since[i])
-            price += queue_cost(walker.weights, i, x[i]) - queue_cost(walker.weights, i, seen[i])
-            rule.field.track(i, seen[i], x[i])
-            backlog, changed = backlog + x[i] - seen[i], True
-            seen[i], ledger.since[i] = x[i], t
-    return price, backlog, changed
+    return Tracker(with_own_scratch(stations), jobs, bool(exact), *work)
 
 
 @kernel
-def hop(law: Law, rule: FieldRule, walker: RolloutState, ledger: Ledger, first: int, last: int, samples: Array) -> bool:
-    """As `walk`."""
-    x, u, events, stations, m = walker.x, walker.u, ledger.events, ledger.stations, law.num_queues
-    running, eager, reach, span = stations.running, is_eager(stations, rule), rule.field.reach, len(u) + 1
-    every, era = (last - first) // samples.shape[1] if samples.shape[1] else 0, 0
-    for part in short_range(0, len(running)):
-        running[part] = STALE
-    for row in range(len(walker.keys)):
-        key, t, taken, fresh, roof, widest, coupled = walker.keys[row, 0], first, 0, first, -1, 0.0, False
-        copy(walker.states[row], x)
-        restart(ledger.jobs, key, first)
-        for i in short_range(0, m):
-            ledger.seen[i], ledger.since[i] = x[i], first
-        price, backlog = measure(walker, x)
-        total, area, arrivals, lost = walker.sums[row, COST], 0.0, 0, 0
-        while t < last:
-            if t >= fresh:  # before rounding can add up
-                rule.field.start_tracking(x)
-                for i in short_range(0, m * eager):
-                    stations.mu[i] = rule.field.weight(x, i, backlog)
-                fresh, era = t + STRETCH, era + span
-            if walker.signals[STOP]:
-                return False
-            if taken < samples.shape[1] and t == first + taken * every:
-                copy(x, samples[row, taken])
-                taken += 1
-            k, count = 0, min((first + taken * every if taken < samples.shape[1] else last) - t, _AHEAD)
-            due_events_ahead(law, key, t, ledger.shares, events[:count])
-            while k < count:
-                if backlog > roof:
-                    roof, widest, era = 2 * backlog + m, rule.widest_tolerance(2 * backlog + m), era + span
-                begin, event, choice, part = k, 0, 0, 0
-                while k < count:
-                    event, part = events[Index(k)] - m, stations.part_of[Index(events[Index(k)])]
-                    choice = running[Index(part)] - era - 1
-                    if choice < -1 or not passes(ledger.jobs, choice, event):
-                        break
-                    k, total = k + 1, total + price
-                area += float(backlog) * (k - begin)
-                if k == count:
-                    break
-                if event >= 0:
-                    if choice < -1:
-                        choice, widely = decide(law, rule, x, u, part, backlog, widest)
-                        if choice == FAILED:
-                            return False
-                        running[Index(part)], coupled = era + 1 + choice, coupled | widely
-                        continue
-                    event, u[Index(choice)] = choice, 1
-                arrived, dropped, charge = apply_event(
-                    law, law.extensions, x, u, event, luck_of(ledger.jobs, key, t + k, event)
-                )
-                dearer, extensions, changed = _book(walker, ledger, rule, event + m, t + k)
-                arrivals, lost, price, backlog = (
-                    arrivals + arrived,
-                    lost + dropped,
-                    price + dearer,
-                    backlog + extensions,
-                )
-                if changed:
-                    change = event + m
-                    if coupled | (reach == EVERYTHING) | ((reach == BACKLOG) & (extensions != 0)):
-                        change, coupled, era = m + len(u), False, era + span
-                        for i in range(m * eager):
-                            stations.mu[i] = rule.field.weight(x, i, backlog)
-                    elif eager:
-                        for entry in column(stations.touches, change):
-                            i = stations.touches.row[entry]
-                            stations.mu[i] = rule.field.weight(x, i, backlog)
-                    else:
-                        for entry in column(stations.affects, change):
-                            running[stations.affects.row[entry]] = STALE
-                    if eager:
-                        glance(stations, rule, x, change, widest, era)
-                    if not ledger.exact:
-                        price = measure(walker, x)[0]
-                        if not abs(price) < np.inf:
-                            return False
-                k, total, area = k + 1, total + (price + charge), area + backlog
-            t += count
-            walker.signals[DONE] += count
-        for i in short_range(0, m):
-            walker.area[i] += ledger.seen[i] * (last - ledger.since[i])
-        hand_in(law, walker, row, total, area, arrivals, lost)
+def run_events(
+    law: Law, rule: FieldRule, state: RolloutState, tracker: Tracker, first: int, last: int, samples: Array
+) -> bool:
+    """Run each of n replications from slot `first` up to `last`, and write its sums to `state`.
+
+    `samples` is (n, samples, state size), and is filled with the states at equal distances from `first` on.
+    Returns False if the run was told to stop, or if the policy or the cost failed in the state `state.x`.
+    """
+    for row in range(len(state.keys)):
+        copy(state.states[row], state.x)
+        job_streams.restart(tracker.jobs, state.keys[row, 0], first)
+        for station in short_range(0, len(tracker.stations.running)):
+            tracker.stations.running[station] = STALE
+        for i in short_range(0, law.num_queues):
+            tracker.lengths[i], tracker.since[i] = state.x[i], first
+        if not _run_replication(law, rule, state, tracker, row, first, last, samples[row]):
+            return False
+        for i in short_range(0, law.num_queues):
+            state.areas[row, i] += tracker.lengths[i] * (last - tracker.since[i])
     return True
+
+
+@inline
+def _run_replication(
+    law: Law, rule: FieldRule, state: RolloutState, tracker: Tracker, row: int, first: int, last: int, samples: Array
+) -> bool:
+    """Run one replication, in blocks of up to `_AHEAD` slots. Slot k of the block that begins at t is slot t + k."""
+    x, u, stations, m, key = state.x, state.u, tracker.stations, law.num_queues, state.keys[row, 0]
+    every = (last - first) // len(samples) if len(samples) else 0
+    cost, backlog = cost_and_backlog(state, x)
+    total, area, arrivals, lost = state.sums[row, COST], 0.0, 0, 0
+    t, taken, next_refresh = first, 0, first
+    generation, stride = 0, len(u) + 1  # adding the stride makes all decisions out of date, as `Stations` explains
+    backlog_bound, tolerance = -1, 0.0  # the widest tolerance for ties, which holds up to that backlog
+    coupled = False  # whether some station's present decision depended on queues elsewhere
+    while t < last:
+        if state.signals[STOP]:
+            return False
+        if t >= next_refresh:  # compute the weights from scratch, before rounding errors add up
+            rule.field.start_tracking(x)
+            refresh_weights(stations, rule, x, backlog)
+            next_refresh, generation = t + MAX_RUN, generation + stride
+        taken, next_sample = sample_if_due(x, samples, taken, t, first, last, every)
+        k, count = 0, min(next_sample - t, _AHEAD)
+        due_events_ahead(law, key, t, tracker.uniforms, tracker.events[:count])
+        while k < count:
+            if backlog > backlog_bound:
+                backlog_bound, generation = 2 * backlog + m, generation + stride
+                tolerance = rule.widest_tolerance(backlog_bound)
+            before = k
+            k, total, event, station, activity = _skip_idle(tracker, m, k, count, generation, total, cost)
+            area += float(backlog) * (k - before)
+            if k == count:
+                break
+            if event >= 0:  # a potential completion, and not an arrival
+                if activity < NO_ACTIVITY:  # the station must decide first, and then the slot is looked at again
+                    activity, used_all_queues = decide(law, rule, x, u, station, backlog, tolerance)
+                    if activity == FAILED:
+                        return False
+                    stations.running[Index(station)], coupled = generation + 1 + activity, coupled | used_all_queues
+                    continue
+                event, u[Index(activity)] = activity, 1
+            rng = job_streams.event_rng(tracker.jobs, key, t + k, event)
+            arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
+            arrivals, lost = arrivals + arrived, lost + dropped
+            cost_change, backlog_change, changed = _track_queues(state, tracker, rule, event + m, t + k)
+            cost, backlog = cost + cost_change, backlog + backlog_change
+            if changed:
+                depends_on = rule.field.depends_on
+                everywhere = coupled | (depends_on == EVERYTHING) | ((depends_on == BACKLOG) & (backlog_change != 0))
+                generation, coupled = generation + stride * everywhere, False
+                update_decisions(stations, rule, x, event + m, everywhere, backlog, tolerance, generation)
+                if not tracker.exact:
+                    cost = cost_and_backlog(state, x)[0]
+                    if not abs(cost) < np.inf:
+                        return False
+            k, total, area = k + 1, total + (cost + charge), area + backlog
+        t += count
+        state.signals[DONE] += count
+    store_results(law, state, row, total, area, arrivals, lost)
+    return True
+
+
+@inline
+def _skip_idle(
+    tracker: Tracker, m: int, k: int, count: int, generation: int, total: float, cost: float
+) -> tuple[int, float, int, int, int]:
+    """Pass over the slots from k on in which nothing happens, adding `cost` to `total` for each.
+
+    Returns the slot at which it stopped, or `count`, and the new total. Then come that slot's event as `due_event`
+    numbers it, its station, and the station's activity, which is below NO_ACTIVITY if the decision is out of date.
+    """
+    event, station, activity = 0, 0, 0
+    while k < count:
+        event, station = tracker.events[Index(k)] - m, tracker.stations.station_of[Index(tracker.events[Index(k)])]
+        activity = tracker.stations.running[Index(station)] - generation - 1
+        if activity < NO_ACTIVITY or not job_streams.nothing_happens(tracker.jobs, activity, event):
+            break
+        k, total = k + 1, total + cost
+    return k, total, event, station, activity
+
+
+@inline
+def _track_queues(
+    state: RolloutState, tracker: Tracker, rule: FieldRule, event: int, t: int
+) -> tuple[float, int, bool]:
+    """Bring the areas and the field up to date after the event of slot t.
+
+    Returns the changes of the cost and of the backlog, and whether any queue has changed.
+    """
+    x, lengths, touches = state.x, tracker.lengths, tracker.stations.touches
+    cost, backlog, changed = 0.0, 0, False
+    for entry in column(touches, event):
+        i = touches.row[entry]
+        if x[i] != lengths[i]:
+            state.area[i] += lengths[i] * (t - tracker.since[i])
+            cost += queue_cost(state.weights, i, x[i]) - queue_cost(state.weights, i, lengths[i])
+            rule.field.track(i, lengths[i], x[i])
+            backlog, changed = backlog + x[i] - lengths[i], True
+            lengths[i], tracker.since[i] = x[i], t
+    return cost, backlog, changed

@@ -1,114 +1,127 @@
-"""The compiled loop that fuses any policy's rule with the law."""
+"""The compiled loop that runs any policy on any network.
+
+In its plain form it asks the policy for a control and applies the law, once in every slot. Two shortcuts pass over
+slots without doing so, and change no trajectory: the transition cache, and, under exclusive events, the skipping of
+events whose activity is idle.
+"""
 
 import numpy as np
 
 from baselines.evaluation.rollout import transition_cache
-from baselines.evaluation.rollout.state import COST, DONE, STOP, STRETCH, RolloutState, copy, hand_in, measure
-from baselines.evaluation.rollout.transition_cache import TransitionCache, age, flush, in_use, number
+from baselines.evaluation.rollout.state import (
+    COST,
+    DONE,
+    MAX_RUN,
+    STOP,
+    RolloutState,
+    copy,
+    cost_and_backlog,
+    sample_if_due,
+    store_results,
+)
+from baselines.evaluation.rollout.transition_cache import TransitionCache
 from baselines.policy.base import Rule
 from crw_gym.checks import Array
-from crw_gym.jit import Index, inline, kernel, short_range
+from crw_gym.jit import inline, kernel, short_range
 from crw_gym.law.admissibility import blocked
-from crw_gym.law.distributions import joint_outcome, slot_rng
+from crw_gym.law.distributions import slot_rng
 from crw_gym.law.slot import apply_event, due_event
 from crw_gym.law.state import Extensions, Law
 
 
-@inline
-def _needs_server(extensions: Extensions | None, event: int, size: int) -> bool:
-    """Whether nothing at all happens in a slot with this event, unless its activity runs."""
-    if extensions is None:
-        return event >= 0
-    return 0 <= event < size and extensions.dispatcher[event] < 0 and len(extensions.modes.moving) == 0
-
-
 @kernel
-def walk(
-    law: Law, rule: Rule, walker: RolloutState, memo: TransitionCache, first: int, last: int, samples: Array
+def run_slots(
+    law: Law, rule: Rule, state: RolloutState, cache: TransitionCache, first: int, last: int, samples: Array
 ) -> bool:
-    """Run each replication from slot `first` to `last`, and fill its row of `samples` at equal distances."""
-    x, u, areas, signals = walker.x, walker.u, walker.area, walker.signals
+    """Run each of n replications from slot `first` up to `last`, and write its sums to `state`.
+
+    `samples` is (n, samples, state size), and is filled with the states at equal distances from `first` on.
+    Returns False if the run was told to stop, or if the policy or the cost failed in the state `state.x`.
+    """
+    x, u, areas = state.x, state.u, state.area
     every = (last - first) // samples.shape[1] if samples.shape[1] else 0
-    for row in range(len(walker.keys)):
-        key, stream, t, taken = walker.keys[row, 0], walker.keys[row, 1], first, 0
-        copy(walker.states[row], x)
-        price, backlog = measure(walker, x)
-        total, area, state, arrivals, lost, decided = walker.sums[row, COST], 0.0, 0, 0, 0, False
+    for row in range(len(state.keys)):
+        key, policy_key = state.keys[row, 0], state.keys[row, 1]
+        copy(state.states[row], x)
+        cost, backlog = cost_and_backlog(state, x)
+        total, area, arrivals, lost = state.sums[row, COST], 0.0, 0, 0
+        t, taken = first, 0
+        cached, decided = 0, False  # the number of x in the cache, or 0; and whether u is the control for x
         while t < last:
-            if signals[STOP]:
+            if state.signals[STOP]:
                 return False
-            if taken < samples.shape[1] and t == first + taken * every:
-                copy(x, samples[row, taken])
-                taken += 1
-            before, limit = t, min(first + taken * every if taken < samples.shape[1] else last, t + STRETCH)
-            if state:  # follow the remembered chain as far as it goes
-                facts, visited = memo.facts, memo.status[transition_cache.VISITED]
-                while t < limit:
-                    fall = Index(joint_outcome(law.alias_tables, slot_rng(key, t)))
-                    if not memo.successor[Index(state), fall]:
-                        break
-                    state, t = memo.successor[Index(state), fall], t + 1
-                    total += facts[Index(state), transition_cache.COST]
-                    area += facts[Index(state), transition_cache.BACKLOG]
-                    if facts[Index(state), transition_cache.VISITS] == 0:
-                        memo.visited[visited], visited = state, visited + 1
-                    facts[Index(state), transition_cache.VISITS] += 1
-                    arrivals += memo.arrivals[fall]
-                memo.status[transition_cache.VISITED] = visited
-                price, backlog, decided = (
-                    facts[state, transition_cache.COST],
-                    int(facts[state, transition_cache.BACKLOG]),
-                    False,
+            taken, next_sample = sample_if_due(x, samples[row], taken, t, first, last, every)
+            before, limit = t, min(next_sample, t + MAX_RUN)
+            if cached:
+                cached, t, total, area, arrived = transition_cache.follow(
+                    law, cache, cached, key, t, limit, total, area
                 )
-                copy(memo.states[state], x)
-            elif law.exclusive:  # pass over the slots whose event finds its activity idle
-                while t < limit:
-                    event = due_event(law, slot_rng(key, t))
-                    if not _needs_server(law.extensions, event, len(u)) or (
-                        u[event] if decided else not blocked(law, x, event)
-                    ):
-                        break
-                    t, total, area = t + 1, total + price, area + backlog
-                for i in short_range(0, len(areas)):
-                    areas[i] += (t - before) * x[i]
-            if t < limit:  # ask the policy and the law
+                cost, backlog = transition_cache.load(cache, cached, x)
+                arrivals, decided = arrivals + arrived, False
+            elif state.skips_idle_events:
+                while t < limit and _finds_idle(law, x, u, decided, due_event(law, slot_rng(key, t))):
+                    t, total, area = t + 1, total + cost, area + backlog
+                _add_area(areas, x, t - before)
+            if t < limit:  # one slot by the policy and the law
                 rng = slot_rng(key, t)
-                event = due_event(law, rng) if law.exclusive else 0  # an arrival needs no decision
-                if event >= 0 and not decided and not rule.decide(law, x, slot_rng(stream, t), u):
+                event = due_event(law, rng) if law.exclusive else 0  # an arrival is negative, and needs no decision
+                if event >= 0 and not decided and not rule.decide(law, x, slot_rng(policy_key, t), u):
                     return False
-                still = law.exclusive and _needs_server(law.extensions, event, len(u)) and not u[event]
-                decided = still and stream == 0  # u stands until x changes, unless the policy is randomised
+                unchanged = state.skips_idle_events and _needs_server(law.extensions, event, len(u)) and not u[event]
+                decided = unchanged and policy_key == 0  # a randomised policy decides anew in every slot
                 arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
-                if not still:
-                    price, backlog = measure(walker, x)
-                if not abs(price) < np.inf:
+                if not unchanged:
+                    cost, backlog = cost_and_backlog(state, x)
+                if not abs(cost) < np.inf:
                     return False
-                t, total, area = t + 1, total + (price + charge), area + backlog
+                t, total, area = t + 1, total + (cost + charge), area + backlog
                 arrivals, lost = arrivals + arrived, lost + dropped
-                for i in short_range(0, len(areas)):
-                    areas[i] += x[i]
-                if in_use(memo):
-                    previous, state = state, number(memo, x, price, areas)
-                    if previous and state:
-                        fall = Index(joint_outcome(law.alias_tables, rng))
-                        memo.successor[previous, fall], memo.arrivals[fall] = state, arrived
-            age(memo, t - before)
-            signals[DONE] += t - before
-        flush(memo, areas)
-        hand_in(law, walker, row, total, area, arrivals, lost)
+                _add_area(areas, x, 1)
+                cached = transition_cache.record(law, cache, cached, rng, arrived, x, cost, areas)
+            transition_cache.count_slots(cache, t - before)
+            state.signals[DONE] += t - before
+        transition_cache.flush_visits(cache, areas)
+        store_results(law, state, row, total, area, arrivals, lost)
     return True
 
 
+@inline
+def _add_area(areas: Array, x: Array, slots: int) -> None:
+    for i in short_range(0, len(areas)):
+        areas[i] += slots * x[i]
+
+
+@inline
+def _needs_server(extensions: Extensions | None, event: int, num_activities: int) -> bool:
+    """Whether nothing at all happens in a slot with this event, unless the event's activity is running."""
+    if extensions is None:
+        return event >= 0
+    return 0 <= event < num_activities and extensions.dispatcher[event] < 0 and len(extensions.modes.moving) == 0
+
+
+@inline
+def _finds_idle(law: Law, x: Array, u: Array, decided: bool, event: int) -> bool:
+    """Whether the event is sure to change nothing: u does not run its activity, or no admissible control could."""
+    return _needs_server(law.extensions, event, len(u)) and (u[event] == 0 if decided else blocked(law, x, event))
+
+
 @kernel
-def decide_samples(law: Law, rule: Rule, streams: Array, first: int, every: int, samples: Array, out: Array) -> bool:
-    """The controls that the rule played, or would have, in the sampled states."""
+def decide_samples(
+    law: Law, rule: Rule, policy_keys: Array, first: int, every: int, samples: Array, controls: Array
+) -> bool:
+    """Fill the (n, samples, l) `controls` with the policy's decisions in the (n, samples, state size) `samples`.
+
+    The loops skip the decisions that do not matter, so those of the sampled slots are made here. `policy_keys` are
+    the (n,) keys of a randomised policy's streams, or 0. Returns False if the policy failed.
+    """
     for row in range(len(samples)):
         for k in range(samples.shape[1]):
-            same = k > 0 and streams[row] == 0
+            same = k > 0 and policy_keys[row] == 0  # a deterministic policy repeats its control in the same state
             for i in range(samples.shape[2] * same):
                 same &= samples[row, k, i] == samples[row, k - 1, i]
+            rng = slot_rng(policy_keys[row], first + k * every)
             if same:
-                copy(out[row, k - 1], out[row, k])
-            elif not rule.decide(law, samples[row, k], slot_rng(streams[row], first + k * every), out[row, k]):
+                copy(controls[row, k - 1], controls[row, k])
+            elif not rule.decide(law, samples[row, k], rng, controls[row, k]):
                 return False
     return True

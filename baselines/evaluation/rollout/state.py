@@ -1,4 +1,8 @@
-"""What the fused loops work on: one thread's replications, and their sums."""
+"""The arrays that both compiled loops work on, and the steps that they share.
+
+There are n replications, m queues and l activities. An "area" is a queue length or backlog summed over slots, which
+is the area under its graph. A segment is the run of slots that one call of a loop covers.
+"""
 
 from typing import NamedTuple
 
@@ -11,39 +15,40 @@ from crw_gym.jit import Scratch, inline, short_range
 from crw_gym.law.slot import collect_counts
 from crw_gym.law.state import Law
 
-COST, AREA, ARRIVALS, LOST = range(4)
-DONE, STOP = range(2)
-STRETCH = 2**14  # slots between two looks at the stop flag, at most
+COST, AREA, ARRIVALS, LOST = range(4)  # the first columns of `RolloutState.sums`
+DONE, STOP = range(2)  # the entries of `RolloutState.signals`
+MAX_RUN = 2**14  # the most slots that a loop runs before it checks the stop flag or recomputes its weights
 
 
 class RolloutState(NamedTuple):
     """One thread's replications, and its scratch space."""
 
-    keys: Array  # (n, 2) of the luck, and of a randomised policy's stream or 0
+    keys: Array  # (n, 2) the keys of the network's random stream, and of a randomised policy's or else 0
     states: Array  # (n, state size)
-    sums: Array  # (n, 2 + counts) the COST, the AREA, and from ARRIVALS on the vector of counts
-    areas: Array  # (n, m) to which the queue lengths are added
-    weights: Array  # of `queue_cost`
-    hook: CallLog  # of the user's cost function, if there is one
-    x: Scratch  # on failure, the state at fault
-    u: Scratch
-    area: Scratch  # (m,)
-    point: Scratch  # the argument of the user's cost function
-    value: Scratch  # and its result
-    signals: Scratch  # the slots DONE, and a flag that tells it to STOP
+    sums: Array  # (n, 2 + counts) the COST so far; the last segment's AREA, and from ARRIVALS on its counts
+    areas: Array  # (n, m) each queue's length, summed over the last segment
+    weights: Array  # (m, 2) the linear and quadratic coefficients that `queue_cost` reads
+    hook: CallLog  # calls the user's cost function, if there is one
+    skips_idle_events: bool  # whether the general loop takes that shortcut
+    x: Scratch  # (state size,) the state of the running replication, and after a failure the state at fault
+    u: Scratch  # (l,) its control
+    area: Scratch  # (m,) its row of `areas`, while that is being summed
+    point: Scratch  # (m,) the argument of the user's cost function
+    value: Scratch  # (1,) and its result
+    signals: Scratch  # (2,) the number of slots DONE, and a flag with which Python tells the loop to STOP
 
 
 @inline
-def measure(walker: RolloutState, x: Array) -> tuple[float, int]:
+def cost_and_backlog(state: RolloutState, x: Array) -> tuple[float, int]:
     """The cost of x, which is not finite if the user's function failed, and its backlog."""
     total, backlog = 0.0, 0
-    for i in short_range(0, len(walker.area)):
-        total += queue_cost(walker.weights, i, x[i])
+    for i in short_range(0, len(state.area)):
+        total += queue_cost(state.weights, i, x[i])
         backlog += x[i]
-    if walker.hook.callback:
-        for i in short_range(0, len(walker.area)):
-            walker.point[i] = x[i]
-        total = walker.value[0] if call_user(walker.hook, walker.point, walker.value) else np.nan
+    if state.hook.callback:
+        for i in short_range(0, len(state.area)):
+            state.point[i] = x[i]
+        total = state.value[0] if call_user(state.hook, state.point, state.value) else np.nan
     return total, backlog
 
 
@@ -54,12 +59,22 @@ def copy(source: Array, target: Array) -> None:
 
 
 @inline
-def hand_in(law: Law, walker: RolloutState, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
-    copy(walker.x, walker.states[row])
-    sums = walker.sums[row]
+def sample_if_due(x: Array, samples: Array, taken: int, t: int, first: int, last: int, every: int) -> tuple[int, int]:
+    """Copy x to `samples` if slot t is sampled. Returns the number taken, and the next sampled slot or else `last`."""
+    if taken < len(samples) and t == first + taken * every:
+        copy(x, samples[taken])
+        taken += 1
+    return taken, first + taken * every if taken < len(samples) else last
+
+
+@inline
+def store_results(law: Law, state: RolloutState, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
+    """Store the state and the sums of the replication in this row at the end of a segment, and clear `state.area`."""
+    copy(state.x, state.states[row])
+    sums = state.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost
     for k in short_range(LOST + 1, len(sums)):
         sums[k] = 0.0
     collect_counts(law.extensions, sums, ARRIVALS)
-    for i in short_range(0, len(walker.area)):
-        walker.areas[row, i], walker.area[i] = walker.area[i], 0.0
+    for i in short_range(0, len(state.area)):
+        state.areas[row, i], state.area[i] = state.area[i], 0.0

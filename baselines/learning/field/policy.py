@@ -1,13 +1,13 @@
-"""The learned scheduling field.
+"""The learned scheduling field, as a policy. `search.py` finds its parameters.
 
-While the total backlog S is at most `radius`,
+While the total backlog is at most `radius`, the weights are
 
-    μ(x) = bias + Σ_k near[k] · x_k / (x_k + 2) + Σ_k far[k] · x_k + Σ_s modal[s] · φ_s(modes)
+    μ(x) = bias + Σ_k near[k] · x_k / (x_k + 2) + Σ_k far[k] · x_k + Σ_s modal[s] · φ_s(modes),
 
-is free to be anything: `near` tells an empty queue from a short one, `far` weighs long ones, and φ has for each state
-of each observed mode an indicator, and the share of it that has passed. No weight falls below its `floor`. Between one
-and two radii the field fades into μ(x) = x - targets, and beyond that it is perturbed MaxWeight. Theorem 4.1 constrains
-a field only at large backlogs, so both of its conditions hold for all parameters.
+but none is below its `floor`. The `near` terms tell an empty queue from a short one, and the `far` terms weigh long
+queues. For each state s of each observed mode, φ_s holds an indicator and the share of that state that has passed.
+Between one and two radii the field is blended linearly into μ(x) = x - targets, so beyond two it is perturbed
+MaxWeight. Theorem 4.1 constrains a field only at large backlogs, so both of its conditions hold for all parameters.
 """
 
 from typing import Any, NamedTuple
@@ -24,14 +24,16 @@ from crw_gym.jit import Index, Scratch, inline, method, scratch, signed
 from crw_gym.law.modes import observed_value
 from crw_gym.law.state import Modes
 
-KNEE = 2.0
-PLAIN_ARRAYS = ("bias", "near", "far", "radius")
+KNEE = 2.0  # the queue length at which a `near` term has half of its full size
+PLAIN_ARRAYS = ("bias", "near", "far", "radius")  # the parameters that every saved field has
 
 
 class BlendedField(NamedTuple):
+    """The field in compiled form. `Field`, in `baselines/policy/field_policy.py`, describes the methods."""
+
     bias: Array  # (m,)
-    near: Array  # (m, m)
-    far: Array  # (m, m)
+    near: Array  # (m, m) row k is multiplied by x_k / (x_k + KNEE)
+    far: Array  # (m, m) row k is multiplied by x_k
     modal: Array  # (observed states, 2, m) for being in the state, and for the share that has passed
     floor: Array  # (m,)
     targets: Array  # (m,)
@@ -39,50 +41,53 @@ class BlendedField(NamedTuple):
     modes: Modes | None
     base: float  # no weight is above this plus `slope` times the backlog
     slope: float
-    reach: int
-    free: Scratch  # the weights before the floor and the fading
+    depends_on: int
+    raw: Scratch  # (m,) the weights at the tracked state, before the floor and the blending
 
     @method
-    def weigh(self, x: Array, mu: Array) -> bool:
+    def fill_weights(self, x: Array, mu: Array) -> bool:
         backlog = 0.0
         for i in range(len(mu)):
             backlog += x[i]
-        _add_up(self, x, mu)
+        _raw_weights(self, x, mu)
         for i in range(len(mu)):
             mu[i] = _blend(self, i, mu[i], x[i], backlog)
         return True
 
     @method
     def start_tracking(self, x: Array) -> None:
-        _add_up(self, x, self.free)
+        _raw_weights(self, x, self.raw)
 
     @method
     def track(self, i: int, before: int, after: int) -> None:
-        _add(self, i, KNEE * (after - before) / ((after + KNEE) * (before + KNEE)), float(after - before), self.free)
+        saturated = KNEE * (after - before) / ((after + KNEE) * (before + KNEE))  # the change of x / (x + KNEE)
+        _add_queue(self, i, saturated, float(after - before), self.raw)
 
     @method
     def weight(self, x: Array, i: int, backlog: int) -> float:
-        return _blend(self, i, self.free[Index(i)], x[Index(i)], backlog)
+        return _blend(self, i, self.raw[Index(i)], x[Index(i)], backlog)
 
     @method
-    def ceiling(self, backlog: int) -> float:
+    def weight_bound(self, backlog: int) -> float:
         return self.base + self.slope * backlog
 
 
 @inline
-def _add(field: BlendedField, k: int, saturated: float, length: float, mu: Array) -> None:
+def _add_queue(field: BlendedField, k: int, saturated: float, length: float, mu: Array) -> None:
+    """Add queue k's `near` terms times `saturated`, and its `far` terms times `length`, to the weights `mu`."""
     near, far = field.near[Index(k)], field.far[Index(k)]
     for i in range(len(mu)):
         mu[i] += near[i] * saturated + far[i] * length
 
 
 @inline
-def _add_up(field: BlendedField, x: Array, mu: Array) -> None:
+def _raw_weights(field: BlendedField, x: Array, mu: Array) -> None:
+    """Write the weights at x to `mu`, before the floor and the blending."""
     for i in range(len(mu)):
         mu[i] = field.bias[i]
     for k in range(len(mu)):
         if x[k]:
-            _add(field, k, x[k] / (x[k] + KNEE), float(x[k]), mu)
+            _add_queue(field, k, x[k] / (x[k] + KNEE), float(x[k]), mu)
     _add_modes(field, field.modes, x, mu)
 
 
@@ -91,15 +96,16 @@ def _add_modes(field: BlendedField, modes: Modes | None, x: Array, mu: Array) ->
     if modes is not None:
         first = 0
         for k in modes.observed[: len(field.modal)]:
-            value = observed_value(modes, x, k)
+            value = observed_value(modes, x, k)  # the state's index, plus the share of it that has passed
             state, first = first + signed(value), first + modes.states[k]
             for i in range(len(mu)):
                 mu[i] += field.modal[state, 0, i] + field.modal[state, 1, i] * (value - signed(value))
 
 
 @inline
-def _blend(field: BlendedField, i: int, free: float, length: float, backlog: float) -> float:
-    weight = free if free > field.floor[Index(i)] else field.floor[Index(i)]
+def _blend(field: BlendedField, i: int, raw: float, length: float, backlog: float) -> float:
+    """Queue i's final weight: the raw one, raised to its floor and blended into perturbed MaxWeight."""
+    weight = raw if raw > field.floor[Index(i)] else field.floor[Index(i)]
     if backlog <= field.radius:
         return weight
     fade = backlog / field.radius - 1 if backlog < 2 * field.radius else 1.0
@@ -107,13 +113,24 @@ def _blend(field: BlendedField, i: int, free: float, length: float, backlog: flo
 
 
 def observed_states(network: Network) -> int:
+    """The number of states of all observed modes together."""
     return sum(len(mode.states) for mode in network.modes if mode.observed)
 
 
 class LearnedField(FieldPolicy, Saveable):
-    """The field policy with the parameters in `arrays`. Without `floor`, it is 0, as are `modal` and `targets`."""
+    """A field policy whose weights were learned, which can be saved and loaded.
 
-    KINDS = ("field", "signed-field")  # the first release reads only the first, and must not misread the second
+    Args:
+        env: The environment, or its id or network.
+        arrays: The parameters: "bias" (m,), "near" (m, m), "far" (m, m), and the scalar "radius" in packets.
+            "floor" (m,), "targets" (m,) and "modal" (observed states, 2, m) come together, and are otherwise 0.
+
+    Raises:
+        ValueError: If an array is missing or has the wrong shape, or if the radius is not positive.
+    """
+
+    # The kinds of saved file, without and with `floor`. The first release knows only "field", and refuses the other.
+    KINDS = ("field", "signed-field")
 
     def __init__(self, env: EnvLike, arrays: dict[str, Array]) -> None:
         model = model_of(env)
@@ -124,20 +141,25 @@ class LearnedField(FieldPolicy, Saveable):
         self.arrays, self.KIND = self._checked(arrays, shapes), self.KINDS["floor" in arrays]
         if not (radius := float(self.arrays["radius"])) > 0:
             raise ValueError(f"radius must be above 0, got {radius}.")
-        own: dict[str, Any] = {
+        parameters: dict[str, Any] = {
             "modal": np.zeros((0, 2, m)),
             "floor": np.zeros(m),
             "targets": np.zeros(m),
             **self.arrays,
             "radius": radius,
         }
-        base = abs(own["bias"]) + abs(own["near"]).sum(axis=0) + abs(own["targets"]) + own["floor"].clip(0)
+        base = (
+            abs(parameters["bias"])
+            + abs(parameters["near"]).sum(axis=0)
+            + abs(parameters["targets"])
+            + parameters["floor"].clip(0)
+        )
         field = BlendedField(
-            **own,
+            **parameters,
             modes=extensions and extensions.modes,
             base=float(base.max()),
-            slope=1 + float(abs(own["far"]).max()),
-            reach=EVERYTHING,
-            free=scratch(m, np.float64),
+            slope=1 + float(abs(parameters["far"]).max()),
+            depends_on=EVERYTHING,
+            raw=scratch(m, np.float64),
         )
         self._set_up(model, field, None, "idle", 0, 1)
