@@ -1,25 +1,32 @@
-"""The arrays that kernels work on."""
+"""The array types that kernels work on: workspace, unsigned indices and sparse matrices."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.jit.compiling import inline
+from crw_gym.jit.intrinsics import Definition, Values, data_of
 from crw_gym.jit.loops import short_range
 
 Scratch = Annotated[Array, "kernels write here"]
-Index: Any = np.uint32  # an unsigned index spares every lookup the test for counting from the end
+Index: Any = np.uint32  # with an unsigned index, Numba need not test whether it counts from the end
 signed: Any = np.int64  # for arithmetic on an Index; in a kernel, int() would leave it unsigned
 R = TypeVar("R")
 
 
-def scratch(size: int, dtype: Any = np.int64) -> Array:
-    """Zeros for a kernel to write in, padded so that two threads never share a cache line."""
+def scratch(size: int, dtype: DTypeLike = np.int64) -> Array:
+    """Workspace for a kernel: `size` zeros, padded on both sides so that two threads never share a cache line."""
     return np.zeros(size + 128, dtype)[64:-64]
 
 
@@ -43,25 +50,27 @@ class Sparse(NamedTuple):
     value: Array
 
     @classmethod
-    def of(cls, matrix: Matrix, dtype: Any = np.int64) -> "Sparse":
+    def of(cls, matrix: Matrix, dtype: DTypeLike = np.int64) -> "Sparse":
+        """Convert a SciPy matrix. Stored zeros are dropped, and each column's rows are sorted."""
         columns = matrix.tocsc(copy=True)
         columns.eliminate_zeros()
         columns.sort_indices()
         return cls(columns.indptr.astype(Index), columns.indices.astype(Index), columns.data.astype(dtype))
 
     def matrix(self, rows: int) -> Matrix:
+        """Convert back to a SciPy matrix with this number of rows."""
         arrays = self.value, self.row.astype(np.int64), self.start.astype(np.int64)
         return sparse.csc_array(arrays, shape=(rows, len(self.start) - 1))
 
 
 @inline
 def column(matrix: Sparse, j: int) -> range:
-    """The positions of column j's entries, for a `for`."""
+    """The positions k of column j's entries in `matrix.row` and `matrix.value`, for use in a `for` loop."""
     return short_range(matrix.start[Index(j)], matrix.start[Index(j + 1)])
 
 
-def _type_memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _type_memcpy(context: Context, target: Type, to: Type, source: Type, start: Type, count: Type) -> Definition:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
         destination, origin = (
             builder.gep(data_of(context, builder, signature, args, k), [args[k + 1]]) for k in (0, 2)
         )
@@ -70,17 +79,15 @@ def _type_memcpy(context: Any, target: Any, to: Any, source: Any, start: Any, co
     return numba.void(target, to, source, start, count), generate
 
 
-_memcpy: Any = intrinsic(_type_memcpy)
-
-
-def data_of(context: Any, builder: Any, signature: Any, args: Any, k: int) -> Any:
-    """In an intrinsic, the pointer to the data of its k-th argument, an array."""
-    return context.make_array(signature.args[k])(context, builder, args[k]).data
+_memcpy: Callable[..., None] = intrinsic(_type_memcpy)
 
 
 @inline
 def copy_bytes(target: Array, to: int, source: Array, start: int, count: int) -> None:
-    """Between contiguous int8 arrays. A few dozen bytes go as two blocks of fixed size, which need no call."""
+    """Copy `count` bytes from `source[start:]` to `target[to:]`. Both are contiguous int8 arrays.
+
+    From 32 to 64 bytes go as two overlapping blocks of fixed size, which compile to a few moves instead of a call.
+    """
     if 32 <= count <= 64:
         _memcpy(target, to, source, start, 32)
         _memcpy(target, to + count - 32, source, start + count - 32, 32)

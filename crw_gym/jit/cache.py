@@ -1,4 +1,7 @@
-"""Compiled kernels on disk. The cache only saves time: whatever is wrong with it, the kernel is compiled."""
+"""The cache of compiled kernels on disk.
+
+The cache only saves time. If an entry is missing, damaged or cannot be written, the kernel is simply compiled.
+"""
 
 import contextlib
 import functools
@@ -17,6 +20,7 @@ import numba
 import numpy as np
 import platformdirs
 from numba import types
+from numba.core.cpu import CPUContext
 
 from crw_gym.jit.digest import digest
 from crw_gym.jit.records import Record, is_ours
@@ -35,7 +39,10 @@ def cache_folder(*parts: str) -> Path | None:
 
 @functools.cache
 def _kernel_folder() -> Path | None:
-    """It is named after the compiler: the libraries' versions, and the code of this package without its docstrings."""
+    """The folder for kernels that were built by this compiler.
+
+    Its name is a digest of the libraries' versions and of this package's code, without the docstrings.
+    """
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     sources = sorted(Path(__file__).parent.glob("*.py"))
     code = [compile(path.read_bytes(), path.name, "exec", optimize=2) for path in sources]
@@ -57,10 +64,12 @@ class KernelCache:
     user's rule is never kept, as that may call on Numba extensions whose edits we would not notice.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.cache_path = function, None  # Numba's statistics ask for the latter
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function = function
+        self.cache_path = None  # Numba's statistics ask for this attribute
 
-    def _path(self, signature: tuple[types.Type, ...], context: Any) -> Path | None:
+    def _path(self, signature: tuple[types.Type, ...], context: CPUContext) -> Path | None:
+        """The file for this signature on this processor, or None if the kernel is not to be cached."""
         function, classes = self.function, list(dict.fromkeys(_classes_in(signature)))
         if not all(map(is_ours, [function, *classes])):
             return None
@@ -68,7 +77,8 @@ class KernelCache:
         folder, key = _kernel_folder(), digest(target, function, *classes)
         return folder and folder / f"{function.__name__}-{key[:24]}"
 
-    def load_overload(self, signature: tuple[types.Type, ...], context: Any) -> Any:
+    def load_overload(self, signature: tuple[types.Type, ...], context: CPUContext) -> object:
+        """Numba calls this before it compiles. A file holds 32 bytes of checksum, and then the pickled machine code."""
         with contextlib.suppress(Exception):
             context.refresh()
             if path := self._path(signature, context):
@@ -79,6 +89,7 @@ class KernelCache:
         return None
 
     def save_overload(self, signature: tuple[types.Type, ...], result: Any) -> None:
+        """Numba calls this after it has compiled. The file appears whole or not at all."""
         with contextlib.suppress(Exception):
             if (path := self._path(signature, result.target_context)) and not result.library.has_dynamic_globals:
                 content = numba.core.serialize.dumps(result._reduce())

@@ -16,7 +16,10 @@ _LIBRARIES = ("builtins", "llvmlite", "math", "numba", "numpy", "scipy")  # thes
 
 
 def digest(*values: object) -> str:
-    """It is the same in every process in which the values compile to the same code."""
+    """A SHA-256 hash of the values and all that they lead to.
+
+    It is the same in every process in which the values compile to the same code.
+    """
     total, seen, pending = hashlib.sha256(), dict[int, int](), list(values)
     for value in pending:  # the list grows, and keeps every value alive so that no id is used twice
         if isinstance(value, types.FunctionType | type):
@@ -31,7 +34,7 @@ def digest(*values: object) -> str:
 
 
 def _describe(value: object) -> tuple[str, list[object]]:
-    """What the value is in itself, and the further values that it leads to."""
+    """A text that describes the value itself, and the further values that it leads to."""
     if isinstance(value, np.ndarray):
         return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}", []
     if isinstance(value, tuple):
@@ -61,6 +64,7 @@ def _in_library(module: str | None) -> bool:
 
 
 def _read_by(function: types.FunctionType) -> list[object]:
+    """The function's code without its docstring, and the defaults, closure variables and globals that it can read."""
     code, names = function.__code__, list(dict.fromkeys(_names_in(function.__code__)))
     if function.__doc__ is not None and code.co_consts[:1] == (function.__doc__,):
         code = code.replace(co_consts=("", *code.co_consts[1:]))
@@ -76,10 +80,12 @@ def _read_by(function: types.FunctionType) -> list[object]:
 
 
 def _named(scope: dict[str, object], names: Iterable[str]) -> list[object]:
+    """Each of the names that the scope defines, followed by its value."""
     return [part for name in names if name in scope for part in (name, scope[name])]
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
+    """The names of globals and attributes that the code uses, also in nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

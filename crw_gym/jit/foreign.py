@@ -1,28 +1,33 @@
-"""Functions that a kernel calls by address, so that the kernel is the same whatever the function is.
+"""Functions that a kernel calls by address, so that one compiled kernel serves every function that a user gives.
 
-Each reads one array of floats and writes another, and returns 1 if it succeeded and 0 if not.
+The function at such an address reads one array of floats and writes another, and returns 1 if it succeeded and 0 if
+not. `Callback` makes one that calls into Python, and `compile_function` one that is machine code.
 """
 
 import ctypes
 import warnings
 from collections.abc import Callable
-from typing import Any, Protocol, cast
+from typing import Protocol, TypeAlias, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import literal_unroll
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, is_jitted, overload
 
 from crw_gym.checks import Array
-from crw_gym.jit.arrays import data_of
+from crw_gym.jit.intrinsics import Definition, Values, data_of
 
+_Floats: TypeAlias = "ctypes._Pointer[ctypes.c_double]"
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, _POINTER, _POINTER)
 
 
 class Addressed(Protocol):
-    """Its address can be called as long as the object lives."""
+    """An object that owns a function's address. The address may be called only as long as the object lives."""
 
     @property
     def address(self) -> int: ...
@@ -32,7 +37,7 @@ class Callback:
     """Calls a Python function of `m` floats, which gives `size` floats, or None if it failed. It must not raise."""
 
     def __init__(self, function: Callable[[Array], Array | None], m: int, size: int) -> None:
-        def entry(x: Any, out: Any) -> int:
+        def entry(x: _Floats, out: _Floats) -> int:
             if (value := function(np.array(x[:m]))) is None:
                 return 0
             np.ctypeslib.as_array(out, (size,))[:] = value
@@ -42,11 +47,11 @@ class Callback:
         self.address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
 
 
-def compile_function(function: Any, m: int, size: int) -> Addressed:
+def compile_function(function: Callable[[Array], object], m: int, size: int) -> Addressed:
     """Machine code for a function from `m` floats to `size` numbers. Raises if Numba cannot compile it."""
     jitted = function if is_jitted(function) else numba.njit(boundscheck=True, error_model="numpy")(function)
 
-    def entry(x: Any, out: Any) -> int:
+    def entry(x: _Floats, out: _Floats) -> int:
         try:
             value = _as_numbers(jitted(numba.carray(x, m).copy()))
         except Exception:
@@ -63,15 +68,18 @@ def compile_function(function: Any, m: int, size: int) -> Addressed:
         return cast(Addressed, numba.cfunc(numba.int64(pointer, pointer))(entry))
 
 
-def _as_numbers(value: Any) -> Array:
+def _as_numbers(value: object) -> Array:
     return np.asarray(value).ravel()
 
 
 @overload(_as_numbers, strict=False)
-def _as_numbers_compiled(value: Any) -> Any:
-    """NumPy takes a tuple that mixes booleans with numbers, as a rule's answer often does, and Numba does not."""
+def _as_numbers_compiled(value: Type) -> Callable[..., Array]:
+    """Numba's version of `_as_numbers`, for a value of this type.
 
-    def unmixed(value: Any) -> Array:
+    A user's rule often returns a tuple that mixes booleans with numbers. NumPy converts that, but Numba needs a loop.
+    """
+
+    def unmixed(value: tuple[float, ...]) -> Array:
         numbers, k = np.empty(len(value)), 0
         for entry in literal_unroll(value):
             numbers[k] = entry
@@ -82,8 +90,8 @@ def _as_numbers_compiled(value: Any) -> Any:
 
 
 @intrinsic
-def _call(context: Any, address: Any, x: Any, out: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _call(context: Context, address: Type, x: Type, out: Type) -> Definition:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         data = [data_of(context, builder, signature, args, k) for k in (1, 2)]
         kind = ir.FunctionType(ir.IntType(64), [pointer.type for pointer in data])
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), data)
@@ -91,4 +99,4 @@ def _call(context: Any, address: Any, x: Any, out: Any) -> Any:
     return numba.int64(address, x, out), generate
 
 
-call_address: Any = _call  # in a kernel, call_address(address, x, out) calls such a function
+call_address: Callable[..., int] = _call  # in a kernel, call_address(address, x, out) calls such a function

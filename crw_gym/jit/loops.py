@@ -1,59 +1,70 @@
-"""Loops that run once or twice.
+"""`short_range`, a `range` for loops that run only a few times, such as those over the queues of one activity.
 
-LLVM cannot know that, and gives each an unrolled and a vector version. Those take long to compile, and choosing among
-them takes longer than the loop.
+LLVM cannot know that a loop is short, and gives each an unrolled and a vectorised version. Those take long to compile,
+and choosing among them takes longer than the loop. So this file defines a Numba type that iterates like `range`, but
+hides its counter from the optimiser.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from crw_gym.jit.compiling import inline
+from crw_gym.jit.intrinsics import Definition, Values
+
+if TYPE_CHECKING:
+    from numba.core.imputils import _IternextResult
 
 _COUNTER = ir.IntType(32)
 
 
-class _Span(types.SimpleIterableType):
+class _ShortRange(types.SimpleIterableType):
     pass
 
 
-class _Cursor(types.SimpleIteratorType):
+class _ShortIterator(types.SimpleIteratorType):
     pass
 
 
-_CURSOR = _Cursor("cursor", types.int64)
-_SPAN = _Span("span", _CURSOR)
+_ITERATOR = _ShortIterator("cursor", types.int64)
+_RANGE = _ShortRange("span", _ITERATOR)
 
 
-@register_model(_Span)
-class _SpanModel(models.StructModel):
-    def __init__(self, manager: Any, kind: _Span) -> None:
+@register_model(_ShortRange)
+class _RangeModel(models.StructModel):
+    def __init__(self, manager: DataModelManager, kind: _ShortRange) -> None:
         super().__init__(manager, kind, [("first", types.uint32), ("last", types.uint32)])
 
 
-@register_model(_Cursor)
-class _CursorModel(models.StructModel):
-    def __init__(self, manager: Any, kind: _Cursor) -> None:
+@register_model(_ShortIterator)
+class _IteratorModel(models.StructModel):
+    def __init__(self, manager: DataModelManager, kind: _ShortIterator) -> None:
         super().__init__(manager, kind, [("next", types.EphemeralPointer(types.uint32)), ("last", types.uint32)])
 
 
 @intrinsic
-def _short_range(context: Any, first: Any, last: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _short_range(context: Context, first: types.Type, last: types.Type) -> Definition:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         return cgutils.pack_struct(builder, args)
 
-    return _SPAN(types.uint32, types.uint32), generate
+    return _RANGE(types.uint32, types.uint32), generate
 
 
-@lower_builtin("getiter", _SPAN)
-def _begin(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+@lower_builtin("getiter", _RANGE)
+def _make_iterator(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
     first, last = cgutils.unpack_tuple(builder, args[0], 2)
     return cgutils.pack_struct(builder, [cgutils.alloca_once_value(builder, first), last])
 
 
-def _step(context: Any, builder: Any, signature: Any, args: Any, result: Any) -> None:
+def _next_value(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values, result: "_IternextResult"
+) -> None:
     place, last = cgutils.unpack_tuple(builder, args[0], 2)
     value = builder.load(place)
     result.set_valid(builder.icmp_unsigned("<", value, last))
@@ -64,11 +75,12 @@ def _step(context: Any, builder: Any, signature: Any, args: Any, result: Any) ->
     builder.store(hidden, place)
 
 
-short_range: Any  # in a kernel's `for`, short_range(first, last) is range(first, last), for ends from 0 to 2**32
+# In a kernel's `for`, short_range(first, last) is range(first, last), for ends from 0 to 2**32.
+short_range: Callable[..., range]
 try:
     from numba.core.imputils import RefType, iternext_impl
 
-    lower_builtin("iternext", _CURSOR)(iternext_impl(RefType.UNTRACKED)(_step))
+    lower_builtin("iternext", _ITERATOR)(iternext_impl(RefType.UNTRACKED)(_next_value))
     short_range = _short_range
 except (ImportError, AttributeError, TypeError):  # these internals of Numba have changed
     short_range = inline(lambda first, last: range(first, last))

@@ -1,4 +1,4 @@
-"""What makes compiling quicker, and kernels faster, by way of Numba's internals.
+"""Uses of Numba's private internals, which make compiling quicker and kernels faster.
 
 Any of these may change with a release of Numba. They are therefore looked up only when they are used, and where that
 fails, `compiling.py` does without them.
@@ -15,19 +15,21 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
+from numba.core.dispatcher import Dispatcher
+from numba.core.types import Type
 
 from crw_gym.jit.cache import KernelCache
 
-# Reference counting would cost more than a kernel's work.
+# `_nrt` turns off Numba's reference counting, which would cost more than a kernel's work.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_patience = 2.0  # seconds
+_seconds_until_notice = 2.0
 
 
-def kernel_dispatcher(function: Callable[..., Any]) -> Any:
-    """For a function that Python calls. It is cached on disk."""
+def kernel_dispatcher(function: Callable[..., object]) -> Dispatcher:
+    """Numba's dispatcher, which compiles on demand, for a function that Python calls. It uses our cache on disk."""
 
     class KernelCompiler(numba.core.compiler.Compiler):
-        def compile_extra(self, function: Any) -> Any:
+        def compile_extra(self, function: Callable[..., object]) -> object:
             with _announced(), _without_collection():
                 return super().compile_extra(function)
 
@@ -36,39 +38,41 @@ def kernel_dispatcher(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def inner_dispatcher(function: Callable[..., Any], inlined: bool) -> Any:
-    """For a function that only kernels call."""
+def inner_dispatcher(function: Callable[..., object], inlined: bool) -> Dispatcher:
+    """Numba's dispatcher for a function that only kernels call. Its integer arguments are `widened`."""
     dispatcher: Any = numba.njit(**inner_options(inlined))(function)
     typed = dispatcher.get_call_template
     dispatcher.get_call_template = lambda kinds, keywords: typed(widened(kinds), keywords)
     return dispatcher
 
 
-def widened(kinds: tuple[Any, ...]) -> tuple[Any, ...]:
+def widened(kinds: tuple[Type, ...]) -> tuple[Type, ...]:
     """Integer arguments become int64, or Numba would compile anew for each width of integer, and for each literal."""
     narrow = [isinstance(kind, numba.types.Integer) and kind != numba.uint64 for kind in kinds]
     return tuple(numba.int64 if widen else kind for kind, widen in zip(kinds, narrow, strict=True))
 
 
 def inner_options(inlined: bool) -> dict[str, Any]:
+    """The options of `numba.njit` for a function that only kernels call."""
     options = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _inner_compiler}
     return options | {"forceinline": True} if inlined else options
 
 
-def _inner_compiler(*args: Any, **keywords: Any) -> Any:
+def _inner_compiler(*args: object, **keywords: object) -> object:
     return _inner_compiler_class()(*args, **keywords)
 
 
 @functools.cache
 def _inner_compiler_class() -> type:
-    """Numba would optimise each inner function, make machine code of it, and do both again in every caller.
+    """A compiler that neither optimises an inner function nor makes machine code of it.
 
-    Ours only ever run within a kernel, so both are left to that. It halves the time to compile.
+    Numba would do both, and then again in every caller. Our inner functions only ever run within a kernel, so both are
+    left to the kernel's compilation, which halves the time.
     """
 
     class ForLinking(numba.core.codegen.JITCodeLibrary):
         @property
-        def codegen(self) -> Any:
+        def codegen(self) -> SimpleNamespace:
             return SimpleNamespace(set_env=lambda name, env: None)
 
         def _optimize_final_module(self) -> None:
@@ -78,7 +82,7 @@ def _inner_compiler_class() -> type:
             self._finalized = True
 
     class InnerCompiler(numba.core.compiler.Compiler):
-        def define_pipelines(self) -> Any:
+        def define_pipelines(self) -> list[object]:
             self.state.library = ForLinking(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
             return super().define_pipelines()
 
@@ -86,7 +90,7 @@ def _inner_compiler_class() -> type:
 
 
 @functools.cache
-def work() -> bool:
+def are_usable() -> bool:
     """Whether a small kernel compiles with all of the above, and gives the right answer."""
     try:
         predecessor = inner_dispatcher(lambda n: n - 1, inlined=True)
@@ -102,16 +106,16 @@ def work() -> bool:
 
 @contextlib.contextmanager
 def _announced() -> Iterator[None]:
-    """Once a process has compiled for two seconds, a terminal is told why it waits."""
-    global _patience
-    timer, began = threading.Timer(max(_patience, 0), _announce), time.monotonic()
+    """Print a notice to the terminal once the process has spent two seconds in all on compiling."""
+    global _seconds_until_notice
+    timer, began = threading.Timer(max(_seconds_until_notice, 0), _announce), time.monotonic()
     if sys.stderr is not None and sys.stderr.isatty():
         timer.start()
     try:
         yield
     finally:
         timer.cancel()
-        _patience -= time.monotonic() - began
+        _seconds_until_notice -= time.monotonic() - began
 
 
 @functools.cache
@@ -121,7 +125,7 @@ def _announce() -> None:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and looking for garbage among them takes a tenth of its time."""
+    """Pause the garbage collector, which would spend a tenth of the time searching the compiler's many objects."""
     enabled = gc.isenabled()
     gc.disable()
     try:
