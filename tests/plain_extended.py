@@ -13,6 +13,8 @@ from crw_gym import Network
 
 
 class World(NamedTuple):
+    """One outcome of a slot: the full state after it, and the slot's charge, arrivals and losses."""
+
     lengths: tuple
     modes: tuple  # a state's index, or for a cycle the slots since it began
     jobs: tuple  # per arrival stream and activity, per server: (multiple or None, stages done)
@@ -74,8 +76,8 @@ def controls(network):
 
 def admissible(network, lengths, u):
     A, b = limits(network, lengths)
-    tireless = network.C[~network.idle].any(axis=0)
-    could_start = (A @ (u * tireless)[:, None] + A[:, tireless] <= b[:, None]).all(axis=0)
+    non_idling = network.C[~network.idle].any(axis=0)
+    could_start = (A @ (u * non_idling)[:, None] + A[:, non_idling] <= b[:, None]).all(axis=0)
     return bool((A @ u <= b).all() and not could_start.any())
 
 
@@ -124,7 +126,9 @@ def slot(network, start, u):
     m, rate, unit = network.num_queues, network.event_rate, np.eye(network.num_queues, dtype=int)
     exclusive, takes = network.events == "exclusive", np.maximum(-network.B, 0)
     waiting = np.array(start.lengths) - takes @ u
-    doors = [np.flatnonzero(network.C[r]) for r in np.flatnonzero(~network.idle) if not (takes @ network.C[r]).any()]
+    dispatchers = [
+        np.flatnonzero(network.C[r]) for r in np.flatnonzero(~network.idle) if not (takes @ network.C[r]).any()
+    ]
 
     def scale(k):
         return 1 / timings(network)[k].peak if exclusive else 1
@@ -148,21 +152,25 @@ def slot(network, start, u):
 
         return step
 
-    def serve(j, server, shut=False):
+    def serve(j, server, rejects=False):
         def step(world):
-            at_door = any(j in door for door in doors)
+            dispatched = any(j in dispatcher for dispatcher in dispatchers)
             for (after, size), chance in work(network, start, world, m + j, server, scale(m + j)):
                 if not size:
                     yield after, chance
                     continue
-                if shut:
+                if rejects:
                     yield changed(after, 0, size * network.loss_cost @ network.B[:, j] * rate, size, size), chance
                     continue
                 count = min([size, *(1 + waiting[i] // takes[i, j] for i in np.flatnonzero(takes[:, j]))])
                 for to, share in network.routing.get(j, {None: 1}).items():
                     change = count * (network.B[:, j] + (0 if to is None else unit[to]))
-                    books = count * network.activity_costs[j] * rate, count * at_door, (count - change.sum()) * at_door
-                    yield changed(after, change, *books), chance * share
+                    totals = (
+                        count * network.activity_costs[j] * rate,
+                        count * dispatched,
+                        (count - change.sum()) * dispatched,
+                    )
+                    yield changed(after, change, *totals), chance * share
 
         return step
 
@@ -187,7 +195,11 @@ def slot(network, start, u):
         for _ in range(waiting[i] * (theta > 0))
     ]
     steps += [(serve(j, s), timings(network)[m + j].peak) for j in range(len(u)) for s in range(u[j])]
-    steps += [(serve(door[0], 0, True), timings(network)[m + door[0]].peak) for door in doors if not u[door].any()]
+    steps += [
+        (serve(dispatcher[0], 0, True), timings(network)[m + dispatcher[0]].peak)
+        for dispatcher in dispatchers
+        if not u[dispatcher].any()
+    ]
     steps += [(arrive(i), peak) for i in range(m) if (peak := timings(network)[i].peak)]
     steps += [(move(k), mode.moves.sum(axis=1).max(initial=0)) for k, mode in enumerate(network.modes)]
     law = Counter({start: 1.0})
@@ -220,11 +232,11 @@ def networks(draw):
         return {random.choice(list(modes)): dict(zip("ab", pair, strict=True))} if modes and sometimes(0.5) else pair[0]
 
     sources = [*range(m), *random.integers(m, size=random.integers(2))]
-    doors = [random.integers(m), random.integers(-1, m)] * sometimes()
-    size = len(sources) + len(doors)
+    dispatchers = [random.integers(m), random.integers(-1, m)] * sometimes()
+    size = len(sources) + len(dispatchers)
     B, routing, batches = np.zeros((m, size), int), {}, {}
-    C = np.zeros((2 + bool(doors), size), int)
-    servers = [*random.choice([1, 1, 2, 3], 2), *[1] * bool(doors)]
+    C = np.zeros((2 + bool(dispatchers), size), int)
+    servers = [*random.choice([1, 1, 2, 3], 2), *[1] * bool(dispatchers)]
     for j, i in enumerate(sources):
         B[i, j], C[random.integers(2), j] = -1, 1
         C[:2, j] |= sometimes(0.15)
@@ -232,20 +244,20 @@ def networks(draw):
             B[i + 1, j] = 1
         elif i + 1 < m and sometimes(0.5):
             routing[j] = {i + 1: 0.5, None: 0.5}
-    for j, i in enumerate(doors, len(sources)):
+    for j, i in enumerate(dispatchers, len(sources)):
         B[i, j], C[2, j] = i >= 0, 1
     capacity, abandonment = random.choice([2, 3, np.inf, np.inf], m), random.choice([0, 0, 0.125], m)
     capacity[(abandonment > 0) & exclusive] = 3
     for j, i in enumerate(sources):
         if sometimes() and sources.count(i) == 1 and not abandonment[i] and (C[:2, j] @ servers[:2]) == 1:
             batches[j] = varying([1, 2]) if sometimes(0.5) else {0: 0.25, 2: 0.75}
-    door_rate, mix = varying([0.0625, 0.125]), {1.5: 0.5, 0.5: 0.5}
+    dispatcher_rate, mix = varying([0.0625, 0.125]), {1.5: 0.5, 0.5: 0.5}
     try:
         return Network(
             B,
             C,
             [varying([0.0625, 0.125]) if i == 0 or sometimes() else 0 for i in range(m)],
-            service_rates=[varying([0.125, 0.25]) for _ in sources] + [door_rate] * len(doors),
+            service_rates=[varying([0.125, 0.25]) for _ in sources] + [dispatcher_rate] * len(dispatchers),
             events="exclusive" if exclusive else "independent",
             routing=routing,
             batches=batches,
@@ -256,7 +268,11 @@ def networks(draw):
             arrival_mix={0: mix} if sometimes(0.2) else None,
             arrival_batch={0: {1: 0.5, 2: 0.5}} if sometimes(0.2) else None,
             servers=servers,
-            idle=[not sometimes(0.2) or (C[:2].sum(axis=0) > 1).any() or not C[0].any(), True, *[False] * bool(doors)],
+            idle=[
+                not sometimes(0.2) or (C[:2].sum(axis=0) > 1).any() or not C[0].any(),
+                True,
+                *[False] * bool(dispatchers),
+            ],
             activity_costs=random.choice([0, 0, 1, -2], size),
             capacity=capacity,
             abandonment=abandonment,

@@ -1,8 +1,11 @@
-"""Randomness as a function of the seed and the slot alone.
+"""Random numbers that depend on the seed and the slot alone, and discrete distributions to sample with them.
 
-Every random choice of a network is a die. Die d in slot t reads output `t * 65537 + d` of the SplitMix64
-sequence that starts at the episode's key. So a roll can be skipped without moving any other, and two
-policies meet the same luck.
+The generator is counter-based. An episode has a key, and stream d of slot t is output `t * 65537 + d` of the SplitMix64
+sequence that starts at that key. Each source of randomness in a network has a stream of its own. So a sample can be
+skipped without shifting any other, and two policies that run from the same seed meet common random numbers. An `rng`
+here is a position in that sequence: a plain integer, which sampling does not change.
+
+Distributions that do not depend on the state are numbered, and stored as alias tables. `sampling.py` has the others.
 """
 
 import math
@@ -15,12 +18,12 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, Scratch, inline, short_range, signed
 
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment from one output to the next
+_SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)  # the increment from one slot to the next
 
 
 def draw_key(generator: np.random.Generator) -> int:
-    """The key of a new episode."""
+    """Draw the key of a new episode. It has 63 bits, so that it fits in an int64."""
     return int(generator.bit_generator.random_raw()) >> 1
 
 
@@ -31,13 +34,16 @@ def key_of(seed: int) -> int:
 
 @inline
 def slot_rng(key: int, slot: int) -> np.uint64:
-    """The position in the sequence from which the slot's dice are read."""
+    """The position in the episode's sequence at which the streams of this slot begin."""
     return np.uint64(key) + np.uint64(slot) * _SLOT
 
 
 @inline
 def substream(rng: np.uint64, stream: int) -> np.uint64:
-    """The stream's 64 random bits. They also serve as fresh luck, for a stream that needs many numbers."""
+    """The 64 random bits of this stream, by SplitMix64's mixing function.
+
+    A source that needs many numbers in one slot uses the result as an `rng` with streams of its own.
+    """
     z = rng + np.uint64(stream) * _GAMMA
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -46,54 +52,66 @@ def substream(rng: np.uint64, stream: int) -> np.uint64:
 
 @inline
 def uniform(rng: np.uint64, stream: int) -> float:
-    """A number in [0, 1)."""
+    """The stream's uniform number in [0, 1), from its top 53 bits."""
     return float(signed(substream(rng, stream) >> np.uint64(11))) * 2.0**-53
 
 
-ROLLS, LOADED, FIRST_LOADED = range(3)
+NUM_SAMPLES, END_FORCED, FIRST_FORCED = range(3)  # the entries of `Enumeration.status`
 
 
 class Enumeration(NamedTuple):
-    """Loads some of a slot's rolls, and notes them all. That is how `outcomes` asks the law what can happen."""
+    """A record of the samples that one slot takes, in their order, which can also force their outcomes.
 
-    status: Scratch  # the ROLLS so far; those from FIRST_LOADED up to LOADED show `outcome`, and the others fall
-    outcome: Scratch  # per roll
-    faces: Scratch  # per roll: how many it has
-    chance: Scratch  # per roll: of the face that it showed
+    `outcomes.py` finds the transition probabilities by running the law once for each combination of forced outcomes. A
+    simulation has None in place of this tuple, and none of its code is compiled.
+    """
+
+    status: Scratch  # (3,) the NUM_SAMPLES so far. Those in range(FIRST_FORCED, END_FORCED) are forced.
+    outcome: Scratch  # for each sample, the index of its outcome: read if it is forced, and otherwise written
+    sizes: Scratch  # for each sample, the number of possible outcomes
+    chance: Scratch  # for each sample, the probability of the outcome that it had
 
 
 class AliasTables(NamedTuple):
-    """Alias tables, which roll a die of any size in constant time."""
+    """All the discrete distributions of a network, laid end to end for Walker's alias method.
 
-    start: Array  # (dice + 1,) where each die's faces begin
-    value: Array  # (faces,) what a face shows
-    chance: Array  # (faces,)
-    hazard: Array  # (faces,) its chance, given that no earlier face came up
-    keep: Array  # (faces,) the chance that a face which comes up is kept
-    alias: Array  # (2 · faces,) per face: the one of the same die that stands in otherwise, and then itself
-    uncertain: Array  # the dice with more than one face
+    The method samples in constant time. It picks an outcome uniformly, keeps it with probability `keep`, and otherwise
+    takes its alias.
+    """
+
+    start: Array  # (tables + 1,) table d has the outcomes in range(start[d], start[d + 1])
+    value: Array  # (outcomes,) the value of the random variable
+    chance: Array  # (outcomes,) its probability
+    hazard: Array  # (outcomes,) its probability, given that the outcome is none of the earlier ones
+    keep: Array  # (outcomes,) the probability of keeping the outcome once it is picked
+    alias: Array  # (2 * outcomes,) for each outcome, its alias and then itself, as indices within the table
+    uncertain: Array  # the tables with more than one outcome
     enumeration: Enumeration | None = None
 
 
 def make_alias_tables(distributions: Sequence[Mapping[int, float]]) -> AliasTables:
-    """One die per `{value: chance}`."""
+    """Build one alias table for each distribution, which is given as `{value: probability}`."""
     sizes = [len(chances) for chances in distributions]
-    tables = [row for chances in distributions for row in _alias_table(list(chances.values()))]
     rows = [list(chances.values()) for chances in distributions]
+    entries = [entry for row in rows for entry in _alias_table(row)]
+    hazards = [p / tail for row in rows for p, tail in zip(row, [*accumulate(row[::-1])][::-1], strict=True)]
     return AliasTables(
         start=np.cumsum([0, *sizes], dtype=Index),
         value=np.array([value for chances in distributions for value in chances], np.int64),
         chance=np.concatenate(rows),
-        hazard=np.array(
-            [p / left for row in rows for p, left in zip(row, [*accumulate(row[::-1])][::-1], strict=True)]
-        ),
-        keep=np.array([keep for keep, *_ in tables], np.float64),
-        alias=np.array([outcome for _, *faces in tables for outcome in faces], Index),
+        hazard=np.array(hazards),
+        keep=np.array([keep for keep, *_ in entries], np.float64),
+        alias=np.array([outcome for _, *pair in entries for outcome in pair], Index),
         uncertain=np.flatnonzero(np.array(sizes) > 1).astype(Index),
     )
 
 
 def _alias_table(chances: list[float]) -> list[tuple[float, int, int]]:
+    """For each outcome: the probability of keeping it, its alias, and its own index (Vose's construction).
+
+    The probabilities are scaled to a mean height of 1. Each outcome below 1 is then topped up from one above 1, which
+    becomes its alias.
+    """
     scale = len(chances) / math.fsum(chances)
     height = [chance * scale for chance in chances]
     table = [(1.0, outcome, outcome) for outcome in range(len(chances))]
@@ -117,81 +135,103 @@ def poisson(rate: float) -> dict[int, float]:
 
 
 @inline
-def shown(enumeration: Enumeration, fallen: int, faces: int) -> int:
-    """The face that the next roll shows under the script. The caller then notes its chance."""
-    k = enumeration.status[ROLLS]
-    enumeration.status[ROLLS] = k + 1
-    if not enumeration.status[FIRST_LOADED] <= k < enumeration.status[LOADED]:
-        enumeration.outcome[k] = fallen
-    enumeration.faces[k] = faces
+def enumerated_outcome(enumeration: Enumeration, sampled: int, size: int) -> int:
+    """Record one more sample, with `size` possible outcomes, and return its forced outcome or else `sampled`.
+
+    The caller must then pass the probability of that outcome to `record_chance`.
+    """
+    k = enumeration.status[NUM_SAMPLES]
+    enumeration.status[NUM_SAMPLES] = k + 1
+    if not enumeration.status[FIRST_FORCED] <= k < enumeration.status[END_FORCED]:
+        enumeration.outcome[k] = sampled
+    enumeration.sizes[k] = size
     return enumeration.outcome[k]
 
 
 @inline
-def note(enumeration: Enumeration, chance: float) -> None:
-    enumeration.chance[enumeration.status[ROLLS] - 1] = chance
+def record_chance(enumeration: Enumeration, chance: float) -> None:
+    """Record the probability of the outcome that `enumerated_outcome` has just returned."""
+    enumeration.chance[enumeration.status[NUM_SAMPLES] - 1] = chance
 
 
 @inline
-def _size(alias_tables: AliasTables, table: int) -> int:
-    return signed(alias_tables.start[Index(table + 1)]) - signed(alias_tables.start[Index(table)])
+def _num_outcomes(tables: AliasTables, table: int) -> int:
+    return signed(tables.start[Index(table + 1)]) - signed(tables.start[Index(table)])
 
 
 @inline
-def _face(alias_tables: AliasTables, first: int, size: int, share: float) -> int:
-    spot = share * size
+def _alias_lookup(tables: AliasTables, first: int, size: int, u: float) -> int:
+    """The outcome that the uniform number u selects, in the table whose `size` outcomes begin at `first`.
+
+    The whole part of u * size picks an outcome, and the fractional part decides between it and its alias.
+    """
+    spot = u * size
     outcome = signed(spot)
-    kept = spot - np.floor(spot) < alias_tables.keep[Index(first + outcome)]
-    return signed(alias_tables.alias[Index(2 * (first + outcome) + kept)])  # LLVM would turn any choice into a branch
+    kept = spot - np.floor(spot) < tables.keep[Index(first + outcome)]
+    # The choice is made by an index, because LLVM would turn an `if` into a jump, which is often mispredicted.
+    return signed(tables.alias[Index(2 * (first + outcome) + kept)])
 
 
 @inline
-def sample(alias_tables: AliasTables, enumeration: Enumeration | None, table: int, rng: np.uint64, stream: int) -> int:
-    """What the die shows on this stream. `enumeration` is the dice's own: as an argument, None compiles to nothing."""
-    first, size, outcome = signed(alias_tables.start[Index(table)]), _size(alias_tables, table), 0
+def sample(tables: AliasTables, enumeration: Enumeration | None, table: int, rng: np.uint64, stream: int) -> int:
+    """Sample a value from the distribution `table`, with the random number of `stream`.
+
+    `enumeration` is `tables.enumeration`, or None for a sample that is not to be recorded. It is an argument of its own
+    so that Numba leaves out its branch when it is None.
+    """
+    first, size, outcome = signed(tables.start[Index(table)]), _num_outcomes(tables, table), 0
     if size > 1:
-        outcome = _face(alias_tables, first, size, uniform(rng, stream))
+        outcome = _alias_lookup(tables, first, size, uniform(rng, stream))
         if enumeration is not None:
-            outcome = shown(enumeration, outcome, size)
-            note(enumeration, alias_tables.chance[first + outcome])
-    return alias_tables.value[Index(first + outcome)]
+            outcome = enumerated_outcome(enumeration, outcome, size)
+            record_chance(enumeration, tables.chance[first + outcome])
+    return tables.value[Index(first + outcome)]
 
 
 @inline
-def joint_outcome(alias_tables: AliasTables, rng: np.uint64) -> int:
-    """All of a slot's rolls as one number below `count_outcomes`. Slots with equal outcomes act alike."""
+def joint_outcome(tables: AliasTables, rng: np.uint64) -> int:
+    """The outcomes of all tables in this slot, each on its own stream, as one number below `count_outcomes`.
+
+    Without extensions, this number, the state and the control determine the next state, so it can key a cache.
+    """
     number = 0
-    for k in short_range(0, len(alias_tables.uncertain)):
-        table = alias_tables.uncertain[k]
-        size = _size(alias_tables, table)
-        number = number * size + _face(alias_tables, alias_tables.start[table], size, uniform(rng, table))
+    for k in short_range(0, len(tables.uncertain)):
+        table = tables.uncertain[k]
+        size = _num_outcomes(tables, table)
+        number = number * size + _alias_lookup(tables, tables.start[table], size, uniform(rng, table))
     return number
 
 
 @inline
-def joint_outcomes(alias_tables: AliasTables, rngs: Array, shares: Array, out: Array) -> None:
-    """`joint_outcome` for each of `rngs`, die by die, so that the random numbers come from vector instructions."""
+def joint_outcomes(tables: AliasTables, rngs: Array, uniforms: Array, out: Array) -> None:
+    """Write the `joint_outcome` of each of the n `rngs` to the (n,) array `out`. `uniforms` is (n,) workspace.
+
+    It goes table by table, so that the random numbers can be computed with vector instructions.
+    """
     for k in range(len(out)):
         out[k] = 0
-    for n in short_range(0, len(alias_tables.uncertain)):
-        table = alias_tables.uncertain[n]
+    for n in short_range(0, len(tables.uncertain)):
+        table = tables.uncertain[n]
         for k in range(len(out)):
-            shares[k] = uniform(rngs[k], table)
-        first, size = signed(alias_tables.start[table]), _size(alias_tables, table)
+            uniforms[k] = uniform(rngs[k], table)
+        first, size = signed(tables.start[table]), _num_outcomes(tables, table)
         for k in short_range(0, len(out)):
-            out[k] = out[k] * size + _face(alias_tables, first, size, shares[k])
+            out[k] = out[k] * size + _alias_lookup(tables, first, size, uniforms[k])
 
 
 @inline
-def sample_ahead(alias_tables: AliasTables, table: int, key: int, slot: int, shares: Array, out: Array) -> None:
-    """What the die shows on its own stream in each slot from this one on, in the manner of `joint_outcomes`."""
+def sample_ahead(tables: AliasTables, table: int, key: int, slot: int, uniforms: Array, out: Array) -> None:
+    """Write the table's samples in the n slots from `slot` on to the (n,) array `out`. `uniforms` is (n,) workspace.
+
+    The table uses the stream with its own number. The random numbers come first, in a loop that can be vectorised.
+    """
     for k in range(len(out)):
-        shares[k] = uniform(slot_rng(key, slot + k), table)
-    first, size = signed(alias_tables.start[table]), _size(alias_tables, table)
+        uniforms[k] = uniform(slot_rng(key, slot + k), table)
+    first, size = signed(tables.start[table]), _num_outcomes(tables, table)
     for k in short_range(0, len(out)):
-        out[k] = alias_tables.value[Index(first + _face(alias_tables, first, size, shares[k]))]
+        out[k] = tables.value[Index(first + _alias_lookup(tables, first, size, uniforms[k]))]
 
 
-def count_outcomes(alias_tables: AliasTables) -> int:
-    """In how many ways a slot's dice can fall."""
-    return math.prod(np.diff(alias_tables.start)[alias_tables.uncertain].tolist())
+def count_outcomes(tables: AliasTables) -> int:
+    """The number of joint outcomes of all the tables in one slot."""
+    return math.prod(np.diff(tables.start)[tables.uncertain].tolist())

@@ -1,4 +1,8 @@
-"""How modes start and move, and what an agent observes of a state."""
+"""How modes start and move, and how a state and an observation relate.
+
+A mode is an exogenous process that modulates rates (see `Modes`). An observation holds the m queue lengths and then one
+number for each observed mode. x is a (state size,) int64 state, laid out as `state.py` describes.
+"""
 
 import numpy as np
 
@@ -7,31 +11,33 @@ from crw_gym.jit import Index, inline, short_range, signed
 from crw_gym.law.distributions import sample, slot_rng
 from crw_gym.law.state import CYCLE, DRAW, Extensions, Law, Modes
 
-_BELOW_ONE = 1 - 2.0**-16  # so that an index plus a share never rounds to the next index in float32
+_BELOW_ONE = 1 - 2.0**-16  # so that an index plus a fraction never rounds to the next index in float32
 
 
 @inline
 def begin(law: Law, extensions: Extensions | None, x: Array, key: int) -> None:
-    """Complete the first state of an episode from its queue lengths."""
+    """Complete the first state of an episode from its queue lengths: fill in the free room and sample the modes.
+
+    The samples use the random numbers of slot -1, which no step uses.
+    """
     if extensions is not None:
         modes = extensions.modes
         measure_room(law, extensions, x)
         for k in short_range(0, len(modes.kind)):
-            x[modes.first + k] = sample(
-                law.alias_tables, None, modes.start_table[k], slot_rng(key, -1), modes.stream + k
-            )
+            table = modes.start_table[k]
+            x[modes.first + k] = sample(law.alias_tables, None, table, slot_rng(key, -1), modes.stream + k)
 
 
 @inline
 def move(law: Law, modes: Modes, x: Array, k: int, rng: np.uint64) -> None:
-    """One step of mode k."""
+    """Advance mode k by one step: a cycle by its clock, and any other mode by sampling its next state."""
     place = Index(modes.first + k)
     if modes.kind[k] == CYCLE:
         first, clock = signed(modes.stays.start[k]), modes.clock[k]
         x[clock] += modes.tick
         if x[clock] >= modes.stays.value[first + x[place]]:
             x[place] += 1
-            if first + x[place] == modes.stays.start[k + 1]:
+            if first + x[place] == modes.stays.start[k + 1]:  # the last state has ended, so the cycle starts again
                 x[clock] -= modes.stays.value[first + x[place] - 1]
                 x[place] = 0
     else:
@@ -40,8 +46,8 @@ def move(law: Law, modes: Modes, x: Array, k: int, rng: np.uint64) -> None:
 
 
 @inline
-def _stay(modes: Modes, k: int, state: int) -> tuple[int, int]:
-    """The tick at which a cycle's state begins, and its length."""
+def _cycle_interval(modes: Modes, k: int, state: int) -> tuple[int, int]:
+    """The tick at which this state of the cycle k begins, and the number of ticks that it lasts."""
     entry = signed(modes.stays.start[k]) + state
     start = modes.stays.value[entry - 1] if state else 0
     return start, modes.stays.value[entry] - start
@@ -49,11 +55,14 @@ def _stay(modes: Modes, k: int, state: int) -> tuple[int, int]:
 
 @inline
 def observed_value(modes: Modes, x: Array, k: int) -> float:
-    """Mode k as it is observed: the index of its state, plus for a cycle the share of that state that has passed."""
+    """What the agent sees of mode k: the index of its state, plus for a cycle the elapsed fraction of that state.
+
+    The value is rounded to float32, so that a compiled policy sees just what the environment would show.
+    """
     state = signed(x[modes.first + k])
     if modes.kind[k] != CYCLE:
         return float(state)
-    start, length = _stay(modes, k, state)
+    start, length = _cycle_interval(modes, k, state)
     share = (x[modes.clock[k]] - start) / length
     return float(np.float32(state + (share if share < _BELOW_ONE else _BELOW_ONE)))
 
@@ -68,13 +77,17 @@ def observe_modes(extensions: Extensions | None, x: Array, out: Array, first: in
 
 @inline
 def measure_room(law: Law, extensions: Extensions, x: Array) -> None:
+    """Update the entries of x that hold the free room of the queues with a capacity."""
     for k in short_range(0, len(extensions.capped)):
         x[law.num_queues + k] = extensions.capacity[extensions.capped[k]] - x[extensions.capped[k]]
 
 
 @inline
 def state_from_observation(law: Law, extensions: Extensions | None, obs: Array, x: Array) -> bool:
-    """Fill x with all that an observation tells. Returns whether the environment could have given it."""
+    """Fill x with all that the (observation size,) array `obs` reveals, and return whether `obs` is possible.
+
+    The entries of hidden modes and of the servers' progress are left as they are.
+    """
     valid = True
     for i in short_range(0, law.num_queues):
         x[i] = signed(obs[i])
@@ -91,7 +104,7 @@ def state_from_observation(law: Law, extensions: Extensions | None, obs: Array, 
             state = signed(value)
             x[modes.first + k] = state
             if modes.kind[k] == CYCLE:
-                start, length = _stay(modes, k, state)
+                start, length = _cycle_interval(modes, k, state)
                 x[modes.clock[k]] = start + min(signed((value - state) * length + 0.5), length - 1)
             else:
                 valid &= state == value

@@ -1,7 +1,18 @@
-"""One slot of the queueing law.
+"""One slot of the queueing law, Q(t+1) = [Q(t) + B(t+1)u]⁺ + A(t+1), which is the paper's equation (2.1).
 
-It is written here once. The environments, the fused rollouts, the solver and the exact drift all call `advance`.
-Functions take `law.extensions` as an argument of its own, because Numba then drops the branches that None rules out.
+The environments, the compiled rollouts, the solver and the exact drift all call `advance`. A slot has four phases:
+
+1. Waiting packets abandon.
+2. Running activities complete, take their packets and pass them on. This is [Q + Bu]⁺.
+3. New packets arrive, and those that find a queue full are lost. This is A.
+4. The modes take a step.
+
+Under independent events, every process is sampled in every slot. Under exclusive events (uniformisation), one event is
+sampled for the slot, and only the phase that it belongs to acts.
+
+In every function, x is the (state size,) int64 state, which is changed in place, u is the (l,) control, and `rng` is
+the slot's `slot_rng`. `law.extensions` is passed as an argument of its own, because Numba then leaves out the branches
+that None rules out. To read the paper's model alone, follow the branches in which `extensions is None`.
 """
 
 import numpy as np
@@ -11,29 +22,36 @@ from crw_gym.jit import Index, column, inline, short_range, signed
 from crw_gym.law.admissibility import add, allowance
 from crw_gym.law.distributions import sample, sample_ahead, substream
 from crw_gym.law.modes import measure_room, move
-from crw_gym.law.sampling import binomial, happens
+from crw_gym.law.sampling import bernoulli, binomial
 from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, TOTALS, Extensions, Law
-from crw_gym.law.timers import fire
+from crw_gym.law.timers import run_timer
 
 
 @inline
 def due_event(law: Law, rng: np.uint64) -> int:
-    """Under exclusive events, the slot's one event: j for activity j, and i - m for an arrival at queue i.
+    """Sample the slot's one event, under exclusive events.
 
-    From l on they are the abandonments of the impatient queues, and then the moves of the chains.
+    With m queues and l activities, the events are numbered as follows. An arrival at queue i is i - m, which is
+    negative. A completion of activity j is j. From l on come the abandonments, one per impatient queue, and then the
+    transitions of the modes that are Markov chains.
     """
     return sample(law.alias_tables, law.alias_tables.enumeration, 0, rng, 0) - law.num_queues
 
 
 @inline
-def due_events_ahead(law: Law, key: int, slot: int, shares: Array, out: Array) -> None:
-    """m + `due_event`, for each slot from this one on. `shares` is scratch space."""
-    sample_ahead(law.alias_tables, 0, key, slot, shares, out)
+def due_events_ahead(law: Law, key: int, slot: int, uniforms: Array, out: Array) -> None:
+    """Write m + `due_event` to the (n,) array `out`, for the n slots from `slot` on. `uniforms` is (n,) workspace."""
+    sample_ahead(law.alias_tables, 0, key, slot, uniforms, out)
 
 
 @inline
 def advance(law: Law, x: Array, u: Array, rng: np.uint64) -> tuple[int, int, float]:
-    """One slot of (2.1), in place, under an admissible control. Returns the arrivals, the losses and the charge."""
+    """Advance the state x by one slot, in place, under the admissible control u.
+
+    Returns:
+        The number of packets that arrived, the number that were lost, and the charge: the prices of the slot's
+        completions and losses, which come on top of the holding cost.
+    """
     return apply_event(law, law.extensions, x, u, due_event(law, rng) if law.exclusive else 0, rng)
 
 
@@ -41,25 +59,28 @@ def advance(law: Law, x: Array, u: Array, rng: np.uint64) -> tuple[int, int, flo
 def apply_event(
     law: Law, extensions: Extensions | None, x: Array, u: Array, event: int, rng: np.uint64
 ) -> tuple[int, int, float]:
-    """`advance`, for a caller who already knows the event that is `due_event`."""
-    first, last, arrivals = 0, len(u), 0
-    if law.exclusive:
+    """Do what `advance` does, given the slot's `due_event`. Under independent events, `event` is ignored."""
+    first, last = 0, len(u)  # the activities in range(first, last) may complete
+    if law.exclusive:  # only the event's own activity may, if the event is a completion at all
         first, last = event, event + (0 <= event < len(u))
     if extensions is not None:
         extensions.totals[ARRIVED] = extensions.totals[LOST] = extensions.totals[CHARGE] = 0.0
         _abandon(law, extensions, x, u, event - len(u), rng)
         if law.exclusive and first < last and extensions.dispatcher[event] >= 0:
-            first, last = _routed(law, extensions, u, event)
+            first, last = _dispatched_range(law, extensions, u, event)
     if first < last:
         _serve(law, extensions, x, u, first, last, rng)
+    # One loop serves both kinds of events, here and for the modes, so that its body is compiled only once.
+    # Under exclusive events it runs once if the event is an arrival, and otherwise not at all.
+    arrivals = 0
     for k in short_range(0, signed(event < 0) if law.exclusive else len(law.sources)):
-        arrivals += _arrive(
-            law, extensions, x, event + law.num_queues if law.exclusive else signed(law.sources[k]), rng
-        )
+        queue = event + law.num_queues if law.exclusive else signed(law.sources[k])
+        arrivals += _arrive(law, extensions, x, queue, rng)
     if extensions is None:
         return arrivals, 0, 0.0
     measure_room(law, extensions, x)
     modes, chain = extensions.modes, event - len(u) - len(extensions.impatient)
+    # The modes that move in every slot come first, and then the Markov chain whose event this is, if any.
     for k in short_range(0, len(modes.moving) + (law.exclusive and chain >= 0)):
         move(law, modes, x, modes.moving[k] if k < len(modes.moving) else modes.chains[chain], rng)
     return arrivals + signed(extensions.totals[ARRIVED]), signed(extensions.totals[LOST]), extensions.totals[CHARGE]
@@ -67,7 +88,10 @@ def apply_event(
 
 @inline
 def collect_counts(extensions: Extensions | None, out: Array, first: int) -> None:
-    """Add the events since the last call to the vector of counts that begins at `out[first]`, apart from its totals."""
+    """Add the events since the last call to the vector of counts that begins at `out[first]`.
+
+    The vector's `TOTALS` are left to the caller, who has them from `advance`.
+    """
     if extensions is not None:
         counts = extensions.counters.counts
         for k in short_range(TOTALS, len(counts)):
@@ -77,11 +101,12 @@ def collect_counts(extensions: Extensions | None, out: Array, first: int) -> Non
 
 @inline
 def _arrive(law: Law, extensions: Extensions | None, x: Array, i: int, rng: np.uint64) -> int:
+    """Add the slot's arrivals to queue i, and drop those above its capacity. Returns how many came, lost or not."""
     if extensions is None:
         count = 1 if law.exclusive else sample(law.alias_tables, law.alias_tables.enumeration, 1 + i, rng, 1 + i)
         x[Index(i)] += count
     else:
-        count = fire(law, extensions.timers, x, i, 1, rng)[1]
+        count = run_timer(law, extensions.timers, x, i, 1, rng)[1]
         x[i] += count
         if x[i] > extensions.capacity[i]:
             _lose(extensions, x, i, x[i] - extensions.capacity[i], extensions.counters.blocked[i])
@@ -90,13 +115,18 @@ def _arrive(law: Law, extensions: Extensions | None, x: Array, i: int, rng: np.u
 
 @inline
 def _serve(law: Law, extensions: Extensions | None, x: Array, u: Array, first: int, last: int, rng: np.uint64) -> None:
-    """x = [x + B(t)u]⁺ for the activities from `first` to `last`."""
-    takes, started, carried, alias_tables = law.takes, law.started, law.carried, law.alias_tables
+    """Set x = [x + B(t)u]⁺, for the activities in range(first, last).
+
+    All activities take their packets before any passes them on, so that a batch cannot pick up a packet that reaches
+    its queue in this same slot.
+    """
+    takes, started, carried, tables = law.takes, law.started, law.carried, law.alias_tables
     batched = False
+    # Sample which servers complete, and remove the packets that they had in service.
     for j in short_range(first, last):
         if extensions is None:
             table = 1 + law.num_queues + j
-            count = sample(alias_tables, alias_tables.enumeration, table, rng, table) if u[j] else 0
+            count = sample(tables, tables.enumeration, table, rng, table) if u[j] else 0
             servers = 1 if count else 0
         else:
             servers, count = _complete(law, extensions, x, u, j, rng)
@@ -104,41 +134,46 @@ def _serve(law: Law, extensions: Extensions | None, x: Array, u: Array, first: i
         if servers:
             add(x, takes, j, -servers)
             batched |= count > servers
-    for j in short_range(first, last if batched else first):  # a batch fills up from the packets that are still waiting
+    # If any server completed a batch, fill it up from the packets that are still waiting.
+    for j in short_range(first, last if batched else first):
         extra = allowance(x, takes, j, carried[j] - started[j]) if carried[j] > started[j] else 0
         add(x, takes, j, -extra)
         carried[j] = started[j] + extra
+    # Pass the packets on, to their fixed destinations and then to their random ones.
     for j in short_range(first, last):
         if carried[j]:
             add(x, law.gives, j, carried[j])
             _route(law, extensions, x, j, 1 + law.num_queues + len(u) + j, rng)
-    if law.overdraws:
+    if law.overdraws:  # take the positive part, [·]⁺
         for k in short_range(takes.start[first], takes.start[last]):
             x[takes.row[k]] = x[takes.row[k]] if x[takes.row[k]] > 0 else 0
 
 
 @inline
 def _route(law: Law, extensions: Extensions | None, x: Array, j: int, table: int, rng: np.uint64) -> None:
-    """Send what activity j carried where its die says. The servers of a pool each route their own packet."""
-    alias_tables, count, routed = law.alias_tables, law.carried[Index(j)], 0
+    """Route the packets that activity j completed at random, by the distribution `table`, and charge for them.
+
+    The batch of one server goes to a single destination. If several servers of a pool completed, each packet is routed
+    independently.
+    """
+    tables, count, routed = law.alias_tables, law.carried[Index(j)], 0
     if extensions is None or law.started[j] == 1:
-        target = sample(alias_tables, alias_tables.enumeration, table, rng, table)
+        target = sample(tables, tables.enumeration, table, rng, table)
         if target != EXIT:
             x[Index(target)] += count
             routed = count
     if extensions is not None:
+        # A multinomial split is sampled as one binomial per destination, among the packets that are left.
         left = count if law.started[j] > 1 else 0
-        for outcome in range(signed(alias_tables.start[table]), signed(alias_tables.start[table + 1]) if left else 0):
-            share = binomial(
-                alias_tables.enumeration, left, alias_tables.hazard[outcome], substream(rng, table), outcome
-            )
+        for outcome in range(signed(tables.start[table]), signed(tables.start[table + 1]) if left else 0):
+            share = binomial(tables.enumeration, left, tables.hazard[outcome], substream(rng, table), outcome)
             left -= share
-            if alias_tables.value[outcome] != EXIT:
-                x[alias_tables.value[outcome]] += share
+            if tables.value[outcome] != EXIT:
+                x[tables.value[outcome]] += share
                 routed += share
         extensions.totals[CHARGE] += extensions.price[j] * count
         extensions.counters.counts[extensions.counters.completed[j]] += count
-        if extensions.brings[j]:  # what comes in and reaches no queue was turned away
+        if extensions.brings[j]:  # packets that come from outside and reach no queue count as lost
             for k in column(law.gives, j):
                 routed += count * law.gives.value[k]
             extensions.totals[ARRIVED] += extensions.brings[j] * count
@@ -147,17 +182,22 @@ def _route(law: Law, extensions: Extensions | None, x: Array, j: int, table: int
 
 @inline
 def _complete(law: Law, extensions: Extensions, x: Array, u: Array, j: int, rng: np.uint64) -> tuple[int, int]:
-    """The servers of activity j that complete, and their batches. Arrivals still come to a door with no room."""
+    """Sample how many servers of activity j complete, and how many completions their batches add up to.
+
+    A dispatcher runs no activity only if none of its destinations has room. Its arrivals come all the same, so its
+    first activity samples them, and counts them as lost.
+    """
     k, dispatcher = law.num_queues + j, extensions.dispatcher[j]
-    shut = (
+    rejects = (
         dispatcher >= 0
         and extensions.non_idling.row[extensions.non_idling.start[dispatcher]] == j
-        and _running_at(extensions, u, dispatcher) < 0
+        and _chosen_route(extensions, u, dispatcher) < 0
     )
-    if not (u[j] or shut):
+    if not (u[j] or rejects):
         return 0, 0
-    servers, count = fire(law, extensions.timers, x, k, extensions.timers.servers[k] if shut else signed(u[j]), rng)
-    if not shut:
+    running = extensions.timers.servers[k] if rejects else signed(u[j])
+    servers, count = run_timer(law, extensions.timers, x, k, running, rng)
+    if not rejects:
         return servers, count
     extensions.totals[ARRIVED] += extensions.brings[j] * count
     extensions.totals[LOST] += extensions.brings[j] * count
@@ -167,7 +207,8 @@ def _complete(law: Law, extensions: Extensions, x: Array, u: Array, j: int, rng:
 
 
 @inline
-def _running_at(extensions: Extensions, u: Array, dispatcher: int) -> int:
+def _chosen_route(extensions: Extensions, u: Array, dispatcher: int) -> int:
+    """The activity that this dispatcher runs under u, or -1 if it runs none."""
     for k in column(extensions.non_idling, dispatcher):
         if u[extensions.non_idling.row[k]]:
             return signed(extensions.non_idling.row[k])
@@ -175,37 +216,43 @@ def _running_at(extensions: Extensions, u: Array, dispatcher: int) -> int:
 
 
 @inline
-def _routed(law: Law, extensions: Extensions, u: Array, j: int) -> tuple[int, int]:
-    """Where a door's activities share their luck, the event of the first is that of whichever runs."""
+def _dispatched_range(law: Law, extensions: Extensions, u: Array, j: int) -> tuple[int, int]:
+    """The range of activities that may complete when the exclusive event is that of a dispatcher's activity j.
+
+    Where the dispatcher's activities share a random stream, the event of the first stands for an arrival, and goes to
+    whichever of them runs. The events of the others do nothing.
+    """
     m, lead = law.num_queues, extensions.timers.lead
     if lead[m + j] != m + j:
         return j, j
-    running = _running_at(extensions, u, extensions.dispatcher[j])
+    running = _chosen_route(extensions, u, extensions.dispatcher[j])
     j = running if running >= 0 and lead[m + running] == m + j else j
     return j, j + 1
 
 
 @inline
 def _abandon(law: Law, extensions: Extensions, x: Array, u: Array, event: int, rng: np.uint64) -> None:
+    """Let waiting packets abandon. Those in service under u stay.
+
+    Under exclusive events, `event` is a position among the impatient queues, and at most one packet leaves.
+    """
     for n in short_range(0, len(extensions.impatient)):
         if not law.exclusive or n == event:
             i = extensions.impatient[n]
             waiting = x[i]
             for k in column(extensions.takers, i):
                 waiting -= extensions.takers.value[k] * u[extensions.takers.row[k]]
+            enumeration = law.alias_tables.enumeration
             if law.exclusive:
-                count = happens(
-                    law.alias_tables.enumeration, extensions.abandonment[i] * waiting, rng, extensions.stream + n
-                )
+                count = bernoulli(enumeration, extensions.abandonment[i] * waiting, rng, extensions.stream + n)
             else:
-                count = binomial(
-                    law.alias_tables.enumeration, waiting, extensions.abandonment[i], rng, extensions.stream + n
-                )
+                count = binomial(enumeration, waiting, extensions.abandonment[i], rng, extensions.stream + n)
             _lose(extensions, x, i, count, extensions.counters.abandoned[i])
 
 
 @inline
 def _lose(extensions: Extensions, x: Array, i: int, count: int, counter: int) -> None:
+    """Remove `count` packets from queue i, count them as lost under `counter`, and charge for them."""
     x[i] -= count
     extensions.counters.counts[counter] += count
     extensions.totals[LOST] += count

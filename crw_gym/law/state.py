@@ -1,8 +1,17 @@
-"""The arrays that the law runs on.
+"""The arrays that the law runs on, for a network with m queues and l activities.
 
 A state x is one int64 vector. It begins with the m queue lengths, and in a network without `Extensions` that is all.
-Otherwise there follow the room left in each queue with a capacity, the state of each mode, the clock of each cycle, and
-the progress of each server or arrival stream that has stages or a mix. A control u is (l,) int32, and counts servers.
+Otherwise there follow, in this order:
+
+1. the free room in each queue that has a capacity,
+2. the current state of each mode,
+3. the clock of each mode that is a cycle,
+4. the progress of each server or arrival stream whose durations have Erlang stages or are a mixture.
+
+A control u is an (l,) int32 vector, which holds the number of servers that work on each activity.
+
+A "table" is the number of a discrete distribution in `Law.alias_tables`, and a "stream" is the number of one of a
+slot's independent random numbers. `distributions.py` explains both.
 """
 
 from typing import NamedTuple
@@ -14,97 +23,114 @@ from crw_gym.jit import Scratch, Sparse
 from crw_gym.law.distributions import AliasTables
 
 LAWS = ("buffered", "reflected", "constrained")
-EXIT = -1
-CONTROL = np.int32
-DRAW, MOVES, CYCLE = range(3)
-ARRIVED, LOST, CHARGE = range(3)
+EXIT = -1  # the destination of a packet that leaves the network
+CONTROL = np.int32  # the dtype of a control
+DRAW, MOVES, CYCLE = range(3)  # the kinds of mode: independent in each slot, a Markov chain, or periodic
+ARRIVED, LOST, CHARGE = range(3)  # the entries of `Extensions.totals`
 TOTALS = 2  # a vector of counts begins with all packets that have ARRIVED and all that were LOST
 
 
 class Modes(NamedTuple):
-    first: int  # where the modes' states begin in x
-    stream: int  # and their streams of luck
-    kind: Array  # per mode: DRAW, MOVES or CYCLE
-    states: Array  # per mode: how many it has
-    start_table: Array  # per mode: gives its state at the start, and for a DRAW in every slot
-    move_table: Array  # per chain: the first of a die per state
-    clock: Array  # per cycle: its place in x
-    stays: Sparse  # per cycle: the tick (`value`) at which each state ends
-    tick: int  # what a slot adds to a clock
-    moving: Array  # the modes that move in every slot
-    chains: Array  # the modes whose moves are exclusive events
-    observed: Array
+    """The modes of a network: exogenous processes with finitely many states, which modulate rates and batch sizes."""
+
+    first: int  # the state of mode k is x[first + k]
+    stream: int  # mode k uses the random stream `stream + k`
+    kind: Array  # (modes,) DRAW, MOVES or CYCLE
+    states: Array  # (modes,) the number of states
+    start_table: Array  # (modes,) the table of the initial state, which a DRAW also samples in every slot
+    move_table: Array  # (modes,) a Markov chain in state s samples its next state from table `move_table + s`
+    clock: Array  # (modes,) the position in x of a cycle's clock, which counts ticks since the cycle began
+    stays: Sparse  # a column per mode, whose values are the ticks at which the states of a cycle end
+    tick: int  # the ticks per slot, which is above 1 if states do not last whole numbers of slots
+    moving: Array  # the modes that take a step in every slot
+    chains: Array  # the Markov chains that take a step only when theirs is the slot's exclusive event
+    observed: Array  # the modes that the agent observes
 
 
 class Timers(NamedTuple):
-    """What makes things happen: timer i brings the arrivals of queue i, and timer m + j completes activity j."""
+    """The arrival and service processes. Timer i makes the arrivals of queue i, and timer m + j completes activity j.
 
-    simple: Array  # bool: one roll of the timer's own die says how many packets come or go
-    lead: Array  # the timer whose luck it reads. A door's activities share theirs, so that routing changes no arrival
-    servers: Array
-    rate_mode: Array  # the place in x of the mode that the rate depends on, or -1
-    rates: Sparse  # per state of that mode: the chance (`value`) that a stage of mean length ends
-    poisson_table: Array  # the first of a die per state that counts the arrivals, or -1
-    batch_mode: Array
-    batch_table: Array  # the first of a die per state
-    stages: Array
-    mix_table: Array  # gives a job's branch
-    speeds: Sparse  # per branch (`value`)
-    progress: Array  # the place in x of its first server's progress, or -1
+    Each array has shape (m + l,), and each sparse matrix has one column per timer.
+    """
+
+    simple: Array  # whether one sample of table 1 + k gives all the packets that timer k moves in a slot
+    # the timer whose random stream this one uses. That is itself, except that a dispatcher's activities share one
+    # stream, so that the choice of a route does not change the arrivals.
+    lead: Array
+    servers: Array  # the most servers that can run, which is 1 for arrivals
+    rate_mode: Array  # the position in x of the mode that modulates the rate, or -1
+    rates: Sparse  # for each state of that mode, the probability that a stage of mean length ends in a slot
+    poisson_table: Array  # Poisson arrivals in mode state s come from table `poisson_table + s`; otherwise -1
+    batch_mode: Array  # the position in x of the mode that modulates the batch size, or -1
+    batch_table: Array  # the batch size in mode state s comes from table `batch_table + s`
+    stages: Array  # the number of Erlang stages in a duration
+    mix_table: Array  # the table that picks a job's branch, if durations are a mixture
+    speeds: Sparse  # for each branch of the mixture, the factor on the rate
+    progress: Array  # the position in x of the first server's progress, or -1 if durations are memoryless
 
 
 class Counters(NamedTuple):
     """The place of each kind of event in a vector of counts, after the `TOTALS`, or 0 if it is not counted."""
 
     blocked: Array  # (m,) arrivals that found the queue full
-    abandoned: Array  # (m,)
+    abandoned: Array  # (m,) packets that abandoned the queue
     refused: Array  # (l,) routed arrivals that found no room anywhere, under the first activity of their resource
-    completed: Array  # (l,)
+    completed: Array  # (l,) completions of the activity
     counts: Scratch  # since the last `collect_counts`. Entry 0 takes what is not counted, and is never read
 
 
 class Extensions(NamedTuple):
-    """Modes, durations, pools, buffers and prices. A network with none of them compiles none of their code."""
+    """What a network adds to the paper's model: modes, durations, pools, finite buffers, abandonment and prices.
+
+    A network with none of these has None in place of this tuple, and their code is then not even compiled. A dispatcher
+    is a non-idling resource that routes arrivals: each of its activities sends them to another place.
+    """
 
     modes: Modes
     timers: Timers
     capped: Array  # the queues with a capacity; the room in the k-th is x[m + k]
-    capacity: Array  # (m,)
+    capacity: Array  # (m,) the most packets that a queue holds, which is 2**62 if there is no limit
     impatient: Array  # the queues with abandonment
-    abandonment: Array  # (m,) the chance per waiting packet, given that its event is due
-    takers: Sparse  # per queue: the packets that each activity's servers hold
-    stream: int  # where the streams of abandonment begin
-    non_idling: Sparse  # per resource that cannot idle: its activities, with its servers as `value`
-    dispatcher: Array  # (l,) the column of `non_idling` that routes arrivals through this activity, or -1
+    # (m,) the probability that a waiting packet abandons in a slot. Under exclusive events it is conditional on the
+    # slot's event being an abandonment at this queue.
+    abandonment: Array
+    takers: Sparse  # column i has the packets of queue i that one server of each activity holds in service
+    stream: int  # the n-th impatient queue uses the random stream `stream + n`
+    non_idling: Sparse  # a column per non-idling resource: its activities as rows, its number of servers as values
+    dispatcher: Array  # (l,) the column in `non_idling` of the dispatcher that the activity belongs to, or -1
     brings: Array  # (l,) the packets that a completion brings in from outside
-    price: Array  # (l,) the charge per completion, scaled to a slot
-    loss_price: Array  # (m,) and per packet lost
-    shut_price: Array  # (l,) and per arrival at a door that has no room behind it
-    counters: Counters
-    totals: Scratch  # of this slot: packets ARRIVED and LOST, and the CHARGE
+    price: Array  # (l,) the charge per completion. All three prices are scaled to the cost of a slot.
+    loss_price: Array  # (m,) the charge per packet that is blocked or abandons
+    shut_price: Array  # (l,) the charge per arrival that a dispatcher rejects because no destination has room
+    counters: Counters  # the counts of events by queue and activity, for statistics
+    totals: Scratch  # (3,) the packets that ARRIVED and were LOST in this slot, and its CHARGE
 
 
 class Law(NamedTuple):
-    """A network under one of the laws. The rows of `needs` and `claims` are the queues, and then the rooms."""
+    """A network under one of the `LAWS`, as arrays.
+
+    Each sparse matrix has one column per activity. The rows of `takes` and `gives` are the m queues. Those of `needs`
+    and `claims` go on with the free room of each finite queue, as x does.
+    """
 
     num_queues: int
     takes: Sparse  # the packets that one completion takes
-    gives: Sparse  # and those that it gives for certain
-    needs: Sparse  # what one server needs to start on its own
-    claims: Sparse  # claims @ u <= x must hold too; only rows that activities can contend for have entries
-    alias_tables: (
-        AliasTables  # the exclusive event, one per timer, one route per activity, and then those of the extensions
-    )
+    gives: Sparse  # the packets that one completion adds for certain, apart from random routing
+    needs: Sparse  # the packets and room that one server needs in order to start, if nothing else runs
+    claims: Sparse  # an admissible u has claims @ u <= x. Only rows that activities compete for have entries.
+    # table 0 is the exclusive event, 1 + k is timer k, and 1 + m + l + j is the routing of activity j. The tables of
+    # the extensions follow.
+    alias_tables: AliasTables
     sources: Array  # the queues with arrivals
-    exclusive: bool  # one event per slot
+    exclusive: bool  # whether a slot has just one event, as in a uniformised continuous-time chain
     relays: bool  # a packet can pass several activities in a slot, so some claims are negative
-    overdraws: bool  # an activity may take packets that are not there
+    overdraws: bool  # whether an activity may take packets that are not there, so that x must be cut off at zero
     extensions: Extensions | None
-    left: Scratch  # per row of `claims`
-    started: Scratch  # (l,) the servers that completed
-    carried: Scratch  # (l,) and the completions that their batches add up to
+    left: Scratch  # for each row of `claims`, the packets or room that no activity has claimed yet
+    started: Scratch  # (l,) the servers that completed in this slot. `admit` also borrows it for its own marks.
+    carried: Scratch  # (l,) the completions of those servers, where a batch of n counts as n
 
 
 def num_counts(law: Law) -> int:
-    """The length of a vector of counts."""
+    """The length of a vector of counts: the `TOTALS`, and then the network's `Counters`."""
     return TOTALS if law.extensions is None else len(law.extensions.counters.counts)

@@ -5,7 +5,7 @@ from collections import Counter
 import gymnasium as gym
 import numpy as np
 import plain
-import plain_extended as observed_value
+import plain_extended as reference
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -51,34 +51,34 @@ def summed(pairs):
 
 
 @settings(max_examples=80)
-@given(observed_value.networks(), st.integers(0, 999))
+@given(reference.networks(), st.integers(0, 999))
 def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
     env, random = plain.make(network, actions="index"), np.random.default_rng(seed)
-    model, rows, controls = env.unwrapped.model, env.unwrapped.engine.rows, observed_value.controls(network)
+    model, rows, controls = env.unwrapped.model, env.unwrapped.engine.rows, reference.controls(network)
     lister = lister_of(model)
     assert np.array_equal(env.unwrapped.controls, controls)
     obs, info = env.reset(seed=seed)
     assert obs[: network.num_queues].tolist() == network.initial.tolist()
     for t in range(60):
-        world, totals = observed_value.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]]
+        world, totals = reference.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]]
         assert env.observation_space.contains(obs)
-        assert obs == pytest.approx(observed_value.observe(network, world))
-        assert info["action_mask"].tolist() == [observed_value.admissible(network, world.lengths, u) for u in controls]
+        assert obs == pytest.approx(reference.observe(network, world))
+        assert info["action_mask"].tolist() == [reference.admissible(network, world.lengths, u) for u in controls]
         action, x = random.choice(np.flatnonzero(info["action_mask"])), rows.x[0].copy()
         obs, reward, *_, info = env.step(action)
         if t % 20 == 19:
-            law = summed((unordered(w), p) for w, p in observed_value.slot(network, world, controls[action]).items())
-            after, (arrived, lost) = observed_value.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]] - totals
+            law = summed((unordered(w), p) for w, p in reference.slot(network, world, controls[action]).items())
+            after, (arrived, lost) = reference.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]] - totals
             charge = round(-reward - network.costs @ after.lengths, 9)
             assert unordered(after._replace(charge=charge, arrived=arrived, lost=lost)) in law
             listed = summed(
-                (unordered(observed_value.read_state(env, state)._replace(charge=round(charge, 9))), chance)
+                (unordered(reference.read_state(env, state)._replace(charge=round(charge, 9))), chance)
                 for state, chance, charge in zip(*lister(x, controls[action]), strict=True)
             )
             assert listed == pytest.approx(summed((w._replace(arrived=0, lost=0), p) for w, p in law.items()))
 
 
-@given(observed_value.networks(), st.sampled_from(plain.LAWS), st.sampled_from(["index", "resource", "scores"]))
+@given(reference.networks(), st.sampled_from(plain.LAWS), st.sampled_from(["index", "resource", "scores"]))
 def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, actions):
     if actions == "resource" and network.servers.max() == 1 and network.C.sum(axis=0).max() > 1:
         actions = "index"
@@ -88,7 +88,7 @@ def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, acti
     for _ in range(100):
         before = env.unwrapped.engine.rows.x[0, : network.num_queues].copy()
         assert env.observation_space.contains(env.step(env.action_space.sample())[0])
-        assert law != "buffered" or observed_value.admissible(network, before, env.unwrapped.engine.rows.u[0])
+        assert law != "buffered" or reference.admissible(network, before, env.unwrapped.engine.rows.u[0])
     for twin in (pickle.loads(pickle.dumps(env)), copy.deepcopy(env)):
         original, moves = copy.deepcopy(env), [env.action_space.sample() for _ in range(20)]
         np.testing.assert_equal([twin.step(a) for a in moves], [original.step(a) for a in moves])
@@ -118,7 +118,7 @@ def test_a_pool_completes_binomially_and_routes_each_packet(servers, chance):
         assert stats.kstest(stats.binom.cdf(counts - 1, servers, p) + spread, "uniform").pvalue > 1e-3
 
 
-def test_a_chain_starts_from_its_stationary_law():
+def test_a_chain_starts_from_its_stationary_distribution():
     obs, _ = gym.make_vec("CRW-v0", 6_000, network=FILES / "fading.yaml").reset(seed=0)
     assert obs[:, 2].mean() == pytest.approx(1 / 3, abs=0.02)
 
@@ -137,7 +137,7 @@ def test_a_pools_activities_claim_servers_in_order():
     assert env.step([4, 4])[0].tolist() == [0, 6]
 
 
-def test_a_door_that_is_told_to_idle_takes_its_first_way():
+def test_a_dispatcher_that_is_told_to_idle_takes_its_first_route():
     env = gym.make("CRW-v0", network=FILES / "shortest_queue.yaml")
     assert not env.reset(seed=0)[1]["action_mask"][0]
     left, right = [env.step(0)[0] for _ in range(200)][-1]

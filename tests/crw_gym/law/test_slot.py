@@ -41,7 +41,7 @@ def test_controls_masks_and_steps_match_the_equations(network, law, seed):
 
 
 @given(plain.networks(), st.sampled_from(plain.LAWS))
-def test_remembered_steps_equal_fresh_ones(network, law):
+def test_cached_steps_equal_uncached_ones(network, law):
     remembering, fresh = plain.make(network, law=law), plain.make(network, law=law, render_mode="ansi")
     for env in (remembering, fresh):
         env.reset(seed=1)
