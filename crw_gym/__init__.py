@@ -1,6 +1,7 @@
-"""Controlled Random Walk queueing networks for Gymnasium. Importing this registers the ids.
+"""Controlled Random Walk queueing networks for Gymnasium. Importing this package registers the environment ids.
 
-`__init__.pyi` lists the public names. Each is imported on first use.
+`network/` describes a network, `law/` says what happens to it in one time slot, and `env/` offers that as Gymnasium
+environments. Read `env/single.py` first. `__init__.pyi` lists the public names, each of which is imported on first use.
 """
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 
 
 def _register(env_id: str, **keywords: str) -> None:
+    """Register an id for both `gym.make` and `gym.make_vec`, with these keywords as its defaults."""
     gym.register(
         env_id,
         entry_point="crw_gym:CRWEnv",

@@ -1,4 +1,7 @@
-"""Checks of user input, whose errors name the value and the remedy."""
+"""Checks of user input, whose errors name the value and the remedy.
+
+Most take the argument's `name`, for the message, and its `value`. They return the value in a standard form, or raise.
+"""
 
 import difflib
 import math
@@ -25,12 +28,12 @@ class NotFinite(ValueError, OverflowError):
     """A user's function gave an infinity or a NaN."""
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """The value as a user would write it, cut short if it is long."""
     return _repr.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among the known ones, with a suggestion."""
     names = list(known)
     by_lower = {known_name.lower(): known_name for known_name in names}
@@ -40,22 +43,22 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
     return f"Unknown {kind} {show(name)}.{hint} " + (f"Choose from: {listed}." if names else "There are none.")
 
 
-def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
-    """`name`, if it is among the known ones."""
+def one_of(kind: str, name: object, known: Iterable[str]) -> str:
+    """Return `name` if it is among the known ones. `kind` says in the message what it names, such as "queue"."""
     names = list(known)
     if not isinstance(name, str) or name not in names:
         raise ValueError(unknown(kind, name, names))
     return name
 
 
-def position(kind: str, value: Any, names: Sequence[str]) -> int:
+def position(kind: str, value: object, names: Sequence[str]) -> int:
     """The number of a queue or activity that is given by its number (from 0) or by its name."""
     if isinstance(value, str):
         return names.index(one_of(kind, value, names))
     return whole(f"The number of each {kind}", value, 0, len(names) - 1)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number above 0, got {show(value)}.")
@@ -89,19 +92,19 @@ def floats(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be numbers, in rows of equal length, got {show(value)}.") from None
 
 
-def vector(name: str, value: Any, size: int, per: str) -> Array:
-    """One finite, non-negative float per queue or activity. A single number stands for all."""
+def vector(name: str, value: object, size: int, per: str) -> Array:
+    """`value` as (size,) finite, non-negative floats, one `per` queue or activity. A single number stands for all."""
     array = floats(name, value)
     if array.shape not in ((), (size,)):
         raise ValueError(f"{name} needs one number per {per}, shape ({size},), got shape {array.shape}: {show(value)}.")
     array = np.full(size, array)
-    for i in np.flatnonzero(~np.isfinite(array) | (array < 0)):
-        raise ValueError(f"{name}[{i}] is {array[i]}; it must be finite and not negative.")
+    if (bad := np.flatnonzero(~np.isfinite(array) | (array < 0))).size:
+        raise ValueError(f"{name}[{bad[0]}] is {array[bad[0]]}; it must be finite and not negative.")
     return array
 
 
-def states(name: str, value: Any, num_queues: int) -> Array:
-    """One state or a batch of them, as int64 queue lengths."""
+def states(name: str, value: object, num_queues: int) -> Array:
+    """`value` as int64 queue lengths, of shape (num_queues,) for one state or (n, num_queues) for a batch."""
     array = floats(name, value)
     if array.ndim not in (1, 2) or array.shape[-1] != num_queues:
         raise ValueError(
@@ -112,8 +115,8 @@ def states(name: str, value: Any, num_queues: int) -> Array:
     return array.astype(np.int64)
 
 
-def answer(name: str, function: Callable[[Array], Any], x: Array, size: int) -> Array:
-    """The `size` finite numbers that a user's function gives at x."""
+def answer(name: str, function: Callable[[Array], object], x: Array, size: int) -> Array:
+    """Call a user's function at x, and return its result as (size,) floats, which must be finite."""
     value = floats(f"The result of {name}", function(x.astype(np.float64)))
     if value.size != size or not np.isfinite(value).all():
         wanted = "one finite number" if size == 1 else f"{size} finite numbers"

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writing of files: a file appears whole or not at all, and a failure names the path and the remedy."""
 
 import errno
 import os
@@ -27,19 +27,19 @@ class CannotWrite(OSError, ValueError):
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Write beside the target and then rename, so that a crash leaves the old file as it was. Text is UTF-8."""
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
-    with _explained(path):
+    with _explaining_errors(path):
         if _is_device(path):
             Path(path).write_bytes(data)
             return
-        with _draft(path, data) as draft:
-            os.replace(draft, os.path.realpath(path))
+        with _temporary_copy(path, data) as temporary:
+            os.replace(temporary, os.path.realpath(path))
 
 
 def check_writable(path: PathLike) -> None:
     """Make the file's folder and try a small write in it, so that a bad path or a full disk stops long work early."""
-    with _explained(path):
+    with _explaining_errors(path):
         if not _is_device(path):
-            with _draft(path, secrets.token_bytes(_PROBE_BYTES)):
+            with _temporary_copy(path, secrets.token_bytes(_PROBE_BYTES)):
                 pass
 
 
@@ -49,27 +49,28 @@ def _is_device(path: PathLike) -> bool:
 
 
 @contextmanager
-def _draft(path: PathLike, data: bytes) -> Iterator[Path]:
-    """A hidden file beside the target, with the data on disk. It is gone afterwards."""
+def _temporary_copy(path: PathLike, data: bytes) -> Iterator[Path]:
+    """Write the data to a hidden file beside the target, and flush it to disk. The file is removed afterwards."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise CannotWrite(f"{path} is a folder. Give the name of a file.")
-    with suppress(FileExistsError):  # a file in the folder's place, for which `open` has better words
+    with suppress(FileExistsError):  # if a file has the folder's name, `open` gives the clearer error
         target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with open(temporary, "xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        yield draft
+        yield temporary
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 @contextmanager
-def _explained(path: PathLike) -> Iterator[None]:
+def _explaining_errors(path: PathLike) -> Iterator[None]:
+    """Turn the system's errors into `CannotWrite`, with the path and a remedy."""
     try:
         yield
     except CannotWrite:

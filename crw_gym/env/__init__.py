@@ -1,4 +1,9 @@
-"""The two Gymnasium environments, their action encodings, and the engine under both."""
+"""The Gymnasium environments: `CRWEnv` in `single.py`, which is the file to read first, and `CRWVectorEnv`.
+
+Both are thin layers over two objects. A `Model` (`model.py`) holds what never changes: the network, its law, its cost
+and its action encoding. An `Engine` (`engine.py`) holds the states of one or more copies, and steps them with the
+kernels of `steps.py`. `encoding.py` builds the action spaces, and `actions.py` turns actions into controls.
+"""
 
 import lazy_loader
 

@@ -1,4 +1,13 @@
-"""The three action encodings. Each is a named tuple whose compiled methods take one row of a batch."""
+"""The three action encodings, in the compiled form that kernels use. `encoding.py` builds them from a network.
+
+Each is a named tuple with the same three methods, which handle one environment at a time:
+
+- `contains(action)` says whether the action lies in the action space.
+- `decode(law, x, action, u)` writes the admissible control that the action stands for in state x to u.
+- `mask(law, x, out)` writes the action mask of state x to `out`, with 1 for what is admissible.
+
+`action` is a flat array, x a (state size,) state, u an (l,) control, and `out` a (mask size,) int8 array.
+"""
 
 from typing import NamedTuple
 
@@ -18,11 +27,11 @@ _ROUNDING = 1e-5  # a wrapper that rescales scores in float32 can exceed 1 by a 
 
 
 class IndexActions(NamedTuple):
-    """An action is a position in the list of controls."""
+    """An action is a position in the list of all controls, and the mask has one entry per control."""
 
     table: Table
-    able: Scratch  # (l,) the servers that could start on their own
-    trial: Scratch  # a control
+    startable: Scratch  # (l,) the servers of each activity that could start if nothing else ran
+    trial: Scratch  # (l,) a control that is being tested
 
     @method
     def contains(self, action: Array) -> bool:
@@ -30,59 +39,68 @@ class IndexActions(NamedTuple):
 
     @method
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
-        _look_up(self.table, action[0], u)
+        _control_at(self.table, action[0], u)
         admit(law, x, u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         table = self.table
-        for j in short_range(0, len(self.able)):
-            self.able[j] = _able(law, law.extensions, x, j) if not law.relays else 2**30
+        for j in short_range(0, len(self.startable)):
+            self.startable[j] = _startable_servers(law, law.extensions, x, j) if not law.relays else 2**30
         out[0] = 1
+        # Each control is an earlier one, its parent, plus one activity. So it can run only if its parent can.
         for k in short_range(1, len(out)):
-            out[k] = out[Index(table.parent[k])] & (self.able[Index(table.activity[k])] >= table.servers[k])
-        if len(law.claims.row):
+            out[k] = out[Index(table.parent[k])] & (self.startable[Index(table.activity[k])] >= table.servers[k])
+        if len(law.claims.row):  # activities compete for packets or room, so check each control as a whole
             open_claims(law, x)
             for k in short_range(1, len(out)):
                 if out[k]:
                     out[k] = fits(law, table, k)
-        _bar_idling(self, law, law.extensions, x, out)
+        _exclude_forbidden_idling(self, law, law.extensions, x, out)
 
 
 @inline
-def _look_up(table: Table, k: int, u: Array) -> None:
+def _control_at(table: Table, k: int, u: Array) -> None:
+    """Set u to control number k of the table."""
     for j in short_range(0, len(u)):
         u[j] = 0
     switch_on(table, k, u)
 
 
 @inline
-def _able(law: Law, extensions: Extensions | None, x: Array, j: int) -> int:
+def _startable_servers(law: Law, extensions: Extensions | None, x: Array, j: int) -> int:
+    """How many servers of activity j have the packets and the room to start, if nothing else runs."""
     if extensions is None:
         return 1 if covers(x, law.needs, j) else 0
     return allowance(x, law.needs, j, extensions.timers.servers[law.num_queues + j])
 
 
 @inline
-def _bar_idling(actions: IndexActions, law: Law, extensions: Extensions | None, x: Array, out: Array) -> None:
-    """Unmask the controls to which the law would add a server."""
+def _exclude_forbidden_idling(
+    actions: IndexActions, law: Law, extensions: Extensions | None, x: Array, out: Array
+) -> None:
+    """Clear the mask of each control that leaves a non-idling resource idle although it could work."""
     if extensions is not None:
         for k in short_range(0, len(out) if len(extensions.non_idling.row) else 0):
             if out[k]:
-                _look_up(actions.table, k, actions.trial)
+                _control_at(actions.table, k, actions.trial)
                 admit(law, x, actions.trial)
                 out[k] = find(actions.table, actions.trial) == k
 
 
 class ResourceActions(NamedTuple):
-    """A single server has one entry: 0 idles, and k runs its k-th activity. A pool has one count per activity."""
+    """An action is a vector, with an entry for each single server and for each activity of a pool.
 
-    entries: Sparse  # per entry: its activities
-    pool: Array  # per entry: the largest count, or 0 if it is a choice
-    non_idling: Array  # per entry: whether it is the choice of a server that cannot idle
-    resources: Sparse  # per activity
-    servers: Array  # per resource
-    spare: Scratch  # per resource
+    A single server's entry is a choice: 0 idles, and k runs its k-th activity. A pool's entry is the number of servers
+    for that activity. The mask lists the possible values of each entry in turn, as for any `MultiDiscrete` space.
+    """
+
+    entries: Sparse  # a column per entry of the action, with its activities as rows
+    pool: Array  # (entries,) the largest number of servers, or 0 if the entry is a choice
+    non_idling: Array  # (entries,) whether the entry is the choice of a server that may not idle
+    resources: Sparse  # a column per activity, with the resources that it uses as rows
+    servers: Array  # (resources,) the number of servers
+    spare: Scratch  # (resources,) the servers that are not assigned yet
 
     @method
     def contains(self, action: Array) -> bool:
@@ -96,7 +114,7 @@ class ResourceActions(NamedTuple):
         for e in short_range(0, len(action)):
             for k in column(self.entries, e):
                 u[self.entries.row[k]] = action[e] == k - self.entries.start[e] + 1
-        _staff(self, law, law.extensions, x, action, u)
+        _assign_pool_servers(self, law, law.extensions, x, action, u)
         admit(law, x, u)
 
     @method
@@ -105,17 +123,17 @@ class ResourceActions(NamedTuple):
         for e in short_range(0, len(self.pool)):
             first, out[place], place = place, 1, place + 1
             for k in column(self.entries, e):
-                able = _able(law, law.extensions, x, self.entries.row[k])
+                startable = _startable_servers(law, law.extensions, x, self.entries.row[k])
                 for count in range(self.pool[e] or 1):
-                    out[place], place = count < able, place + 1
-                out[first] &= not (self.non_idling[e] and able)
+                    out[place], place = count < startable, place + 1
+                out[first] &= not (self.non_idling[e] and startable)
 
 
 @inline
-def _staff(
+def _assign_pool_servers(
     actions: ResourceActions, law: Law, extensions: Extensions | None, x: Array, action: Array, u: Array
 ) -> None:
-    """The activities of pools claim servers in order, and only as many as they have packets for."""
+    """Give the activities of pools the servers that they ask for, in order, as far as servers and packets last."""
     if extensions is not None:
         resources, spare = actions.resources, actions.spare
         for r in short_range(0, len(spare)):
@@ -157,11 +175,11 @@ Actions = IndexActions | ResourceActions | ScoreActions
 
 
 class Encoder(NamedTuple):
-    """From controls to actions. One type serves all encodings, so a policy is compiled once."""
+    """What `encode` needs to turn controls into actions. One type serves all encodings, so a policy compiles once."""
 
-    encoding: int
-    table: Table
-    entries: Sparse
+    encoding: int  # INDEX, RESOURCE or SCORES
+    table: Table  # the list of controls, which is empty except under INDEX
+    entries: Sparse  # `ResourceActions.entries`, which is empty except under RESOURCE
 
 
 @inline
@@ -169,9 +187,11 @@ def encode(encoder: Encoder, u: Array, action: Array) -> None:
     """Write the action that runs the admissible control u. Under `scores` it is 1 or -1 for each activity."""
     if encoder.encoding == INDEX:
         action[0] = find(encoder.table, u)
-    for e in short_range(0, len(action) if encoder.encoding == RESOURCE else 0):
-        action[e] = 0
-        for k in column(encoder.entries, e):
-            action[e] += u[encoder.entries.row[k]] * (k - signed(encoder.entries.start[e]) + 1)
-    for j in short_range(0, len(action) if encoder.encoding == SCORES else 0):
-        action[j] = 1 if u[j] else -1
+    elif encoder.encoding == RESOURCE:
+        for e in short_range(0, len(action)):
+            action[e] = 0
+            for k in column(encoder.entries, e):
+                action[e] += u[encoder.entries.row[k]] * (k - signed(encoder.entries.start[e]) + 1)
+    else:
+        for j in short_range(0, len(action)):
+            action[j] = 1 if u[j] else -1

@@ -1,4 +1,4 @@
-"""What the single and the vector environment have in common."""
+"""The attributes that the single and the vector environment have in common."""
 
 import sys
 from collections.abc import Callable
@@ -59,14 +59,17 @@ class NetworkEnv:
 
     @property
     def network(self) -> Network:
-        """The network, with the keywords applied."""
+        """The `Network` that is simulated, with keywords such as `load` and `costs` applied."""
         return self.model.network
 
     @property
     def controls(self) -> Array:
-        """All controls that the resources allow, one per row of an (n, l) array, if there are at most 65,536.
+        """All controls that the resources allow, as a read-only array of shape (controls, activities).
 
         The rows are sorted by the integer whose digit j is u_j. Under `actions="index"`, action k runs row k.
+
+        Raises:
+            ValueError: If there are more than 65,536 controls.
         """
         return self.model.controls
 

@@ -1,11 +1,16 @@
-"""Rows of simulation state, stepped by one compiled call. All three kinds of environment run on this."""
+"""The states of a batch of environments, one per row, which are stepped by one compiled call.
+
+`CRWEnv`, `CRWVectorEnv` and the vector environment for Stable-Baselines3 all run on an `Engine`. It knows nothing of
+time limits or automatic resets. The kernels that it calls are in `steps.py`.
+"""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy import empty  # to look up a name in `np` takes a twentieth of a step
+from numpy import empty  # imported by name, as looking up `np.empty` would take a twentieth of a step
+from numpy.typing import ArrayLike
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
@@ -19,7 +24,10 @@ _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)  # NumPy takes these f
 
 
 class Engine:
-    """`size` independent copies of one model. `keep_controls` records what ran, for rendering."""
+    """`size` independent copies of one model. `keep_controls` records the controls that ran, for rendering.
+
+    To take a step, `load` the actions, call `step`, and read `rewards`.
+    """
 
     def __init__(self, model: Model, size: int, keep_controls: bool = False) -> None:
         network = model.network
@@ -33,6 +41,7 @@ class Engine:
         self._prepare()
 
     def _prepare(self) -> None:
+        """Allocate the buffers and bind the kernels. These hold addresses, so a copy or a pickle must do it again."""
         model = self.model
         self.space = model.action_space()
         self.action_shape: tuple[int, ...] = self.space.shape or ()
@@ -53,7 +62,7 @@ class Engine:
         self._custom_cost = callable(model.cost_function)
         self._obs_size, self._masks_size = self.size * model.observation_size, self.size * self.mask_size
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("model", "size", "keep_controls", "rows")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -65,8 +74,8 @@ class Engine:
         self.keep_controls = True
         self._prepare()
 
-    def initial_state(self, options: Mapping[str, Any] | None, batched: bool = False) -> Array:
-        """The queue lengths that the options of `reset` ask for."""
+    def initial_state(self, options: Mapping[str, object] | None, batched: bool = False) -> Array:
+        """The queue lengths that the options of `reset` ask for: shape (m,), or also (size, m) if `batched`."""
         for name in options or ():
             checks.one_of("reset option", name, ["initial_state"])
         if not options or options["initial_state"] is None:
@@ -77,8 +86,8 @@ class Engine:
         self.model.check_capacity(x)
         return x
 
-    def restart(self, rows: Any, keys: Any, x: Array | int | None = None) -> None:
-        """Begin new episodes in these rows, by default at the network's `initial` lengths."""
+    def restart(self, rows: int | slice | Array, keys: ArrayLike, x: Array | int | None = None) -> None:
+        """Begin new episodes in these rows, with these random keys, at the lengths x or the network's `initial`."""
         self.rows.clock[rows] = 0
         self.rows.clock[rows, KEY] = keys
         self.rows.x[rows] = self.model.first_states(self.rows.clock[rows, KEY], x)
@@ -93,12 +102,15 @@ class Engine:
         return x[: self.num_queues], self.rows.u[row], int(self.rows.clock[row, SLOT]), self.model.modes_of(x)
 
     def observe(self) -> tuple[Array, Array]:
-        """New arrays with the observations and (n, mask_size) masks. Must follow `restart`."""
+        """New arrays with the (size, observation size) observations and the (size, mask size) masks.
+
+        Call this after `restart` and before the next `step`, as it also updates each row's key into the step cache.
+        """
         obs, masks = self.step(resting=np.ones(self.size, np.bool_))
         return obs.reshape(self.size, -1), masks.reshape(self.size, -1)
 
-    def load(self, actions: Any, batched: bool = True) -> None:
-        """Take the actions for the next step, or the one action if not `batched`."""
+    def load(self, actions: object, batched: bool = True) -> None:
+        """Check and store the actions for the next step: one per row, or a single one if not `batched`."""
         try:
             array = np.asarray(actions)
         except ValueError:
@@ -112,9 +124,10 @@ class Engine:
         self.actions[...] = array
 
     def step(self, resting: Array | None = None) -> tuple[Array, Array]:
-        """Play `self.actions`, and fill `self.rewards`. Returns new flat observations and masks.
+        """Play `self.actions` and fill `self.rewards`. Returns the observations and the masks, as new flat arrays.
 
-        Rows that are `resting` stay as they are, their last reward included.
+        Rows for which the (size,) booleans `resting` are true are only observed, and keep their last reward. Rows are
+        stepped from the step cache as far as it knows their transitions, and the rest by the law.
         """
         obs, masks, done = empty(self._obs_size, _FLOAT32), empty(self._masks_size, _INT8), 0
         if resting is not None:

@@ -1,4 +1,8 @@
-"""A network with its law, its cost and its action encoding: all that an environment is, apart from state."""
+"""A network with its law, its cost and its action encoding: all of an environment that does not change as it runs.
+
+Policies, evaluation and the solver work from a `Model` too, so they need no running environment. In shapes, m is the
+number of queues and l the number of activities.
+"""
 
 import math
 import os
@@ -26,28 +30,39 @@ from crw_gym.network.law_arrays import flatten
 from crw_gym.network.starvation import explain
 
 KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_function", "law", "actions")
+NetworkLike = Network | str | os.PathLike[str] | Mapping[str, object]
+CostFunction = str | Callable[[Array], float]
 
 
 class Model:
-    """Validates an environment's keywords, and builds the flat arrays on demand."""
+    """Validates the keywords of `CRWEnv`, which documents them, and builds the kernels' arrays on demand.
+
+    Attributes:
+        network: The network, with the keywords applied.
+        law_name: "buffered", "reflected" or "constrained".
+        cost_function: "linear", "quadratic" or the user's function.
+        coding: The `Encoding` of actions.
+        encoding: The name of that encoding, which is never "auto".
+    """
 
     catalogue_id: str | None = None  # the id that the network was made from, at whatever load
 
     def __init__(
         self,
-        network: Network | str | os.PathLike[str] | None = None,
+        network: NetworkLike | None = None,
         *,
         load: float | None = None,
         arrival_rates: ArrayLike | None = None,
         arrivals: str | None = None,
         costs: ArrayLike | None = None,
-        cost_function: str | Callable[[Array], float] = "linear",
+        cost_function: CostFunction = "linear",
         law: str = "buffered",
         actions: str = "index",
-        **others: Any,
+        **others: object,
     ) -> None:
-        for name in others:
-            # Python's own words come last: TorchRL probes with keywords, and knows a refusal by them.
+        if others:
+            name = next(iter(others))
+            # TorchRL tries out keywords, and recognises a refusal by Python's usual wording, so that comes last.
             advice = checks.unknown("keyword", name, [*KEYWORDS, "render_mode"])
             raise TypeError(f"{advice} (The environment got an unexpected keyword argument {name!r}.)")
         if load is not None and arrival_rates is not None:
@@ -75,8 +90,8 @@ class Model:
                 overload = f"The load is {network.quick_load:g}. At 1 or more, no policy keeps the queues stable."
             except ValueError as error:
                 overload = str(error)
-        untold = {j: reason for j, reason in network.starved.items() if reason not in overload}
-        if message := f"{overload} {explain(network, untold)}".strip():
+        unmentioned = {j: reason for j, reason in network.starved.items() if reason not in overload}
+        if message := f"{overload} {explain(network, unmentioned)}".strip():
             warnings.warn(message, stacklevel=3)
 
     @property
@@ -88,55 +103,66 @@ class Model:
             return math.inf
 
     @cached_property
-    def _flat(self) -> tuple[Law, int]:
+    def _arrays(self) -> tuple[Law, int]:
+        """The law's arrays, and the size of a state."""
         return flatten(self.network, self.law_name)
 
     @cached_property
     def _weight_solver(self) -> MaxWeightSolver:
         network, listed = self.network, self.coding.listed is not None
-        return make_weight_solver(network.sparse_C, network.servers, network.most_servers, self._flat[0], listed)
+        return make_weight_solver(network.sparse_C, network.servers, network.most_servers, self._arrays[0], listed)
 
     @cached_property
     def mean_B(self) -> Sparse:
+        """The (m, l) mean change of the queue lengths in a slot, per running server of each activity."""
         return Sparse.of(self.network.mean_B, np.float64)
 
     def law(self) -> Law:
         """The law's arrays, with scratch space of their own."""
-        return with_own_scratch(self._flat[0])
+        return with_own_scratch(self._arrays[0])
 
     def weight_solver(self) -> MaxWeightSolver:
-        """The control set in parts, with scratch space of its own."""
+        """The solver for the admissible control of maximum weight, with scratch space of its own."""
         return with_own_scratch(self._weight_solver)
 
     @property
     def state_size(self) -> int:
-        """The queue lengths come first in a state. `crw_gym.law.state` says what follows."""
-        return self._flat[1]
+        """The length of a state vector. The queue lengths come first, and `crw_gym.law.state` says what follows."""
+        return self._arrays[1]
 
     @cached_property
     def observation_size(self) -> int:
         return self.network.num_queues + sum(mode.observed for mode in self.network.modes)
 
     def first_states(self, keys: ArrayLike, lengths: ArrayLike | None = None) -> Array:
-        """(n, state size): where the episodes with these keys begin, by default at the network's `initial` lengths."""
+        """The (n, state size) first states of the episodes with these n random keys.
+
+        The queues have the given `lengths`, or else the network's `initial` ones. The keys decide the modes.
+        """
         network, keys = self.network, np.array(keys, np.int64, ndmin=1)
         states = np.zeros((len(keys), self.state_size), np.int64)
         states[:, : network.num_queues] = network.initial if lengths is None else lengths
         if self.state_size > network.num_queues:
             self.check_capacity(states[:, : network.num_queues])
-            _begin_rows(pack(self._flat[0]), keys, states)
+            _begin_episodes(pack(self._arrays[0]), keys, states)
         return states
 
     def check_capacity(self, lengths: Array) -> None:
+        """Raise if any of the (m,) or (n, m) queue lengths exceeds its queue's capacity."""
         network = self.network
-        for *row, i in np.argwhere(lengths > network.capacity):
+        if len(excess := np.argwhere(lengths > network.capacity)):
+            *row, i = excess[0]
             raise ValueError(
                 f"Queue {network.queue_names[i]!r} holds at most {network.capacity[i]:g}, but the length "
                 f"{lengths[*row, i]:g} was given. Lower it, or raise the capacity."
             )
 
     def states_of(self, observations: ArrayLike) -> Array:
-        """(n, state size): states with these (n, observation size) observations, and zero for all that is hidden."""
+        """The (n, state size) states that give these (n, observation size) observations, with 0 for what is hidden.
+
+        Raises:
+            ValueError: If the environment could not have given one of the observations.
+        """
         m, size = self.network.num_queues, self.observation_size
         rows = np.atleast_2d(checks.floats("The observation", observations))
         if size > m and (rows.ndim != 2 or rows.shape[1] != size):
@@ -146,7 +172,7 @@ class Model:
             )
         self.check_capacity(checks.states("The observation", rows[:, :m] if size > m else observations, m))
         states = np.zeros((len(rows), self.state_size), np.int64)
-        if (bad := _recall_rows(pack(self._flat[0]), rows, states)) >= 0:
+        if (bad := _states_from_observations(pack(self._arrays[0]), rows, states)) >= 0:
             counts = [len(mode.states) for mode in self.network.modes if mode.observed]
             raise ValueError(
                 f"The observation {show(rows[bad])} must end with the index of each observed mode's state, "
@@ -156,7 +182,7 @@ class Model:
 
     def modes_of(self, state: Array) -> Array:
         """The index of each mode's state, the hidden ones too."""
-        first = extensions.modes.first if (extensions := self._flat[0].extensions) else 0
+        first = extensions.modes.first if (extensions := self._arrays[0].extensions) else 0
         return state[first : first + len(self.network.modes)]
 
     @property
@@ -181,15 +207,18 @@ class Model:
         if self.encoding == "index":
             size = self.network.num_activities
             return IndexActions(self.coding.table, scratch(size), scratch(size, CONTROL))
-        return (
-            with_own_scratch(self.coding.by_resource)
-            if self.encoding == "resource"
-            else ScoreActions(self.weight_solver())
-        )
+        if self.encoding == "resource":
+            return with_own_scratch(self.coding.by_resource)
+        return ScoreActions(self.weight_solver())
 
     def scores_for(self, states: Array, controls: Array) -> Array:
-        """Scores under which these controls of pools are the best: the sum of the constraints that each makes tight."""
-        network, law = self.network, self._flat[0]
+        """The (n, l) scores under which these (n, l) controls are the best in these n states, in a network with pools.
+
+        A vertex of the set of admissible controls maximises the sum of the constraints that are tight at it, so that
+        sum is the score. An activity that does not run scores -1. The scores are scaled into [-1, 1] by a power of two,
+        which adds no rounding error.
+        """
+        network, law = self.network, self._arrays[0]
         needs, rows = law.needs.matrix(len(law.left)).toarray(), states[:, : len(law.left)]
         limits = np.vstack([law.claims.matrix(len(law.left)).toarray(), network.C])
         tight = controls @ limits.T == np.hstack([rows, np.tile(network.servers, (len(rows), 1))])
@@ -199,12 +228,12 @@ class Model:
         return scores / 2 ** np.ceil(np.log2(abs(scores).max(initial=1)))
 
     def depths(self) -> Array:
-        """(m,): the most packets that one slot can take from each queue."""
+        """The most packets that one slot can take from each queue, shape (m,)."""
         network = self.network
         return (network.takes.multiply(network.largest_batches).tocsr() @ self.controls.T).max(axis=1)
 
     def cost_weights(self) -> Array:
-        """(m, 2): each queue's linear and quadratic coefficient, for `cost`."""
+        """Each queue's linear and quadratic cost coefficient, shape (m, 2). All are 0 under a user's cost function."""
         return np.outer(self.network.costs, [self.cost_function == "linear", self.cost_function == "quadratic"])
 
     def costs_of(self, states: Array) -> Array:
@@ -228,14 +257,14 @@ class Model:
             "actions": self.encoding,
         }
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("network", "catalogue_id", "cost_function", "law_name", "encoding")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         network = under_law(state["network"], state["law_name"])
         vars(self).update(state, network=network, coding=Encoding(network, state["encoding"]))
 
-    def __deepcopy__(self, memo: Any) -> "Model":
+    def __deepcopy__(self, memo: object) -> "Model":
         return self
 
 
@@ -246,14 +275,15 @@ def queue_cost(weights: Array, i: int, length: int) -> float:
 
 
 @kernel
-def _begin_rows(law: Law, keys: Array, states: Array) -> None:
+def _begin_episodes(law: Law, keys: Array, states: Array) -> None:
+    """Complete the (n, state size) `states`, which hold only queue lengths, for the episodes with the (n,) `keys`."""
     for row in range(len(states)):
         begin(law, law.extensions, states[row], keys[row])
 
 
 @kernel
-def _recall_rows(law: Law, observations: Array, states: Array) -> int:
-    """Returns -1, or a row that no state gives."""
+def _states_from_observations(law: Law, observations: Array, states: Array) -> int:
+    """Fill the (n, state size) `states` from (n, observation size) observations. Returns an impossible row, or -1."""
     for row in range(len(states)):
         if not state_from_observation(law, law.extensions, observations[row], states[row]):
             return row
@@ -261,6 +291,7 @@ def _recall_rows(law: Law, observations: Array, states: Array) -> int:
 
 
 def _find_network(network: object) -> Network:
+    """The network that the keyword stands for: a `Network`, an id, the path of a file, or the content of a file."""
     if isinstance(network, Network):
         return network
     if isinstance(network, str) and network in CATALOGUE:

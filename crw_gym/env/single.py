@@ -1,75 +1,114 @@
-"""The Gymnasium environment."""
+"""`CRWEnv`, the Gymnasium environment for one queueing network. It runs on an `Engine` with a single row."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy import int64
+from numpy.typing import ArrayLike
 
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
-from crw_gym.env.model import Model
+from crw_gym.env.model import CostFunction, Model, NetworkLike
 from crw_gym.law.distributions import draw_key
 from crw_gym.render.viewer import METADATA, Viewer
 
 
 class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
-    """A Controlled Random Walk queueing network.
+    """A Controlled Random Walk queueing network, as a Markov decision process in discrete time.
 
-    ## Description
+    .. rubric:: Description
 
-    In each slot the agent picks a control u, the set of activities to run. Running activities may complete
-    and move packets between queues, and new packets arrive: Q(t+1) = [Q(t) + B(t+1)u]⁺ + A(t+1). The luck
-    of a slot depends on the seed alone, never on the actions.
+    A network has m queues and l activities. In each time slot the agent picks a control u, which says what activities
+    run. Running activities may complete and move packets between queues, and new packets arrive: Q(t+1) = [Q(t) +
+    B(t+1)u]⁺ + A(t+1). The random numbers of a slot depend on the seed alone and never on the actions, so policies that
+    run from one seed are compared under common random numbers.
 
-    ## Action space
+    .. rubric:: Action space
 
-    - `actions="index"`: `Discrete`, a row of `controls`. Action 0 is idle.
-    - `actions="resource"`: `MultiDiscrete`, per resource 0 to idle or k to run its k-th activity. A pool has
-      one count of servers per activity.
-    - `actions="scores"`: `Box(-1, 1, (l,))`; the admissible control with the highest total score runs.
+    - `actions="index"`: `Discrete`. Action k runs row k of `controls`, and action 0 idles.
+    - `actions="resource"`: `MultiDiscrete`. Each resource has an entry, which is 0 to idle or k to run its k-th
+      activity. A pool of servers has one entry per activity instead, which is the number of servers to give it.
+    - `actions="scores"`: `Box(-1, 1, (l,))`. The admissible control with the highest total score runs.
 
-    Activities that find too few packets stay idle. Masks are in `info["action_mask"]` and `action_masks()`.
+    Every action is allowed, and activities that find too few packets stay idle. The mask of the admissible actions is
+    in `info["action_mask"]` and `action_masks()`.
 
-    ## Observation space
+    .. rubric:: Observation space
 
-    As `float32`, the queue lengths and then each observed mode: the index of its state, plus for a cycle the share
-    of that state that has passed.
+    A `float32` vector with the m queue lengths, and then one entry for each observed mode. That entry is the index of
+    the mode's state, plus for a cycle the fraction of that state that has passed.
 
-    ## Rewards
+    .. rubric:: Rewards
 
-    Minus the cost of the new state, which is `costs · Q(t+1)` by default, less any charges for activities
-    and lost packets.
+    The reward is minus the holding cost of the new state, which is `costs · Q(t+1)` by default, and minus any charges
+    for activities and lost packets.
 
-    ## Starting state
+    .. rubric:: Starting state
 
-    The network's `initial` lengths, by default empty, or `reset(options={"initial_state": x})`.
+    The queues start at the network's `initial` lengths, which are 0 by default, or at the lengths x that are given with
+    `reset(options={"initial_state": x})`.
 
-    ## Episode end
+    .. rubric:: Episode end
 
-    It never terminates. `gym.make` truncates it after 10,000 slots.
+    An episode never terminates. `gym.make` truncates it after 10,000 slots.
 
-    ## Arguments
+    Arguments:
+        network: A `Network`, the id of a catalogue network, the path of a network file, or a `dict` of what such a file
+            holds.
+        load: Scales all arrivals so that the network has this load. At 1 or more, no policy is stable.
+        arrival_rates: Replaces the network's arrival rates, shape (m,). It cannot be combined with `load`.
+        arrivals: Replaces the network's distribution of arrivals: "bernoulli" or "poisson".
+        costs: Replaces the network's holding costs per packet and slot, shape (m,).
+        cost_function: "linear" (Σ c_i x_i), "quadratic" (Σ c_i x_i²), or a function of the (m,) queue lengths.
+        law: "buffered" lets an activity take only packets that were there at the start of the slot. "reflected" allows
+            any control and cuts the lengths off at zero. "constrained" allows the controls that cannot make a length
+            negative. Under the last two, a packet can pass several activities in one slot.
+        actions: "index", "resource" or "scores", as above, or "auto" for the first of them that fits the network.
+        render_mode: "ansi", "rgb_array", "human" or None.
+        **unknown: Any other keyword is refused, with a suggestion of the one that may have been meant.
 
-    - `network`: a `Network`, the path of a network file, or a `dict` of what such a file holds.
-    - `load` scales all arrivals to that load. `arrival_rates`, `arrivals` and `costs` replace the network's.
-    - `cost_function`: "linear", "quadratic" (Σ c_i x_i²), or a function of the queue lengths.
-    - `law`: "buffered", "reflected" or "constrained".
-    - `actions`: an encoding above, or "auto" for the first that fits.
-    - `render_mode`: "ansi", "rgb_array" or "human".
+    Raises:
+        TypeError: If a keyword is unknown.
+        ValueError: If a value is invalid, or if the action encoding does not fit the network.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import crw_gym
+        >>> env = gym.make("CRW-Tandem-v0", load=0.5)
+        >>> obs, info = env.reset(seed=0, options={"initial_state": [3, 0]})
+        >>> obs.tolist(), info["action_mask"].tolist()
+        ([3.0, 0.0], [1, 1, 0, 0])
+        >>> obs, reward, terminated, truncated, info = env.step(1)
     """
 
     metadata = METADATA
     _has_new_generator = False
 
-    def __init__(self, network: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
-        self.model = Model(network, **keywords)
+    def __init__(
+        self,
+        network: NetworkLike | None = None,
+        *,
+        load: float | None = None,
+        arrival_rates: ArrayLike | None = None,
+        arrivals: str | None = None,
+        costs: ArrayLike | None = None,
+        cost_function: CostFunction = "linear",
+        law: str = "buffered",
+        actions: str = "index",
+        render_mode: str | None = None,
+        **unknown: object,
+    ) -> None:
+        self.model = Model(
+            network, load=load, arrival_rates=arrival_rates, arrivals=arrivals, costs=costs,
+            cost_function=cost_function, law=law, actions=actions, **unknown,
+        )  # fmt: skip
         self.model.warn_if_unstable()
         self._viewer = Viewer(self.model.network, render_mode)
         self.engine = Engine(self.model, 1, keep_controls=render_mode is not None)
-        self._indexed = self.model.encoding == "index"
+        self._takes_plain_index = self.model.encoding == "index"
         self.render_mode = render_mode
         self.observation_space = self.model.observation_space()
         self.action_space = self.model.action_space()
@@ -82,10 +121,22 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = checks.generator("np_random", generator), -1
-        # The next step draws from it, unless a reset does so first. The fast branch of `step` does not look for that.
-        self._has_new_generator, self._indexed = True, False
+        # The next step or reset draws a key from it. The fast branch of `step` would miss that, so it is turned off.
+        self._has_new_generator, self._takes_plain_index = True, False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        """Start a new episode.
+
+        Args:
+            seed: Fixes the random numbers of this episode and of the later ones. With None, the generator goes on.
+            options: May hold "initial_state", the queue lengths to start from, shape (m,).
+
+        Returns:
+            The first observation, and an info with the int8 "action_mask", which "scores" does not have.
+
+        Raises:
+            ValueError: If the seed or an option is invalid, or a length exceeds its queue's capacity.
+        """
         x = self.engine.initial_state(options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, most=2**128))
         self.engine.restart(0, draw_key(self.np_random), x)
@@ -96,9 +147,20 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
         return obs[0], {"action_mask": masks[0]} if masks.size else {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Simulate one time slot.
+
+        Args:
+            action: An element of the action space. Activities that it asks for but that cannot run stay idle.
+
+        Returns:
+            The observation, the reward, `terminated` and `truncated`, which are both False, and an info as in `reset`.
+
+        Raises:
+            ValueError: If the action is outside the action space. The state is then unchanged.
+        """
         engine = self.engine
-        if self._indexed and (type(action) is int64 or (type(action) is int and 0 <= action < 2**62)):
-            engine.first_action[0] = action
+        if self._takes_plain_index and (type(action) is int64 or (type(action) is int and 0 <= action < 2**62)):
+            engine.first_action[0] = action  # the common case needs no array, and the kernel checks the range
         else:
             engine.load(action, batched=False)
             if self._has_new_generator:
@@ -110,14 +172,25 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
         return obs, engine.first_reward[0], False, False, {"action_mask": mask} if engine.mask_size else {}
 
     def _note_generator_in_use(self) -> None:
-        self._has_new_generator, self._indexed = False, self.model.encoding == "index"
+        self._has_new_generator, self._takes_plain_index = False, self.model.encoding == "index"
 
     def action_masks(self) -> Array:
-        """The mask as booleans, for MaskablePPO. Under `scores`, which needs none, it is empty."""
+        """The mask of the actions that are admissible in the current state, as MaskablePPO asks for it.
+
+        Returns:
+            A boolean for each action under "index", and for each value of each entry in turn under "resource". Under
+            "scores", which needs no mask, the array is empty.
+        """
         return self.engine.observe()[1][0].view(np.bool_)
 
     def render(self) -> Any:
+        """Show the queues and the activities that ran last.
+
+        Returns:
+            Text under "ansi", a (height, width, 3) uint8 image under "rgb_array", and otherwise None.
+        """
         return self._viewer.render(*self.engine.scene(0))
 
     def close(self) -> None:
+        """Close the window, if rendering has opened one."""
         self._viewer.close()

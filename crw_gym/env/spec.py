@@ -13,7 +13,10 @@ from crw_gym.network.description import Network
 
 
 class PortableSpec(EnvSpec):
-    """Its keywords stay as they were given, and become plain data only in `to_json`."""
+    """An `EnvSpec` that can be written as JSON even if its keywords hold a `Network`, arrays or paths.
+
+    The keywords stay as they were given, and become plain data only in `to_json`.
+    """
 
     @classmethod
     def of(cls, spec: EnvSpec) -> "PortableSpec":
@@ -31,7 +34,7 @@ def _arguments(spec: EnvSpec) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """The value in a form that JSON holds and the environments take. A function has none, and stays."""
+    """The value as plain data that JSON can hold and the environments accept. A function is returned as it is."""
     if isinstance(value, Network):
         from crw_gym.network.saving import as_document  # keeps YAML out of start-up
 

@@ -1,4 +1,4 @@
-"""The native Gymnasium vector environment."""
+"""`CRWVectorEnv`, the native Gymnasium vector environment. Each of its environments is one row of an `Engine`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
-from crw_gym.env.model import KEYWORDS, Model
+from crw_gym.env.model import KEYWORDS, CostFunction, Model, NetworkLike
 from crw_gym.env.steps import SLOT
 from crw_gym.law.distributions import draw_key
 from crw_gym.render.viewer import METADATA, Viewer
@@ -23,9 +24,37 @@ _NEVER = 2**62
 
 
 class CRWVectorEnv(NetworkEnv, VectorEnv):
-    """`num_envs` copies of `CRWEnv`, stepped by one compiled call. It equals `SyncVectorEnv` step for step.
+    """`num_envs` copies of `CRWEnv`, which are stepped by one compiled call.
 
-    It takes `CRWEnv`'s keywords. With `max_episode_steps=-1` it never truncates.
+    It gives the same results as `SyncVectorEnv`, step for step. `gym.make_vec` makes one by default.
+
+    Args:
+        num_envs: The number of copies.
+        network: A `Network`, the id of a catalogue network, the path of a network file, or a `dict` of its content.
+        load: Scales all arrivals so that the network has this load.
+        arrival_rates: Replaces the network's arrival rates, shape (m,) for m queues.
+        arrivals: Replaces the network's distribution of arrivals: "bernoulli" or "poisson".
+        costs: Replaces the network's holding costs per packet and slot, shape (m,).
+        cost_function: "linear", "quadratic", or a function of the (m,) queue lengths.
+        law: "buffered", "reflected" or "constrained", which `CRWEnv` describes.
+        actions: "index", "resource", "scores" or "auto", which `CRWEnv` describes.
+        max_episode_steps: The slots after which an episode is truncated. None means 10,000, and -1 means never.
+        autoreset_mode: When a truncated episode restarts, as a Gymnasium `AutoresetMode` or its value.
+        render_mode: "ansi", "rgb_array", "human" or None.
+        **unknown: Any other keyword is refused, with a suggestion of the one that may have been meant.
+
+    Raises:
+        TypeError: If a keyword is unknown.
+        ValueError: If a value is invalid, or if the action encoding does not fit the network.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import crw_gym
+        >>> envs = gym.make_vec("CRW-Tandem-v0", num_envs=4)
+        >>> obs, infos = envs.reset(seed=0)
+        >>> obs, rewards, terminated, truncated, infos = envs.step([0, 1, 2, 3])
+        >>> obs.shape, rewards.shape
+        ((4, 2), (4,))
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -34,14 +63,24 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        network: Any = None,
+        network: NetworkLike | None = None,
         *,
+        load: float | None = None,
+        arrival_rates: ArrayLike | None = None,
+        arrivals: str | None = None,
+        costs: ArrayLike | None = None,
+        cost_function: CostFunction = "linear",
+        law: str = "buffered",
+        actions: str = "index",
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
-        **keywords: Any,
+        **unknown: object,
     ) -> None:
-        self.model = model = Model(network, **keywords)
+        self.model = model = Model(
+            network, load=load, arrival_rates=arrival_rates, arrivals=arrivals, costs=costs,
+            cost_function=cost_function, law=law, actions=actions, **unknown,
+        )  # fmt: skip
         model.warn_if_unstable()
         per_row = model.state_size + model.network.num_activities + model.mask_size
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENTRIES // per_row)
@@ -63,17 +102,17 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         self._all = np.ones(self.num_envs, np.bool_)
         self._none = ~self._all
         self._ended = self._all.copy()  # rows that wait for a reset
-        self._calm = 0  # steps to go in which no row ends or waits, so that no bookkeeping is needed
+        self._steps_until_boundary = 0  # steps that can skip the bookkeeping, as no episode ends or restarts in them
 
     @property
     def np_random(self) -> np.random.Generator:
-        """Assigning a generator gives every row a new future, from the next step or reset on."""
+        """The environment's generator. Assigning one gives every copy new random numbers from the next step on."""
         return super().np_random
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = checks.generator("np_random", generator), -1
-        self._has_new_generator, self._calm = True, 0
+        self._has_new_generator, self._steps_until_boundary = True, 0
 
     def _use_new_generator(self) -> None:
         """Give each row a generator that is drawn from the one that was assigned to `np_random`."""
@@ -84,6 +123,21 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start new episodes, in all environments or in some.
+
+        Args:
+            seed: One seed per environment, or a number s for the seeds s, s + 1, and so on. Where it is None, that
+                environment's generator goes on.
+            options: May hold "initial_state", queue lengths of shape (m,) or (num_envs, m), and "reset_mask", a boolean
+                array of shape (num_envs,) that says which environments to reset.
+
+        Returns:
+            The (num_envs, observation size) observations, and infos with the "action_mask" of those that were reset.
+
+        Raises:
+            TypeError: If "reset_mask" is not a NumPy array of booleans.
+            ValueError: If a seed or an option is invalid.
+        """
         options = dict(options or {})
         chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
         x = np.broadcast_to(self.engine.initial_state(options, batched=True), (self.num_envs, self.engine.num_queues))
@@ -95,24 +149,37 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
                 self._generators[row] = np.random.default_rng(seeds[row])
         super().reset(seed=seeds[0])
         self._restart(chosen, x[chosen])
-        self._calm = 0
+        self._steps_until_boundary = 0
         obs, masks = self.engine.observe()
         if self.render_mode == "human":
             self.render()
         return obs, _infos(masks, chosen)
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: object) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Simulate one time slot in every environment.
+
+        Args:
+            actions: One action per environment, along the first axis.
+
+        Returns:
+            The (num_envs, observation size) observations; the rewards, `terminated` (always false) and `truncated`,
+            each of shape (num_envs,); and infos with the (num_envs, mask size) "action_mask".
+
+        Raises:
+            ValueError: If an action is outside the action space, or if an environment needs a reset first.
+        """
         engine = self.engine
         engine.load(actions)
-        if self._calm <= 0:
-            return self._eventful_step()
+        if self._steps_until_boundary <= 0:
+            return self._step_at_boundary()
         obs, masks = engine.step()
-        self._calm -= 1
+        self._steps_until_boundary -= 1
         n = self.num_envs
         infos = {"action_mask": masks.reshape(n, -1), "_action_mask": self._all.copy()} if engine.mask_size else {}
         return obs.reshape(n, -1), engine.rewards.copy(), self._none.copy(), self._none.copy(), infos
 
-    def _eventful_step(self) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def _step_at_boundary(self) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """A step with all the bookkeeping, for when an episode may end or restart, or the window must be drawn."""
         engine, waiting = self.engine, self._ended.copy()
         if waiting.any() and (self.autoreset_mode != AutoresetMode.NEXT_STEP or None in self._generators):
             raise ValueError(f"Rows {show(np.flatnonzero(waiting))} need a reset before they can step.")
@@ -136,7 +203,7 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         if self.render_mode == "human":
             self.render()
         elif not self._ended.any():
-            self._calm = self._limit - 1 - int(engine.rows.clock[:, SLOT].max())
+            self._steps_until_boundary = self._limit - 1 - int(engine.rows.clock[:, SLOT].max())
         return obs, rewards, self._none.copy(), truncated, infos | _infos(masks, self._all)
 
     def _restart(self, chosen: Array, x: Array | None = None) -> None:
@@ -144,7 +211,7 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         self.engine.restart(chosen, [draw_key(generators[row]) for row in np.flatnonzero(chosen)], x)
         self._ended[chosen] = False
 
-    def _check_reset_mask(self, mask: Any) -> Array:
+    def _check_reset_mask(self, mask: object) -> Array:
         if not isinstance(mask, np.ndarray) or mask.dtype != np.bool_:
             raise TypeError(f"reset_mask must be a NumPy array of booleans, got {show(mask)}.")
         if mask.shape != self._all.shape or not mask.any():
@@ -162,7 +229,11 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         return [None if one is None else checks.whole("seed", one, most=2**128) for one in seed]
 
     def action_masks(self) -> Array:
-        """(num_envs, mask size) booleans."""
+        """The masks of the actions that are admissible in the current states.
+
+        Returns:
+            Booleans of shape (num_envs, mask size). Each row is as in `CRWEnv.action_masks`.
+        """
         return self.engine.observe()[1].view(np.bool_)
 
     def call(self, name: str, *args: object, **keywords: object) -> tuple[Any, ...]:
@@ -191,7 +262,17 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         return (value,) * self.num_envs
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """The same as `call` without arguments, as in `SyncVectorEnv`."""
+        """Read an attribute of each environment, as `SyncVectorEnv.get_attr` does.
+
+        Args:
+            name: The attribute's name, as for `call`.
+
+        Returns:
+            One value for each environment.
+
+        Raises:
+            AttributeError: If there is no such attribute.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: object) -> None:
@@ -217,11 +298,16 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
             raise AttributeError(f"Setting {name!r} for each row would not change the environments. {remedy}")
 
     def render(self) -> tuple[Any, ...]:
-        """One frame per row. The "human" window shows the first row."""
+        """Show the queues and the activities that ran last.
+
+        Returns:
+            One frame per environment, as `CRWEnv.render` gives it. The "human" window shows only the first.
+        """
         shown = range(1 if self.render_mode == "human" else self.num_envs)
         return tuple(self._viewer.render(*self.engine.scene(row)) for row in shown)
 
-    def close_extras(self, **kwargs: Any) -> None:
+    def close_extras(self, **kwargs: object) -> None:
+        """Close the window, if rendering has opened one. Gymnasium's `close` calls this."""
         self._viewer.close()
 
 

@@ -1,4 +1,5 @@
 import copy
+import inspect
 import pickle
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
 
+import crw_gym
 from crw_gym import Network
+from crw_gym.env.model import KEYWORDS, Model
 
 
 def test_fig11_is_as_documented():
@@ -180,6 +183,12 @@ def test_scores_may_exceed_one_by_rounding():
         return [env.step(np.array([score, -score], np.float32))[0].tolist() for _ in range(50)]
 
     assert final(1.0000001) == final(1)
+
+
+@pytest.mark.parametrize("kind", [crw_gym.CRWEnv, crw_gym.CRWVectorEnv])
+def test_the_signature_names_the_models_keywords_with_their_defaults(kind):
+    own, models = inspect.signature(kind).parameters, inspect.signature(Model).parameters
+    assert [own[name].default for name in KEYWORDS] == [models[name].default for name in KEYWORDS]
 
 
 def test_assigning_to_a_keyword_is_refused():

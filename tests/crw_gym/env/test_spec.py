@@ -54,7 +54,7 @@ def test_every_feature_of_a_network_survives(path):
         {"vectorization_mode": "sync", "vector_kwargs": {"autoreset_mode": AutoresetMode.SAME_STEP}},
     ],
 )
-def test_so_does_that_of_a_vector_environment(keywords):
+def test_a_vector_environments_spec_comes_back_from_json(keywords):
     envs = gym.make_vec("CRW-v0", 2, network=NAMED, **keywords)
     twins = gym.make_vec(restored(envs))
     assert (type(twins), twins.autoreset_mode) == (type(envs), AutoresetMode.SAME_STEP)

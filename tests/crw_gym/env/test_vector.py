@@ -47,7 +47,7 @@ def test_it_equals_the_sync_environment(env_id, keywords, mode):
 
 
 @pytest.mark.parametrize("env_id", plain.IDS)
-def test_every_id_has_one(env_id):
+def test_every_id_has_a_vector_environment(env_id):
     native, sync = both(env_id)
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
     assert_same(native.reset(seed=3), sync.reset(seed=3))
