@@ -1,7 +1,7 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
 It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
-Name tables to get only those: peers, start, solver, variance, growth.
+Name tables to get only those: peers, start, solver, variance, growth, shortcuts.
 """
 
 import importlib.util
@@ -17,7 +17,7 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import benchmark_solver
 import benchmark_variance
@@ -27,26 +27,35 @@ from scipy import optimize
 
 import baselines
 from baselines import MaxWeight, MuMaxWeight, Priority, RulePolicy, evaluate
+from baselines.environments import EnvLike
+from baselines.evaluation.agent import Agent
+from baselines.evaluation.rollout import Rollout
 from baselines.infrastructure.parallel import cores
 from baselines.infrastructure.table import Table, as_markdown
+from baselines.policy import Policy
 from crw_gym import Network
+from crw_gym.env import shortcuts
 from crw_gym.network.catalogue import CATALOGUE
 
-Work = Callable[[], float]  # does some work, and says how much
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+Work = Callable[[], float]  # does some work, and returns the number of steps, slots, jobs or decisions in it
 FIG11, TANDEM = "CRW-Fig11-v0", "CRW-Tandem-v0"
 
 
-def rates(*works: Work, rounds: int = 7) -> list[float]:
-    """The median work per second of each. They take turns, so a busy spell hits all alike."""
+def rates(*works: Work, rounds: int = 7, clock: Callable[[], float] = time.perf_counter) -> list[float]:
+    """The median work per second of each, after a round that warms up. They take turns, so noise affects all alike."""
 
     def rate(work: Work) -> float:
-        began = time.perf_counter()
-        return work() / (time.perf_counter() - began)
+        began = clock()
+        return work() / (clock() - began)
 
     return np.median([[rate(work) for work in works] for _ in range(rounds + 1)][1:], axis=0).tolist()
 
 
-def single(env: gym.Env[Any, Any], steps: int = 20_000) -> Work:
+def single(env: gym.Env, steps: int = 20_000) -> Work:
+    """Steps of one environment under random actions."""
     env.reset(seed=0)
     actions = [env.action_space.sample() for _ in range(min(steps, 1_000))]
 
@@ -60,10 +69,11 @@ def single(env: gym.Env[Any, Any], steps: int = 20_000) -> Work:
     return work
 
 
-def batched(envs: Any, steps: int = 2_000) -> Work:
-    """For Gymnasium's vector environments and SB3's."""
+def batched(envs: "gym.vector.VectorEnv | VecEnv", steps: int = 2_000) -> Work:
+    """Steps of a vector environment, Gymnasium's or SB3's, under random actions."""
     envs.reset()
     space = getattr(envs, "single_action_space", envs.action_space)
+    assert isinstance(space, gym.spaces.Discrete)
     actions = np.random.default_rng(0).integers(space.n, size=(200, envs.num_envs))
 
     def work() -> float:
@@ -86,7 +96,8 @@ def predict_and_step(steps: int = 9_000) -> Work:
     return work
 
 
-def fused(policy: Any, env: Any, slots: int, replications: int = 100) -> Work:
+def fused(policy: Callable[[EnvLike], Agent], env: EnvLike, slots: int, replications: int = 100) -> Work:
+    """Slots of `evaluate`, for the agent that `policy` makes from the environment."""
     agent = policy(env)
     return lambda: len(evaluate(agent, env, slots=slots, replications=replications).costs) * slots
 
@@ -97,6 +108,7 @@ def fused_jobs() -> Work:
 
 
 def ciw_jobs() -> float:
+    """Simulate the tandem in Ciw, and return the number of jobs that left it."""
     import ciw
 
     exponential = ciw.dists.Exponential
@@ -113,8 +125,9 @@ def ciw_jobs() -> float:
 
 def decisions(env_id: str) -> tuple[Work, Work]:
     """MaxWeight's decisions on states of its own, by our kernel and by `scipy.optimize.milp`."""
-    envs: Any = gym.make_vec(env_id, 50)
-    agent, network, (states, _) = MaxWeight(envs), envs.network, envs.reset(seed=0)
+    envs = gym.make_vec(env_id, 50)
+    agent, network = MaxWeight(envs), CATALOGUE[env_id].network
+    states, _ = envs.reset(seed=0)
     for _ in range(1_000):
         states = envs.step(agent.predict(states)[0])[0]
     rows = np.vstack([network.C, np.maximum(-network.B, 0)])
@@ -133,14 +146,15 @@ def threshold(obs: np.ndarray) -> int:
     return 3 if obs[1] < 14 else 2
 
 
-def wards(times: int) -> Network:
+def scaled_hospital(times: int) -> Network:
     """The hospital on a larger scale, with its beds in use from the start."""
     network = CATALOGUE["CRW-Hospital-v0"].network
     arrivals = times * network.arrival_rates
     return network.replace(servers=times * network.servers, arrival_rates=arrivals, initial=(4.3 * arrivals).round())
 
 
-def races() -> Iterator[tuple[str, str, Work, Work]]:
+def comparisons() -> Iterator[tuple[str, str, Work, Work]]:
+    """The rows of the first table: a name for our work and for the peer's, and then the two."""
     cartpole = single(gym.make("CartPole-v1"))
     yield "Fig. 1.1, one environment", "CartPole-v1", single(gym.make(FIG11), 60_000), cartpole
     yield "Fig. 1.1, μ-MaxWeight's predict and step", "CartPole-v1", predict_and_step(), cartpole
@@ -159,10 +173,10 @@ def races() -> Iterator[tuple[str, str, Work, Work]]:
     yield "fused MaxWeight on 1,000 queues, exclusive events", "the same on 20", many, few
     downlink = CATALOGUE["CRW-Downlink4-v0"].network
     batches = {j: dict(enumerate(mode.chances)) for j, mode in enumerate(downlink.modes)}
-    blind = downlink.replace(modes=None, batches=batches).at_load(downlink.load)
-    seen, unseen = (fused(MuMaxWeight, network, 50_000, 10) for network in (downlink, blind))
+    without_modes = downlink.replace(modes=None, batches=batches).at_load(downlink.load)
+    seen, unseen = (fused(MuMaxWeight, network, 50_000, 10) for network in (downlink, without_modes))
     yield "fused μ-MaxWeight on Downlink4", "its queues without modes", seen, unseen
-    small, large = (fused(MaxWeight, wards(times), 10_000, 2) for times in (1, 100))
+    small, large = (fused(MaxWeight, scaled_hospital(times), 10_000, 2) for times in (1, 100))
     yield "fused MaxWeight on Hospital", "CartPole-v1", small, cartpole
     yield "the same with 100 times the beds and patients", "Hospital", large, small
     rule = fused(lambda env: RulePolicy(env, lambda x: [x[1] < 14, 1]), TANDEM, 100_000)
@@ -178,7 +192,7 @@ def races() -> Iterator[tuple[str, str, Work, Work]]:
         yield f"decisions on {name}, one core", "scipy.optimize.milp", *decisions(f"CRW-{name}-v0")
 
 
-def parallel_pairs(queues: int, events: str = "independent") -> gym.Env[Any, Any]:
+def parallel_pairs(queues: int, events: str = "independent") -> gym.Env:
     """Stations that each serve two queues."""
     network = Network(-np.eye(queues), np.repeat(np.eye(queues // 2), 2, axis=1), 0.3, service_rates=0.8, events=events)
     return gym.make("CRW-v0", network=network, actions="resource")
@@ -208,14 +222,14 @@ def peak_megabytes(prepare: Callable[[], Work]) -> float:
 
 def peers() -> Table:
     rows = []
-    for work, peer, *contestants in races():
-        ours, theirs = rates(*contestants, rounds=5)
+    for work, peer, *works in comparisons():
+        ours, theirs = rates(*works, rounds=5)
         rows.append([work, peer, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:,.{2 if ours < theirs else 1}f}×"])
     return Table("", ["work", "peer", "ours per second", "peer per second", "ratio"], rows, text_columns=2)
 
 
 def start() -> Table:
-    """The README's example of an environment, in a new process."""
+    """The time of the README's first example in a new process, with an empty cache of kernels and then a full one."""
     readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
     example = next(code for code in re.findall(r"```python\n(.*?)```", readme, re.S) if "env.step" in code)
     seconds = []
@@ -230,19 +244,10 @@ def start() -> Table:
 
 def solver() -> Table:
     race = benchmark_solver.race()
-    rows = (
-        [
-            [
-                f"{race.states:,} states of CrissCrossBH",
-                benchmark_solver.FASTEST,
-                f"{race.ours:.2f}",
-                f"{race.theirs:.1f}",
-                f"{race.theirs / race.ours:,.0f}×",
-            ]
-        ]
-        if race
-        else []
-    )
+    rows = []
+    if race:
+        times = f"{race.ours:.2f}", f"{race.theirs:.1f}", f"{race.theirs / race.ours:,.0f}×"
+        rows.append([f"{race.states:,} states of CrissCrossBH", benchmark_solver.FASTEST, *times])
     return Table("", ["solving", "peer", "our seconds", "its seconds", "ratio"], rows, text_columns=2)
 
 
@@ -260,8 +265,47 @@ def scaling() -> Table:
     return Table("", ["work", "ns per slot", "peak MB"], rows)
 
 
+def rollout(policy: Callable[[EnvLike], Policy], env: EnvLike, slots: int) -> Work:
+    """One replication, which each round takes further."""
+    agent = policy(env)
+    run = Rollout(agent, agent.env_model, [0])
+    return lambda: len(run.run(slots).cost) * slots
+
+
+def shortcut_cases() -> Iterator[tuple[shortcuts.Shortcut, str, Callable[[], Work]]]:
+    """Each shortcut that is meant to save time, with work to which it applies."""
+    yield shortcuts.STEP_CACHE, "Fig11, one environment", lambda: single(gym.make(FIG11))
+    yield shortcuts.STEP_CACHE, "Fig11, 64 environments", lambda: batched(gym.make_vec(FIG11, 64))
+    yield shortcuts.STEP_CACHE, "Fig11, 1,024 environments", lambda: batched(gym.make_vec(FIG11, 1_024), 200)
+    for shortcut, policy, name, slots in [
+        (shortcuts.TRANSITION_CACHE, MuMaxWeight, "Fig11", 500_000),
+        (shortcuts.TRANSITION_CACHE, MuMaxWeight, "Tandem", 1_000_000),
+        (shortcuts.IDLE_EVENTS, MuMaxWeight, "CallCentre", 100_000),
+        (shortcuts.IDLE_EVENTS, Priority, "Reentrant21", 200_000),
+        (shortcuts.EVENT_SKIPPING, MuMaxWeight, "Reentrant6", 500_000),
+        (shortcuts.EVENT_SKIPPING, MuMaxWeight, "Reentrant21", 300_000),
+        (shortcuts.EAGER_DECISIONS, MaxWeight, "Reentrant6", 1_000_000),
+        (shortcuts.EAGER_DECISIONS, MuMaxWeight, "Reentrant6", 1_000_000),
+        (shortcuts.EAGER_DECISIONS, MaxWeight, "Reentrant21", 1_000_000),
+        (shortcuts.EAGER_DECISIONS, MuMaxWeight, "Reentrant21", 1_000_000),
+    ]:
+        yield shortcut, f"{policy.__name__} on {name}", partial(rollout, policy, f"CRW-{name}-v0", slots)
+
+
+def shortcut_gains() -> Table:
+    """CPU time with each shortcut, and with that one alone switched off."""
+    rows = []
+    for shortcut, work, prepare in shortcut_cases():
+        with shortcuts.switched_off(shortcut):
+            without = prepare()
+        fast, slow = rates(prepare(), without, clock=time.process_time)
+        rows.append([shortcut.name, work, f"{1e9 / fast:,.1f}", f"{1e9 / slow:,.1f}", f"{fast / slow:.1f}×"])
+    return Table("", ["shortcut", "work", "ns per slot", "without it", "gain"], rows, text_columns=2)
+
+
 if __name__ == "__main__":
     print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
     tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
+    tables["shortcuts"] = shortcut_gains
     for name in sys.argv[1:] or tables:
         print(as_markdown(tables[name]()), flush=True)

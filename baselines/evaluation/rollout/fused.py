@@ -60,7 +60,7 @@ def fuses(agent: Agent, model: Model) -> TypeGuard[Policy]:
 
 
 def _layout(model: Model) -> list[Array]:
-    """What a compiled rule assumes beyond the network's structure: the law's claims, and the modes' places in x."""
+    """What a rule assumes beyond the network's structure: which queues are contended, and where x holds the modes."""
     law = model.law()
     modes = law.extensions and law.extensions.modes
     places = [modes.observed, modes.clock, modes.stays.value] if modes else []
@@ -207,13 +207,11 @@ class _Thread:
 
         The kernels are compiled here, in the calling thread, where Ctrl-C can interrupt that.
         """
-        samples, streams = samples[self.rows], self.state.keys[:, 1].copy()
+        samples, controls, streams = samples[self.rows], controls[self.rows], self.state.keys[:, 1].copy()
         steps: list[tuple] = [(self.loop, self.law, self.rule, self.packed, self.workspace, first, last, samples)]
         if samples.size:
             every = (last - first) // samples.shape[1]
-            steps.append(
-                (general.decide_samples, self.law, self.rule, streams, first, every, samples, controls[self.rows])
-            )
+            steps.append((general.decide_samples, self.law, self.rule, streams, first, every, samples, controls))
         calls = [partial(bind(*step), *step[1:]) for step in steps]
         self.state.signals[:] = self._counts[:] = 0  # a segment that failed may have left some
         return lambda: all(call() for call in calls)

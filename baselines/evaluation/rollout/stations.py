@@ -41,7 +41,7 @@ class Stations(NamedTuple):
     of date, so the loop can discard all decisions at once by raising the generation.
     """
 
-    touches: Sparse  # (m, events) the queues that each event can event
+    touches: Sparse  # (m, events) the queues that each event can change
     affects: Sparse  # (stations, events + 1) the stations that weigh those queues. The last column has all stations
     station_of: Array  # (events,) each event's station. Arrivals have an extra one, which is always STALE
     activity_rows: Array  # (l,) `_ACTIVITY_ROW`s, station by station; empty if decisions cannot be eager
@@ -52,9 +52,9 @@ class Stations(NamedTuple):
 def make_stations(model: Model) -> Stations | None:
     """The model's stations, or None if it is not to be run by event skipping."""
     small = model.network.num_queues <= _CACHED_QUEUES and not model.network.extended
-    return (
-        _stations(model, EAGER_DECISIONS.applies_to(model)) if EVENT_SKIPPING.applies_to(model) and not small else None
-    )
+    if small or not EVENT_SKIPPING.applies_to(model):
+        return None
+    return _stations(model, EAGER_DECISIONS.applies_to(model))
 
 
 @lru_cache(maxsize=8)  # a search asks for them with every candidate
@@ -81,9 +81,8 @@ def _activity_rows(members: Array, needs: Sparse, mean_B: Sparse) -> Array:
 
     def entry(matrix: Sparse, k: int) -> tuple[Array, Array]:
         """The row and the value of the k-th entry in each activity's column, or zeros where it has fewer."""
-        places = np.where(
-            matrix.start[members] + k < matrix.start[members + 1], matrix.start[members] + k, len(matrix.row)
-        )
+        places = matrix.start[members] + k
+        places = np.where(places < matrix.start[members + 1], places, len(matrix.row))
         return np.append(matrix.row, 0)[places], np.append(matrix.value, 0)[places]
 
     if np.diff(needs.start).max() > 1 or np.diff(mean_B.start).max() > 2:

@@ -1,4 +1,4 @@
-"""Deciding for one station at a time gives what deciding for all would, and luck by job keeps the law."""
+"""Deciding for one station at a time gives what deciding for all would, and job streams keep the law."""
 
 import numpy as np
 import plain
@@ -43,7 +43,7 @@ def test_local_decisions_equal_full_ones(seed, make, divisor, law):
     assert (local.throughput, *local.mean_queues) == pytest.approx((full.throughput, *full.mean_queues))
 
 
-def test_a_long_line_decides_lazily_and_alike():
+def test_a_long_line_decides_lazily_with_the_same_result():
     """With this many queues, μ-MaxWeight's weights are computed only when a station's event comes."""
     rates = np.random.default_rng(0).choice([2.0, 3.0], 70)
     stations = np.repeat(np.eye(35), 2, axis=1)
@@ -56,11 +56,12 @@ def test_a_long_line_decides_lazily_and_alike():
 
 
 def by_job(policy, slots):
+    """The mean costs of 30 replications with job streams, after a warm-up of a quarter as many slots."""
     rollout = Rollout(policy, policy.env_model, range(30), by_job=True)
     return np.mean([rollout.run(slots // 4).cost for _ in range(5)][1:], axis=0) / (slots // 4)
 
 
-def test_luck_by_job_keeps_the_chances_of_the_law():
+def test_job_streams_keep_the_chances_of_the_law():
     """Five classes at one server under preemptive priority, of which Cobham's formula gives the mean lengths."""
     arrivals, rates = np.array([0.1, 0.3, 0.05, 0.4, 0.1]), np.array([1, 4, 0.25, 2, 0.8])
     env = plain.make(Network(-np.eye(5), np.ones((1, 5)), arrivals, service_rates=rates, events="exclusive"))
@@ -73,7 +74,7 @@ def test_luck_by_job_keeps_the_chances_of_the_law():
     assert abs(costs.mean() - exact) < half_width(costs, 0.999) < 0.03 * exact
 
 
-def test_luck_by_job_tells_close_policies_apart():
+def test_job_streams_tell_close_policies_apart():
     policies = [HMaxWeight("CRW-Reentrant6-v0", "log", theta) for theta in (10, 20)]
     usual = np.subtract(*(evaluate(p, "CRW-Reentrant6-v0", slots=100_000, replications=30).costs for p in policies))
     assert 0 < np.subtract(*(by_job(policy, 100_000) for policy in policies)).std() < usual.std() / 3

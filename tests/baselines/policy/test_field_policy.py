@@ -1,3 +1,5 @@
+"""Field policies against brute force, a MILP solver and the paper's formulas."""
+
 import pickle
 
 import gymnasium as gym
@@ -25,13 +27,13 @@ TANDEM_H0 = [
 def test_decisions_and_ties_match_brute_force(network, law, seed):
     env, random = plain.make(network, law=law), np.random.default_rng(seed)
     weights = random.integers(0, 3, network.num_queues)
-    idle, serve, lots = (MaxWeight(env, weights, ties=ties) for ties in ("idle", "serve", "random"))
+    idle, serve, at_random = (MaxWeight(env, weights, ties=ties) for ties in ("idle", "serve", "random"))
     for x in random.integers(0, 3, (8, network.num_queues)):
         best = plain.minimisers(network, law, x, weights * x)
         assert np.array_equal(idle.control(x), best[0])
         assert np.array_equal(env.unwrapped.controls[idle.predict(x)[0]], best[0])
         assert np.array_equal(serve.control(x), best[best.sum(axis=1).argmax()])
-        assert np.array_equal(np.unique(lots.control([x] * 1_000), axis=0), np.unique(best, axis=0))
+        assert np.array_equal(np.unique(at_random.control([x] * 1_000), axis=0), np.unique(best, axis=0))
 
 
 def test_random_ties_are_uniform_and_seeded():
@@ -56,7 +58,7 @@ def test_a_long_table_keeps_the_order_of_ties(ties):
 
 
 def large_network(shape, random):
-    """Of 60 activities, with too many controls to list."""
+    """A network of 60 activities, which has too many controls to list."""
     size, source = 60, random.integers(30, size=60)
     B, C = np.zeros((30, size)), np.zeros((30, size))
     B[random.integers(30, size=size), range(size)] = random.random(size) < 0.7
@@ -86,17 +88,17 @@ def test_the_minimum_is_exact_where_controls_cannot_be_listed(shape, law, seed):
     }
     rows, limits = np.vstack([network.C, needs[law]]), np.concatenate([np.ones(30), x])
     drifts = mu @ plain.mean_B(network)
-    for ties, nudge in [("idle", 1e-3), ("serve", -1e-3), ("random", 0)]:
+    for ties, tie_break in [("idle", 1e-3), ("serve", -1e-3), ("random", 0)]:
         u = FieldPolicy(env, lambda _: mu, ties=ties).control(x)
         best = optimize.milp(
-            drifts + nudge,
+            drifts + tie_break,
             constraints=(rows, -np.inf, limits),
             integrality=1,
             bounds=(0, 1),
             options={"mip_rel_gap": 0},
         )
         assert (rows @ u <= limits).all()
-        assert (drifts + nudge) @ u == pytest.approx(best.fun, abs=1e-6)
+        assert (drifts + tie_break) @ u == pytest.approx(best.fun, abs=1e-6)
 
 
 def test_a_large_switch_matches_scipys_assignment():
@@ -148,14 +150,14 @@ def test_bad_input_is_named(make, words):
 
 
 @pytest.mark.parametrize("actions", ["index", "resource", "scores"])
-def test_a_policy_speaks_each_encoding_singly_in_batches_and_after_pickling(actions):
+def test_a_policy_acts_in_each_encoding_singly_in_batches_and_after_pickling(actions):
     env = gym.make("CRW-Fig11-v0", actions=actions, arrival_rates=0)
     agent, states = FieldPolicy(env, np.sqrt), np.random.default_rng(0).integers(0, 4, (20, 5))
     batch, state = agent.predict(states)
-    twin = pickle.loads(pickle.dumps(agent))
+    unpickled = pickle.loads(pickle.dumps(agent))
     assert state is None
     for x, action in zip(states, batch, strict=True):
         env.reset(options={"initial_state": x})
-        assert env.action_space.contains(twin.predict(x)[0])
-        assert np.array_equal(twin.predict(x)[0], action)
+        assert env.action_space.contains(unpickled.predict(x)[0])
+        assert np.array_equal(unpickled.predict(x)[0], action)
         assert np.array_equal(env.step(action)[0], x + env.unwrapped.network.B @ agent.control(x))
