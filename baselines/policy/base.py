@@ -1,8 +1,7 @@
-"""What all our policies share: SB3's protocol on top of one compiled rule.
+"""The base class of all our policies: Stable-Baselines3's `predict` on top of one compiled rule.
 
-A rule is a named tuple with a compiled method `decide(law, x, luck, u)`. It writes an admissible
-control to u, and returns whether it could. `predict` and the fused rollout call the same method, so they
-cannot disagree.
+A rule is a named tuple with a compiled method `decide` (see `Rule`). `predict` and the compiled rollouts call that same
+method, so they cannot disagree. In shapes, l is the number of activities and n the number of observations.
 """
 
 import threading
@@ -25,10 +24,16 @@ from crw_gym.law.modes import state_from_observation
 from crw_gym.law.state import CONTROL, Law
 
 _DONE = -1
-_counting = ForkSafeLock()
+_count_lock = ForkSafeLock()
 
 
 class Rule(Protocol):
+    """A policy in the form that kernels call.
+
+    `decide` writes an admissible (l,) control for the state x to u, and returns whether it succeeded. A randomised rule
+    takes its random numbers from `rng` (see `crw_gym.law.distributions`).
+    """
+
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool: ...
 
 
@@ -49,34 +54,40 @@ class DecisionBuffers(NamedTuple):
 
 
 class _ThreadBuffers:
-    """One thread's copy of a rule, with a desk for a single observation and one for batches."""
+    """One thread's copy of a rule, with one set of buffers for single observations and one for batches."""
 
     def __init__(self, model: Model, rule: Rule, key: int) -> None:
-        self.model, self.key, self.rule = model, key, pack(rule)
+        self.model, self.key = model, key
+        self.rule = pack(rule)
         self.shape: tuple[int, ...] = model.action_space().shape or ()
-        self._desks: dict[bool, tuple[DecisionBuffers, DecisionBuffers]] = {}
-        desk, self.single = self.desk(1)
+        self._by_size: dict[bool, tuple[DecisionBuffers, DecisionBuffers]] = {}
+        buffers, self.single = self.for_batch(1)
         self.decide = bind(_decide_rows, self.single, self.rule, 0)
-        self.observation, self.action = desk.observations[0], desk.actions.reshape(1, *self.shape)
+        self.observation, self.action = buffers.observations[0], buffers.actions.reshape(1, *self.shape)
 
-    def desk(self, n: int) -> tuple[DecisionBuffers, DecisionBuffers]:
-        """For n observations, as it is and packed."""
-        if (known := self._desks.get(n == 1)) and len(known[0].controls) == n:
+    def for_batch(self, n: int) -> tuple[DecisionBuffers, DecisionBuffers]:
+        """The buffers for n observations, both as a named tuple and packed for the kernel."""
+        if (known := self._by_size.get(n == 1)) and len(known[0].controls) == n:
             return known
         model = self.model
         controls, actions = np.zeros((n, model.network.num_activities), CONTROL), np.zeros((n, *self.shape), np.int64)
         arrays = scratch(model.state_size), np.zeros((n, model.observation_size)), controls
-        desk = DecisionBuffers(
+        buffers = DecisionBuffers(
             model.law(), model.coding.encoder, self.key, *arrays, actions if self.shape else actions[:, None]
         )
-        self._desks[n == 1] = desk, pack(desk)
-        return self._desks[n == 1]
+        self._by_size[n == 1] = buffers, pack(buffers)
+        return self._by_size[n == 1]
 
 
 class Policy:
-    """A stationary policy for one environment's network, law and action encoding. Threads may share one."""
+    """A stationary policy for one environment's network, law and action encoding. Threads may share one.
 
-    randomised = False  # whether the rule reads its luck
+    Args:
+        env: The environment to control, or anything else that stands for one, such as its id.
+        seed: The seed of the policy's own random stream, which only a randomised policy uses.
+    """
+
+    randomised = False  # whether the rule uses its random numbers
     PLAYS_VERTICES: ClassVar[bool] = False  # whether every control that it plays is the best for some scores
 
     def __init__(self, env: EnvLike, seed: int = 0) -> None:
@@ -89,7 +100,11 @@ class Policy:
         raise NotImplementedError
 
     def fused_rule(self) -> Rule:
-        """The rule for a long run, for which a user's function is worth compiling."""
+        """The rule for a long compiled rollout, for which a user's function is worth compiling too.
+
+        Returns:
+            A `Rule` with scratch space of its own, for one thread.
+        """
         return self._rule(fused=True)
 
     @property
@@ -98,45 +113,85 @@ class Policy:
         return False
 
     def explain_failure(self, x: Array) -> NoReturn:
-        """Raise the reason why the rule could not decide in state x."""
+        """Raise the reason why the compiled rule could not decide, which a kernel cannot do itself.
+
+        Args:
+            x: The state in which it failed, shape (state size,).
+
+        Raises:
+            ValueError: Always, unless a user's function has raised an error of its own, which is then passed on.
+        """
         raise ValueError(f"{type(self).__name__} could not decide at x={checks.show(x)}.")
 
     def control(self, x: ArrayLike) -> Array:
-        """The control u for an observation, or one per row of a batch: 0 or 1 per activity, or its servers."""
-        desk, batched = self._decide(x)
-        return (desk.controls if batched else desk.controls[0]).astype(self.env_model.coding.control_type)
+        """The control that the policy plays, whatever the action encoding.
+
+        Args:
+            x: An observation, shape (observation size,), or a batch of them, shape (n, observation size).
+
+        Returns:
+            The control u, shape (l,) or (n, l): 0 or 1 for each activity, or in a pool its number of servers.
+
+        Raises:
+            ValueError: If the environment could not have given the observation.
+
+        Example:
+            >>> from baselines import MaxWeight
+            >>> MaxWeight("CRW-Tandem-v0").control([[3, 0], [1, 4]]).tolist()
+            [[1, 0], [0, 1]]
+        """
+        buffers, batched = self._decide(x)
+        return (buffers.controls if batched else buffers.controls[0]).astype(self.env_model.coding.control_type)
 
     def predict(
         self,
         obs: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        state: object = None,
+        episode_start: object = None,
         deterministic: bool = True,
-        action_masks: Any = None,
+        action_masks: object = None,
     ) -> tuple[Any, None]:
-        """The action for one observation, or for a batch. It is always admissible, so masks are not needed."""
+        """The action that the policy plays, with the signature of Stable-Baselines3's `predict`.
+
+        Args:
+            obs: An observation, shape (observation size,), or a batch of them, shape (n, observation size).
+            state: Ignored, as the policy has no memory.
+            episode_start: Ignored.
+            deterministic: Ignored. A randomised policy stays random.
+            action_masks: Ignored, as the action is always admissible.
+
+        Returns:
+            The action in the environment's encoding, or one per row of a batch, and None for the recurrent state.
+
+        Raises:
+            ValueError: If the environment could not have given the observation, or if the encoding is "scores" and
+                cannot express the policy's use of a pool.
+        """
+        # The fast path takes one NumPy observation, once an earlier call has found that the policy allows it.
         own = vars(self._thread)
-        clerk = own.get("quick") if type(obs) is ndarray and "control" not in vars(self) else None
-        if clerk and obs.shape == clerk.observation.shape and obs.dtype.kind in "fiu":
-            clerk.observation[:] = obs
-            if clerk.decide(clerk.single, clerk.rule, 0) == _DONE:
-                return clerk.action[0].copy() if clerk.shape else clerk.action[0], None
-        model, clerk = self.env_model, self._clerk()
+        local = own.get("fast_path") if type(obs) is ndarray and "control" not in vars(self) else None
+        if local and obs.shape == local.observation.shape and obs.dtype.kind in "fiu":
+            local.observation[:] = obs
+            if local.decide(local.single, local.rule, 0) == _DONE:
+                return local.action[0].copy() if local.shape else local.action[0], None
+        model, local = self.env_model, self._thread_buffers()
         if type(self).control is Policy.control and "control" not in vars(self):
-            desk, batched = self._decide(obs)
-            controls, actions = desk.controls, desk.actions.copy()
-            own["quick"] = clerk if model.encoding != "scores" and not self.randomised else None
-        else:
-            batched = (controls := np.asarray(self.control(obs))).ndim == 2
+            buffers, batched = self._decide(obs)
+            controls, actions = buffers.controls, buffers.actions.copy()
+            own["fast_path"] = local if model.encoding != "scores" and not self.randomised else None
+        else:  # the user has overridden `control`, so its answer is what must be encoded
+            controls = np.asarray(self.control(obs))
+            batched = controls.ndim == 2
             controls = np.array(controls, CONTROL, ndmin=2, order="C")
-            actions = np.zeros((len(controls), max(clerk.shape, default=1)), np.int64)
+            actions = np.zeros((len(controls), max(local.shape, default=1)), np.int64)
             _encode_rows(pack(model.coding.encoder), controls, actions)
         if model.encoding == "scores":
             actions = (self._scores(obs, controls) if model.coding.pooled else actions).astype(np.float32)
-        actions = actions.reshape(len(actions), *clerk.shape)
+        actions = actions.reshape(len(actions), *local.shape)
         return actions if batched else actions[0], None
 
     def _scores(self, obs: Array, controls: Array) -> Array:
+        """The (n, l) scores that make the environment run these controls, in a network with pools."""
         if not self.PLAYS_VERTICES:
             raise ValueError(
                 f"Scores cannot say how many servers of a pool {type(self).__name__} wants. Use actions='resource'."
@@ -144,50 +199,57 @@ class Policy:
         return self.env_model.scores_for(self.env_model.states_of(obs), controls)
 
     def _decide(self, obs: ArrayLike) -> tuple[DecisionBuffers, bool]:
-        """The desk with the decisions, and whether there is a batch."""
+        """Run the rule. Returns the buffers that hold its decisions, and whether `obs` is a batch."""
         model, rows = self.env_model, checks.floats("The observation", obs)
         if rows.ndim not in (1, 2) or rows.shape[-1] != model.observation_size:
-            model.states_of(obs)  # says what is wrong
-        clerk, n = self._clerk(), len(rows) if rows.ndim == 2 else 1
-        desk, packed = clerk.desk(n)
-        desk.observations[:] = rows
-        with _counting:
+            model.states_of(obs)  # raises the error that says what is wrong
+        local, n = self._thread_buffers(), len(rows) if rows.ndim == 2 else 1
+        buffers, packed = local.for_batch(n)
+        buffers.observations[:] = rows
+        with _count_lock:  # decisions are numbered, and each number has its own random numbers
             first, self._decisions = self._decisions, self._decisions + n
-        if (failed := clerk.decide(packed, clerk.rule, first)) != _DONE:
-            self.explain_failure(model.states_of(desk.observations[failed])[0])
-        return desk, rows.ndim == 2
+        if (failed := local.decide(packed, local.rule, first)) != _DONE:
+            self.explain_failure(model.states_of(buffers.observations[failed])[0])
+        return buffers, rows.ndim == 2
 
     @cached_property
     def _thread(self) -> threading.local:
         return threading.local()
 
-    def _clerk(self) -> _ThreadBuffers:
-        if "clerk" not in (own := vars(self._thread)):
-            own["clerk"] = _ThreadBuffers(self.env_model, self._rule(), stream_key(self.stream_seed))
-        return own["clerk"]
+    def _thread_buffers(self) -> _ThreadBuffers:
+        if "buffers" not in (own := vars(self._thread)):
+            own["buffers"] = _ThreadBuffers(self.env_model, self._rule(), stream_key(self.stream_seed))
+        return own["buffers"]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_thread"}
 
 
 def stream_key(seed: int) -> int:
-    """The key of a policy's random stream, which is unrelated to that of an environment with the same seed."""
+    """The key of a policy's random stream.
+
+    The offset lies beyond all seeds of environments, so a policy never shares its random numbers with one.
+    """
     return key_of(seed + 2**130)
 
 
 @kernel
-def _decide_rows(desk: DecisionBuffers, rule: Rule, first: int) -> int:
-    """Returns _DONE, or else a row whose observation is impossible or on which the rule failed."""
-    for row in range(len(desk.controls)):
-        if not state_from_observation(desk.law, desk.law.extensions, desk.observations[row], desk.x):
+def _decide_rows(buffers: DecisionBuffers, rule: Rule, first: int) -> int:
+    """Fill the buffers' controls and actions from their observations. `first` is the number of the first decision.
+
+    Returns _DONE, or else a row whose observation is impossible or on which the rule failed.
+    """
+    for row in range(len(buffers.controls)):
+        if not state_from_observation(buffers.law, buffers.law.extensions, buffers.observations[row], buffers.x):
             return row
-        if not rule.decide(desk.law, desk.x, slot_rng(desk.key, first + row), desk.controls[row]):
+        if not rule.decide(buffers.law, buffers.x, slot_rng(buffers.key, first + row), buffers.controls[row]):
             return row
-        encode(desk.encoder, desk.controls[row], desk.actions[row])
+        encode(buffers.encoder, buffers.controls[row], buffers.actions[row])
     return _DONE
 
 
 @kernel
 def _encode_rows(encoder: Encoder, controls: Array, actions: Array) -> None:
+    """Write the (n, entries) actions that stand for the (n, l) controls."""
     for row in range(len(controls)):
         encode(encoder, controls[row], actions[row])

@@ -1,4 +1,4 @@
-"""The classic rules: priority, cμ, longest queue and random."""
+"""The classic scheduling rules: static priority, cμ, longest queue first and random. All are preemptive."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,15 +18,17 @@ from crw_gym.law.state import Extensions, Law
 
 
 class PriorityRule(NamedTuple):
-    order: Array
-    urgency: Array  # per activity, at the mean pace; empty if the order is fixed
-    non_idling: int  # how many come first in any case
-    pace: RateMultipliers | None
-    resources: Sparse  # per activity
-    servers: Array  # per resource
-    spare: Scratch  # per resource
-    present: Scratch  # the order under the observed modes
-    ranked: Scratch  # and the urgency in that order
+    """Goes through the l activities in order, and gives each as many servers as it can use."""
+
+    order: Array  # (l,) the activities, from the highest priority down
+    cmu_index: Array  # (l,) each activity's index at its mean rate, or empty if the order is fixed
+    non_idling: int  # the number of activities of non-idling resources, which always come first
+    multipliers: RateMultipliers | None
+    resources: Sparse  # a column per activity, with the resources that it uses as rows
+    servers: Array  # (resources,) the number of servers
+    spare: Scratch  # (resources,) the servers that are not assigned yet
+    current_order: Scratch  # (l,) the order under the observed modes
+    current_index: Scratch  # (l,) the indices under the observed modes, in that order
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
@@ -35,8 +37,8 @@ class PriorityRule(NamedTuple):
             open_claims(law, x)
         for r in range(len(spare)):
             spare[r] = self.servers[r]
-        _reorder(self, self.pace, x)
-        for j in self.present if len(self.urgency) else self.order:
+        _reorder(self, self.multipliers, x)
+        for j in self.current_order if len(self.cmu_index) else self.order:
             free = _free_servers(self, law, law.extensions, j)
             u[j] = claim(law, law.extensions, x, j, 0, free) if free else 0
             add(spare, resources, j, -u[j])
@@ -45,28 +47,44 @@ class PriorityRule(NamedTuple):
 
 @inline
 def _free_servers(rule: PriorityRule, law: Law, extensions: Extensions | None, j: int) -> int:
+    """How many servers of activity j the spare resources can still supply."""
     if extensions is None:
         return 1 if covers(rule.spare, rule.resources, j) else 0
     return allowance(rule.spare, rule.resources, j, extensions.timers.servers[law.num_queues + j])
 
 
 @inline
-def _reorder(rule: PriorityRule, pace: RateMultipliers | None, x: Array) -> None:
-    """Sort by urgency under the observed modes. Equals keep their usual order."""
-    if pace is not None:
-        for count in range(len(rule.urgency)):
+def _reorder(rule: PriorityRule, multipliers: RateMultipliers | None, x: Array) -> None:
+    """Fill `current_order` by an insertion sort on the cμ indices under the observed modes.
+
+    Indices that are equal up to rounding keep their usual order, and the non-idling activities stay in front.
+    """
+    if multipliers is not None:
+        for count in range(len(rule.cmu_index)):
             j, p = rule.order[count], count
-            index = rule.urgency[j] * rate_multiplier(pace, x, j)
-            while p and rule.ranked[p - 1] < index * (1 - 1e-12) and (count < rule.non_idling or p > rule.non_idling):
-                rule.ranked[p], rule.present[p], p = rule.ranked[p - 1], rule.present[p - 1], p - 1
-            rule.ranked[p], rule.present[p] = index, j
+            index = rule.cmu_index[j] * rate_multiplier(multipliers, x, j)
+            front = 0 if count < rule.non_idling else rule.non_idling
+            while p > front and rule.current_index[p - 1] < index * (1 - 1e-12):
+                rule.current_index[p], rule.current_order[p] = rule.current_index[p - 1], rule.current_order[p - 1]
+                p -= 1
+            rule.current_index[p], rule.current_order[p] = index, j
 
 
 class Priority(Policy):
-    """Goes through `order`, most urgent first, and starts each activity that has its resources and packets.
+    """Preemptive static priority: goes through `order`, and starts each activity that has its resources and packets.
 
-    `order` holds activity numbers (from 0) or names. Those left out follow in index order. By default the
-    last activity is the most urgent and the first the least.
+    Args:
+        env: The environment to control, or its id.
+        order: Activity numbers (from 0) or names, from the highest priority down. Those left out follow in index order.
+            By default the last activity has the highest priority and the first the lowest.
+
+    Raises:
+        ValueError: If `order` is not a list of the network's activities, or lists one twice.
+
+    Example:
+        >>> from baselines import Priority
+        >>> Priority("CRW-Tandem-v0", order=[1, 0]).control([2, 0]).tolist()
+        [1, 0]
     """
 
     PLAYS_VERTICES = True
@@ -83,7 +101,7 @@ class Priority(Policy):
         network, complete = self.env_model.network, dict.fromkeys([*listed, *range(len(names))])
         self._non_idling = network.sparse_C.T @ ~network.idle > 0  # these claim their packets first
         self._order = np.array(sorted(complete, key=lambda j: not self._non_idling[j]), np.int64)
-        self._urgency = np.zeros(0)
+        self._cmu_index = np.zeros(0)
 
     def _rule(self, fused: bool = False) -> PriorityRule:
         network = self.env_model.network
@@ -92,7 +110,7 @@ class Priority(Policy):
         resources = Sparse.of(network.sparse_C)
         return PriorityRule(
             self._order,
-            self._urgency,
+            self._cmu_index,
             int(self._non_idling.sum()),
             make_rate_multipliers(self.env_model),
             resources,
@@ -102,9 +120,13 @@ class Priority(Policy):
 
 
 class CMu(Priority):
-    """Priority by the cost of the packets served times the service rate, under the observed modes.
+    """The cμ rule: priority by the holding cost of the packets served times the service rate.
 
-    Among equals, the activity that lowers the cost the most comes first, and then the lowest index.
+    The rates are those under the observed modes. Among equals, the activity that lowers the cost the most comes first,
+    and then the one with the lowest number.
+
+    Args:
+        env: The environment to control, or its id.
     """
 
     def __init__(self, env: EnvLike) -> None:
@@ -113,11 +135,15 @@ class CMu(Priority):
         keys = np.array([network.costs @ network.mean_B, -index])
         super().__init__(model, np.lexsort(np.round(keys / (np.abs(keys).max() or 1), 12)).tolist())
         if any(mode.observed for mode in network.modes):
-            self._urgency = index
+            self._cmu_index = index
 
 
 class LengthRule(NamedTuple):
-    """An activity gains `weight` times the length of the shortest queue that it takes from."""
+    """Plays the admissible control of maximum weight, where the weights come from queue lengths alone.
+
+    An activity's weight is `weight` times the length of the shortest queue that it takes from. With a `weight` of 0 all
+    controls tie, so that random `ties` give a random policy.
+    """
 
     weight: float
     ties: int
@@ -136,7 +162,11 @@ class LengthRule(NamedTuple):
 
 
 class LongestQueue(Policy):
-    """Serves the longest queues: the admissible control whose queues have the highest total length."""
+    """Longest queue first: plays the admissible control whose queues have the highest total length.
+
+    Args:
+        env: The environment to control, or its id.
+    """
 
     PLAYS_VERTICES = True
 
@@ -148,7 +178,14 @@ class LongestQueue(Policy):
 
 
 class Random(Policy):
-    """Plays a random admissible control, idling included: uniformly if controls can be listed and have no pool."""
+    """Plays a random admissible control, which may be to idle.
+
+    The choice is uniform if the network's controls can be listed and it has no pool of servers.
+
+    Args:
+        env: The environment to control, or its id.
+        seed: The seed of the policy's random stream.
+    """
 
     randomised = PLAYS_VERTICES = True
 

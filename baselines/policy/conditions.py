@@ -1,8 +1,12 @@
-"""Numerical evidence, not proof, on the paper's stability conditions."""
+"""Numerical evidence, not proof, on the paper's conditions for a field policy to be stable.
+
+The conditions are about limits, so each is probed at a fixed set of states of growing backlog. `check_field` is the
+public entry point, and the command line also reports the other conditions here. m is the number of queues.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +15,15 @@ from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.network.arguments import MAX_QUEUES
 
-_SHORT = 10  # "bounded", for a queue
-# Close together at first, so that a field which overflows soon still shows a trend. A step of 1 is exact up to 9e15.
+_SHORT = 10  # a queue of at most this length counts as bounded
+# The backlogs to probe. They are close together at first, so that a field which overflows soon still shows a trend.
+# They end at 1e15, because a step of one packet is exact in floating point only up to 9e15.
 _SCALES = np.round(np.concatenate([30 * 1.5 ** np.arange(8), 10.0 ** np.arange(3, 16)]))
 
 
 class Finding(NamedTuple):
+    """Whether one condition holds, with the evidence in words."""
+
     holds: bool | None  # None if the condition does not apply
     evidence: str
     state: Array | None = None  # one that shows the failure
@@ -24,18 +31,42 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class FieldCheck:
-    """The two conditions of Theorem 4.1, on the normalised field μ̄ = μ / ‖μ‖₁."""
+    """The two conditions of Theorem 4.1, on the normalised field μ̄ = μ / ‖μ‖₁.
 
-    varies_slowly: bool  # 1: a bounded step changes μ̄ ever less as the backlog grows
-    vanishes: bool  # 2: μ̄_i of a short queue tends to zero as the backlog grows
-    states: dict[str, Array]  # for each of those two names that fails, a state that shows it
-    evidence: dict[str, str]  # for each of the two, what was measured
+    Attributes:
+        varies_slowly: Condition 1: a bounded step changes μ̄ ever less as the backlog grows.
+        vanishes: Condition 2: the weight μ̄_i of a short queue tends to zero as the backlog grows.
+        states: For each of those two names whose condition fails, queue lengths of shape (m,) that show it.
+        evidence: For each of the two names, what was measured, in words.
+    """
+
+    varies_slowly: bool
+    vanishes: bool
+    states: dict[str, Array]
+    evidence: dict[str, str]
 
 
-def check_field(field: Any, num_queues: int) -> FieldCheck:
-    """Probe a function x → μ, or a field policy, at backlogs from 30 up to 1e15 or until it overflows.
+def check_field(field: Callable[[Array], object] | FieldPolicy, num_queues: int) -> FieldCheck:
+    """Probe whether a field meets the two stability conditions of the paper's Theorem 4.1.
 
-    A condition passes if its worst value vanishes, or keeps falling at least about like 1 / log‖x‖.
+    The field is evaluated at backlogs from 30 up to 1e15, or until it overflows. A condition passes if its worst value
+    vanishes, or keeps falling at least about as fast as 1 / log‖x‖. This is evidence, and not a proof.
+
+    Args:
+        field: A function from the (m,) queue lengths to the (m,) weights μ(x), or a field policy.
+        num_queues: The number of queues, m.
+
+    Returns:
+        The verdict on each condition, with its evidence.
+
+    Raises:
+        ValueError: If `field` does not give m weights, or overflows too early to judge.
+
+    Example:
+        >>> from baselines import check_field
+        >>> found = check_field(lambda x: x, num_queues=2)
+        >>> found.varies_slowly, found.vanishes
+        (True, True)
     """
     found = probe_limits(field, num_queues)
     del found["gradient"]
@@ -47,7 +78,7 @@ def check_field(field: Any, num_queues: int) -> FieldCheck:
     )
 
 
-def probe_limits(field: Any, num_queues: int) -> dict[str, Finding]:
+def probe_limits(field: Callable[[Array], object] | FieldPolicy, num_queues: int) -> dict[str, Finding]:
     """The two conditions, and the gradient condition of Remark 3: ‖∇μ_i‖ / ‖μ‖ tends to zero."""
     m = checks.whole("num_queues", num_queues, 1, MAX_QUEUES)
     function = field if callable(field) else getattr(field, "field", None)
@@ -87,7 +118,9 @@ def _probes(m: int, scale: float) -> Iterator[tuple[Array, int]]:
         yield x, int(random.integers(m))
 
 
-def _worst_at(function: Callable[[Array], Any], m: int, scale: float) -> list[tuple[float, Array]]:
+def _worst_at(function: Callable[[Array], object], m: int, scale: float) -> list[tuple[float, Array]]:
+    """For each condition of `probe_limits`, its largest value over the probes of this scale, and the state of it."""
+
     def weights(x: Array) -> Array:
         mu = checks.floats("The field's result", function(x.copy()))
         if mu.shape != (m,):
@@ -115,6 +148,7 @@ def _worst_at(function: Callable[[Array], Any], m: int, scale: float) -> list[tu
 
 
 def _verdict(series: tuple[tuple[float, Array], ...]) -> Finding:
+    """Judge whether a condition's worst values, one for each of `_SCALES`, tend to zero."""
     values, logs = np.array([value for value, _ in series]), np.log(_SCALES[: len(series)])
     # 1 / log falls to 0.5 and to 0.75 of its values at these two points. Each limit leaves a margin.
     half, late = (values[np.abs(logs - share * logs[-1]).argmin() :].max() for share in (0.5, 0.75))
@@ -144,7 +178,7 @@ def _states(m: int, scales: list[int]) -> Array:
 
 
 def derivative_condition(policy: FieldPolicy) -> Finding:
-    """(3.4): an empty queue has weight zero."""
+    """Probe condition (3.4), that an empty queue has weight zero."""
     states = _states(policy.env_model.network.num_queues, [0, 2, 10, 100])
     weights = np.abs(policy.field(states)) * (states == 0)
     if (failures := np.flatnonzero(weights.max(axis=1) > 1e-12)).size:
@@ -165,7 +199,7 @@ def beyond_the_drift(network: Network) -> list[str]:
 
 
 def beyond_the_paper(network: Network) -> list[str]:
-    """Its features that lie outside the paper's model, in which every slot is drawn afresh."""
+    """The network's features that lie outside the paper's model, in which slots are independent and alike."""
     timed = network.mix or network.arrival_mix or max(network.stages.max(), network.arrival_stages.max()) > 1
     used = {
         "hidden modes with memory": any(not mode.observed and mode.kind != "draw" for mode in network.modes),
@@ -175,7 +209,7 @@ def beyond_the_paper(network: Network) -> list[str]:
 
 
 def dynamic_programming(policy: FieldPolicy) -> Finding:
-    """(3.5): min ⟨μ(x), B̄u + α⟩ <= -c(x), with u over the admissible controls."""
+    """Probe the dynamic programming inequality (3.5): min ⟨μ(x), B̄u + α⟩ <= -c(x) over the admissible controls u."""
     model, network = policy.env_model, policy.env_model.network
     if features := beyond_the_drift(network):
         return Finding(None, f"its drift and cost know nothing of {', '.join(features)}")

@@ -1,4 +1,7 @@
-"""The MaxWeight families. Each only supplies a field; `ties`, `seed` and `penalty` are `FieldPolicy`'s."""
+"""The MaxWeight families. Each only supplies a field μ(x), the weights of the queues, and `FieldPolicy` decides.
+
+Equation numbers are those of the paper (see docs/paper.md), and m is the number of queues.
+"""
 
 from collections.abc import Callable
 
@@ -17,25 +20,54 @@ _STOCK = 5  # the default target of a queue that can be stocked
 
 
 class PaperPolicy(FieldPolicy):
-    """A policy whose field is P(x) ∇h0(x̃), with its parts laid open."""
+    """A policy whose field is P(x) ∇h0(x̃), where x̃ is a perturbation of x. The stability checks read its parts."""
 
     _field: PaperField
 
     @property
     def perturbation(self) -> str:
+        """The kind of perturbation: "none", "exp", "log" or "mu"."""
         return PERTURBATIONS[self._field.perturbation]
 
     @property
     def theta(self) -> float:
+        """The parameter θ of the perturbation."""
         return self._field.theta
 
     def gradient(self, y: Array) -> Array:
-        """∇h0 at y."""
+        """The gradient of h0.
+
+        Args:
+            y: The point at which to take it, shape (m,).
+
+        Returns:
+            ∇h0(y), shape (m,).
+        """
         return self._hook(y) if self._hook else self._field.offset + self._field.hessian.matrix(len(y)).T @ y
 
 
 class MaxWeight(PaperPolicy):
-    """μ(x) = weights · x, also known as backpressure."""
+    """MaxWeight, also known as backpressure: the field is μ_i(x) = weights_i · x_i.
+
+    Args:
+        env: The environment to control, or its id.
+        weights: A non-negative weight for each queue, shape (m,), or one for all.
+        ties: Which of several best controls to play: "idle", "serve" or "random", as in `FieldPolicy`.
+        seed: The seed for random ties.
+        penalty: The weight of activity costs against the drift.
+
+    Raises:
+        ValueError: If an argument is invalid.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from baselines import MaxWeight
+        >>> env = gym.make("CRW-Tandem-v0")
+        >>> obs, info = env.reset(seed=0, options={"initial_state": [3, 0]})
+        >>> action, _ = MaxWeight(env).predict(obs)
+        >>> env.unwrapped.controls[action].tolist()
+        [1, 0]
+    """
 
     def __init__(
         self, env: EnvLike, weights: ArrayLike = 1, *, ties: str = "idle", seed: int = 0, penalty: float = 1
@@ -46,9 +78,18 @@ class MaxWeight(PaperPolicy):
 
 
 class PerturbedMaxWeight(PaperPolicy):
-    """Huang and Neely's μ(x) = x - targets, which fills a queue that is below its target.
+    """Huang and Neely's perturbed MaxWeight: the field μ(x) = x - targets fills a queue that is below its target.
 
-    By default the target is 5 for a queue that can be stocked from a supply, and 0 for the others.
+    Args:
+        env: The environment to control, or its id.
+        targets: A target length for each queue, shape (m,), or one for all. By default it is 5 for a queue that can be
+            stocked from a supply, and 0 for the others.
+        ties: Which of several best controls to play: "idle", "serve" or "random", as in `FieldPolicy`.
+        seed: The seed for random ties.
+        penalty: The weight of activity costs against the drift.
+
+    Raises:
+        ValueError: If an argument is invalid.
     """
 
     def __init__(
@@ -64,17 +105,29 @@ class PerturbedMaxWeight(PaperPolicy):
 
 def stock_targets(network: Network, level: float) -> Array:
     """`level` for each queue that the agent can fill at will, directly or through other such queues."""
-    free, stocked = network.sparse_C.T @ ~network.idle == 0, np.zeros(network.num_queues, np.bool_)
+    free = network.sparse_C.T @ ~network.idle == 0  # the activities that the agent may run or not
+    stocked = np.zeros(network.num_queues, np.bool_)
+    # Add the queues that are fed by a free activity which takes only from stocked queues, until there are no more.
     while (reached := network.feeds @ (free & (~stocked @ network.takes == 0)) > 0).sum() > stocked.sum():
         stocked = reached
     return level * stocked.astype(np.float64)
 
 
 class HMaxWeight(PaperPolicy):
-    """Meyn's h-MaxWeight: μ(x) is the gradient of h0(x̃(x)), with x̃ from (3.6) for "exp" or (3.7) for "log".
+    """Meyn's h-MaxWeight: the field μ(x) is the gradient of h0(x̃(x)), where x̃ is a perturbation of x.
 
-    `h0` is "linear" (c·x), "quadratic" (½ Σ c_i x_i²), "fluid" (the tandem's J*), a symmetric matrix H
-    (½ xᵀHx), or a function that returns the gradient.
+    Args:
+        env: The environment to control, or its id.
+        perturbation: "exp" for the x̃ of equation (3.6), or "log" for that of (3.7).
+        theta: The perturbation's parameter θ, above 0.
+        h0: "linear" (c·x), "quadratic" (½ Σ c_i x_i²), "fluid" (the tandem's fluid value function), a symmetric (m, m)
+            matrix H (½ xᵀHx), or a function that returns the (m,) gradient.
+        ties: Which of several best controls to play: "idle", "serve" or "random", as in `FieldPolicy`.
+        seed: The seed for random ties.
+        penalty: The weight of activity costs against the drift.
+
+    Raises:
+        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network is not a tandem.
     """
 
     def __init__(
@@ -94,7 +147,19 @@ class HMaxWeight(PaperPolicy):
 
 
 class MuMaxWeight(PaperPolicy):
-    """μ-MaxWeight: μ(x) = P_θ(x) ∇h0(x̃), with P_θ from (5.1) and x̃ from (3.6). `h0` is as for `HMaxWeight`."""
+    """The paper's μ-MaxWeight: the field is μ(x) = P_θ(x) ∇h0(x̃), with P_θ from (5.1) and x̃ from (3.6).
+
+    Args:
+        env: The environment to control, or its id.
+        theta: The parameter θ, above 0.
+        h0: "linear", "quadratic", "fluid", a matrix or a function, as for `HMaxWeight`.
+        ties: Which of several best controls to play: "idle", "serve" or "random", as in `FieldPolicy`.
+        seed: The seed for random ties.
+        penalty: The weight of activity costs against the drift.
+
+    Raises:
+        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network is not a tandem.
+    """
 
     def __init__(
         self,

@@ -18,9 +18,11 @@ _SIZES = (1e-8, 1e-4, 1.0, 1e4, 1e8, 1e25, 1e50)
 
 
 def perturbation_condition(policy: FieldPolicy) -> Finding:
-    """The slope s of x̃_i grows without bound, and ∇h0 is Lipschitz, with entry i at least s^(1 + ε) for large x_i.
+    """Probe the condition of Corollary 4.3.
 
-    The two perturbations are known in closed form, and both have a Lipschitz slope. Only h0 is probed.
+    It asks that the slope s of x̃_i grows without bound, that ∇h0 is Lipschitz, and that entry i of ∇h0 is at least
+    s^(1 + ε) for large x_i. The two perturbations are known in closed form, and both have a Lipschitz slope, so only h0
+    is probed.
     """
     if not isinstance(policy, PaperPolicy) or policy.perturbation == "none":
         return Finding(None, "the field is not made from a perturbation of the queue lengths")
@@ -43,7 +45,10 @@ def _finite(gradient: Gradient, y: Array) -> Array:
 
 
 def _lipschitz_failure(gradient: Gradient, m: int) -> Finding | None:
-    """Difference quotients must be no larger at either end of the sizes than between them."""
+    """Evidence that the gradient is not Lipschitz, or None if there is none.
+
+    Its difference quotients at the smallest and the largest of `_SIZES` may exceed those in between by at most 20%.
+    """
     pairs = np.random.default_rng(0).uniform(0.1, 1, (8, 2, m))
 
     def quotient(y: Array, z: Array) -> float:
@@ -57,7 +62,10 @@ def _lipschitz_failure(gradient: Gradient, m: int) -> Finding | None:
 
 
 def _growth(gradient: Gradient, names: tuple[str, ...]) -> Finding:
-    """For every θ the slope of (3.7) grows like log x̃_i, so each entry must grow like a higher power of that."""
+    """Whether each entry of the gradient grows faster than log x, which is how the slope of (3.7) grows for every θ.
+
+    The power of the logarithm is estimated from the two points `_FAR`.
+    """
     powers = []
     for i, name in enumerate(names):
         entries = np.empty((2, 3))

@@ -1,4 +1,7 @@
-"""How fast each activity is under the observed modes, relative to its mean."""
+"""How fast each activity works under the observed modes, as a multiple of its mean rate.
+
+Policies use this to be opportunistic, for example to prefer a wireless link while its channel is good.
+"""
 
 from typing import NamedTuple
 
@@ -11,22 +14,25 @@ from crw_gym.network.modes import Modulated
 
 
 class RateMultipliers(NamedTuple):
-    """It is the product of a factor for the rate and one for the batch."""
+    """An activity's multiplier is the product of two factors, one for its rate and one for its mean batch size.
+
+    Factor k of activity j in state x is `factors[first[j, k] + step[j, k] * x[place[j, k]]]`.
+    """
 
     place: Array  # (l, 2) where the factor's mode is in a state
     step: Array  # (l, 2) 1, or 0 if the factor is constant
     first: Array  # (l, 2) where its values begin in `factors`
-    factors: Array
+    factors: Array  # the values of all factors, by state of their mode. Entry 0 is the constant 1.
 
 
 def make_rate_multipliers(model: Model) -> RateMultipliers | None:
-    """None in a network without extensions. A hidden mode counts with its mean."""
+    """The model's multipliers, or None if it has no extensions. A factor whose mode is hidden counts as 1."""
     if (extensions := model.law().extensions) is None:
         return None
     modes, entries, factors = model.network.modes, [], [1.0]
     for timing in model.network.service_timings:
         pair = [timing.rate, timing.sizes]
-        if timing.rate.mode == timing.batch.mode:
+        if timing.rate.mode == timing.batch.mode:  # they vary together, so they make one factor
             pair = [
                 Modulated(timing.rate.mode, tuple(np.multiply(*(part.values for part in pair)))),
                 Modulated(-1, (1,)),
@@ -40,16 +46,19 @@ def make_rate_multipliers(model: Model) -> RateMultipliers | None:
 
 
 def rate_multipliers_in(model: Model, states: Array) -> Array | float:
-    """(N, l): `rate_multiplier` every activity in N states."""
-    if (pace := make_rate_multipliers(model)) is None:
+    """The (n, l) multipliers of all activities in n states, or the number 1 if the model has no extensions."""
+    if (multipliers := make_rate_multipliers(model)) is None:
         return 1.0
-    return pace.factors[pace.first + pace.step * states[:, pace.place]].prod(axis=2)
+    return multipliers.factors[multipliers.first + multipliers.step * states[:, multipliers.place]].prod(axis=2)
 
 
 @inline
-def rate_multiplier(pace: RateMultipliers | None, x: Array, j: int) -> float:
+def rate_multiplier(multipliers: RateMultipliers | None, x: Array, j: int) -> float:
+    """The multiplier of activity j in state x."""
     product = 1.0
-    if pace is not None:
+    if multipliers is not None:
         for k in range(2):
-            product *= pace.factors[Index(pace.first[j, k] + pace.step[j, k] * x[pace.place[j, k]])]
+            product *= multipliers.factors[
+                Index(multipliers.first[j, k] + multipliers.step[j, k] * x[multipliers.place[j, k]])
+            ]
     return product

@@ -1,4 +1,4 @@
-"""A user's own rule, as a plain function of NumPy arrays."""
+"""`RulePolicy`, which plays a user's own scheduling rule, given as a plain function of NumPy arrays."""
 
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
@@ -18,12 +18,14 @@ from crw_gym.law.state import Law
 
 
 class UserRule(NamedTuple):
+    """Calls the user's function, and fails unless its answer is a control that the resources allow."""
+
     log: CallLog
-    members: Sparse  # per resource: its activities
-    servers: Array  # per resource
-    most: Array  # per activity
-    observation: Scratch
-    answer: Scratch
+    members: Sparse  # a column per resource, with its activities as rows
+    servers: Array  # (resources,) the number of servers
+    most: Array  # (l,) the most servers that each activity can have
+    observation: Scratch  # (observation size,) the function's input
+    answer: Scratch  # (l,) its output, as floats
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
@@ -51,10 +53,24 @@ class UserRule(NamedTuple):
 
 
 class RulePolicy(Policy):
-    """Plays `rule(observation)`, which gives the control u: 0 or 1 for each activity, or its servers in a pool.
+    """Plays the control that your own function gives for each observation.
 
-    An activity that finds too few packets stays idle, as in the environment. The rule must depend on nothing but the
-    observation, as its answers are remembered. If Numba can compile it, evaluation does so.
+    An activity that finds too few packets stays idle, as in the environment.
+
+    Args:
+        env: The environment to control, or its id.
+        rule: A function from the observation, a float array, to the control: 0 or 1 for each activity, or in a pool its
+            number of servers. It must depend on nothing but the observation, as its answers are cached. If Numba can
+            compile it, evaluation does so.
+
+    Raises:
+        ValueError: If `rule` is not callable.
+
+    Example:
+        >>> from baselines import RulePolicy
+        >>> threshold = RulePolicy("CRW-Tandem-v0", lambda x: [x[1] < 3, 1])
+        >>> threshold.control([5, 4]).tolist()
+        [0, 1]
     """
 
     def __init__(self, env: EnvLike, rule: Callable[[Array], ArrayLike]) -> None:
@@ -71,12 +87,21 @@ class RulePolicy(Policy):
         return UserRule(self._function.log(fused), Sparse.of(network.sparse_C.T), *limits, *work)
 
     def explain_failure(self, x: Array) -> NoReturn:
+        """Raise the reason why the rule's answer could not be played.
+
+        Args:
+            x: The state in which it failed, shape (state size,).
+
+        Raises:
+            ValueError: If the answer is not a control. An error that the rule itself raised is passed on.
+        """
         network, rule = self.env_model.network, self._rule()
         _observe(pack(rule), pack(self.env_model.law()), x)
         self._function.explain(rule.observation)
         u = self._function(rule.observation)
         problem = f"rule gave {show(u)} at the observation {show(rule.observation)}, but"
-        for j in np.flatnonzero((u < 0) | (u > network.most_servers) | (u % 1 != 0)):
+        if (invalid := np.flatnonzero((u < 0) | (u > network.most_servers) | (u % 1 != 0))).size:
+            j = invalid[0]
             raise ValueError(
                 f"{problem} {network.activity_names[j]!r} needs a whole number from 0 to {network.most_servers[j]}."
             )
@@ -89,4 +114,5 @@ class RulePolicy(Policy):
 
 @kernel
 def _observe(rule: UserRule, law: Law, x: Array) -> None:
+    """Write the observation of the state x to `rule.observation`."""
     rule.observe(law, x)

@@ -1,4 +1,7 @@
-"""A user's rule, field, h0 or cost function, which kernels call in Python or, in a verified run, compiled."""
+"""A user's rule, field, h0 or cost function, in a form that kernels can call.
+
+Kernels call it in Python, through a callback. In a run that a `Verifier` watches, they call a compiled version.
+"""
 
 import types
 import weakref
@@ -23,11 +26,11 @@ class Version:
 
     def __init__(self, key: str = "", compiled: Addressed | None = None) -> None:
         self.key, self.compiled, self.repeats_left = key, compiled, REPEATS
-        self.verified = np.zeros(TABLE_SIZE if compiled else 0, np.uint32)  # as `CallLog.inputs_met`
+        self.verified = np.zeros(TABLE_SIZE if compiled else 0, np.uint32)  # a hash table like `inputs_met`
 
 
 class UserFunction:
-    """`function` maps (m,) floats to `size` finite numbers. `name` is for messages."""
+    """Wraps a `function` from (m,) floats to `size` finite numbers. `name` is what error messages call it."""
 
     def __init__(self, name: str, function: Callable[[Array], Any], m: int, size: int) -> None:
         self.name, self.function, self.m, self.size = name, function, m, size
@@ -39,6 +42,7 @@ class UserFunction:
 
     @staticmethod
     def of(log: CallLog) -> "UserFunction":
+        """The function whose calls this log records."""
         return _by_callback[log.callback]
 
     def __call__(self, x: Array) -> Array:
@@ -49,7 +53,10 @@ class UserFunction:
         return make_log(self._callback.address, self.m, self.size) if fused else make_log(self._callback.address)
 
     def version(self) -> Version:
-        """Numba freezes the values that a function refers to, so it is compiled again if one of them has changed."""
+        """The current version, compiled if Numba can do that.
+
+        Numba freezes the values that a function refers to, so it is compiled again if one of them has changed.
+        """
         with _compiling:
             try:
                 if self._compilable and (key := digest(self.function)) != self._version.key:
@@ -59,13 +66,14 @@ class UserFunction:
             return self._version
 
     def keep_in_python(self) -> None:
+        """Drop the compiled version, and never compile the function again."""
         with _compiling:
             self._compilable, self._version = False, Version()
 
     def _call_back(self, x: Array) -> Array | None:
         try:
             return self(x)
-        except BaseException as error:  # it cannot pass through the kernel
+        except BaseException as error:  # an exception cannot pass through a kernel, so `explain` raises it later
             self.error = error
             return None
 
@@ -76,5 +84,5 @@ class UserFunction:
             raise error
         self(x)  # compiled code keeps no errors
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return UserFunction, (self.name, self.function, self.m, self.size)

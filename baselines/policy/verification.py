@@ -37,9 +37,13 @@ class Verifier:
         return bool(self._checks)
 
     def accepts(self, slots: int, finished: bool) -> bool:
-        """Whether the slots just run stand. If not, a function is in Python from now on, and they must be run again.
+        """Whether the results of the last `slots` slots are valid.
 
-        Raises if a function is random or has memory. Warns of a difference once the run in Python has `finished`.
+        If they are not, a compiled function has differed from Python. It is called in Python from then on, and the
+        caller must run those slots again. The warning about it comes once the run has `finished`.
+
+        Raises:
+            ValueError: If a function is random or has memory.
         """
         if differences := [text for check in self._checks if (text := check.difference(slots, finished))]:
             self._differences += differences
@@ -50,6 +54,7 @@ class Verifier:
 
 
 def _logs_in(record: object) -> Iterator[CallLog]:
+    """The logs with room for calls, anywhere in these nested tuples."""
     if isinstance(record, CallLog):
         if len(record.rows):
             yield record
@@ -59,7 +64,7 @@ def _logs_in(record: object) -> Iterator[CallLog]:
 
 
 class _FunctionCheck:
-    """One function in one run, with the log of each thread."""
+    """The verification of one function during one run, from the logs of all threads."""
 
     def __init__(self, function: UserFunction, logs: list[CallLog]) -> None:
         self._function, self._logs = function, logs
@@ -67,6 +72,7 @@ class _FunctionCheck:
         self._begin()
 
     def _begin(self) -> None:
+        """Point the logs at the function's current version, compiled or in Python."""
         self._version = version = self._function.version()
         for log in self._logs:
             log.status[ADDRESS] = version.compiled.address if version.compiled else log.callback
@@ -83,7 +89,7 @@ class _FunctionCheck:
                 log.inputs_met[:], log.status[ROOM] = verified, room
 
     def difference(self, slots: int, finished: bool) -> str | None:
-        """A warning, if the compiled function has differed from Python."""
+        """Check the logged calls. Returns the text of a warning if the compiled function has differed from Python."""
         function, version = self._function, self._version
         rows = np.concatenate([take_rows(log, function.m + function.size) for log in self._logs])
         raised = function.error and not finished and not version.compiled  # the run itself reports that
@@ -104,7 +110,9 @@ class _FunctionCheck:
             )
         function.keep_in_python()
         self._begin()
-        earlier = " Earlier slots of this run were checked only by sample, so run it again." * self._only_sampled
+        earlier = (
+            " Earlier slots of this run were checked only by sample, so run it again." if self._only_sampled else ""
+        )
         return (
             f"{function.name} gives {expected} at x={x}, but {logged} when Numba compiles it, so it runs in Python, "
             f"which is slower. Usual causes are sums of comparisons, and integers beyond 64 bits.{earlier}"
@@ -114,12 +122,17 @@ class _FunctionCheck:
         """An input at which Python does not give the logged answer, with that answer and Python's."""
         for order in self._orders(len(inputs), slots):
             expected = _answers(self._function, inputs[order])
-            for k in np.flatnonzero(_differ(answers[order], expected)):
+            if (different := np.flatnonzero(_differ(answers[order], expected))).size:
+                k = different[0]
                 return inputs[order[k]], answers[order[k]], expected[k]
         return None
 
     def _orders(self, count: int, slots: int) -> Iterator[Array]:
-        """The rows to ask about: all once, and then over again, up to as often as `predict` would have been called."""
+        """The logged rows to call Python on, in shuffled batches.
+
+        All rows come once. Then they are repeated, to expose randomness or memory, but no more often than `predict`
+        would have been called in this many slots. A function that uses a global generator gets a new budget.
+        """
         version, shuffle, before = self._version, np.random.default_rng(0).permutation, _global_random_state()
         yield shuffle(count)
         if _global_random_state() != before:

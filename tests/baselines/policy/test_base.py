@@ -28,7 +28,7 @@ def test_threads_may_share_a_policy(env_id, make):
         np.testing.assert_equal(list(threads.map(ask, states)), list(map(ask, states)))
 
 
-def test_the_short_path_checks_its_input_and_gives_new_arrays():
+def test_the_fast_path_of_predict_checks_its_input_and_gives_new_arrays():
     agent = MuMaxWeight("CRW-Reentrant6-v0")
     actions = [agent.predict(x)[0] for x in np.eye(6, dtype=np.float32)]
     assert np.array_equal(actions, agent.predict(np.eye(6))[0])

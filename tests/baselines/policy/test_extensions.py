@@ -6,7 +6,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import plain
-import plain_extended as observed_value
+import plain_extended as reference
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -39,31 +39,27 @@ def completions(network, world):
             for mode, v, s in zip(network.modes, world.modes, states, strict=True)
         ]
         there = world._replace(modes=values)
-        sizes = [
-            sum(map(math.prod, observed_value.now(network, there, t.batch).items())) for t in network.service_timings
-        ]
-        total += chance * np.multiply(
-            [observed_value.now(network, there, t.rate) for t in network.service_timings], sizes
-        )
+        sizes = [sum(map(math.prod, reference.now(network, there, t.batch).items())) for t in network.service_timings]
+        total += chance * np.multiply([reference.now(network, there, t.rate) for t in network.service_timings], sizes)
     return total / network.event_rate
 
 
-@given(observed_value.networks(), st.integers(0, 999))
+@given(reference.networks(), st.integers(0, 999))
 def test_a_field_policy_minimises_drift_plus_penalty(network, seed):
     env, random = plain.make(network), np.random.default_rng(seed)
     obs, _ = env.reset(seed=seed)
-    effects, every = network.B.astype(float), observed_value.controls(network)
+    effects, every = network.B.astype(float), reference.controls(network)
     for j, shares in network.routing.items():
         effects[:, j] += [shares.get(i, 0) for i in range(network.num_queues)]
     for _ in range(5):
         for _ in range(20):
             obs = env.step(random.integers(env.action_space.n))[0]
         world, mu = (
-            observed_value.read_state(env, env.unwrapped.engine.rows.x[0]),
+            reference.read_state(env, env.unwrapped.engine.rows.x[0]),
             random.integers(-3, 6, network.num_queues),
         )
         drifts = (mu @ effects + 0.5 * network.activity_costs) * completions(network, world)
-        allowed = every[[observed_value.admissible(network, world.lengths, u) for u in every]]
+        allowed = every[[reference.admissible(network, world.lengths, u) for u in every]]
         busy = allowed @ network.C[~network.idle].sum(axis=0)
         u = FieldPolicy(env, lambda _, mu=mu: mu, penalty=0.5).control(obs)
         assert u.tolist() in allowed.tolist()
@@ -102,7 +98,7 @@ def test_the_best_control_over_pools_matches_milp(shape, law, seed):
         capacity=capacity,
     )
     x, mu = random.integers(0, most, 6), random.integers(0, 9, 6)
-    A, b = observed_value.limits(network, x)
+    A, b = reference.limits(network, x)
     A[5:11] = {"buffered": A[5:11], "reflected": 0, "constrained": np.where(network.service_rates == 1, -B, A[5:11])}[
         law
     ]
@@ -116,7 +112,7 @@ def test_the_best_control_over_pools_matches_milp(shape, law, seed):
 
 
 @settings(max_examples=25)
-@given(observed_value.networks(), st.sampled_from([MuMaxWeight, CMu]), st.sampled_from(["index", "auto", "scores"]))
+@given(reference.networks(), st.sampled_from([MuMaxWeight, CMu]), st.sampled_from(["index", "auto", "scores"]))
 def test_single_vector_and_fused_runs_are_identical(network, policy, actions):
     env = plain.make(network, actions=actions)
     fused, batched = (evaluate(a, env, slots=300, replications=2) for a in (policy(env), plain.Unfused(policy(env))))
@@ -227,7 +223,7 @@ def test_a_tandem_agrees_with_ciw(kind):
 
 def test_a_policy_reads_the_right_mode_on_a_network_with_another_hidden_one():
     network = gym.make("CRW-v0", network=FILES / "fading.yaml").unwrapped.network
-    hidden = {"luck": {"draw": {"good": 0.5, "bad": 0.5}, "observed": False}, "sky": network.modes[0].argument}
+    hidden = {"weather": {"draw": {"good": 0.5, "bad": 0.5}, "observed": False}, "sky": network.modes[0].argument}
     other, agent = network.replace(modes=hidden), MaxWeight(network)
     runs = [evaluate(a, other, slots=500, replications=2).costs.tolist() for a in (agent, MaxWeight(other))]
     assert runs[0] == runs[1]
