@@ -10,11 +10,14 @@ from .learning.sb3_factory import make_sb3_vec_env as make_sb3_vec_env
 from .learning.training import train as train
 from .learning.wrappers import LogObservation as LogObservation
 from .learning.wrappers import ShapedReward as ShapedReward
+from .optimum.solver import Solution as Solution
 from .optimum.solver import solve as solve
+from .policy.base import Policy as Policy
 from .policy.classic import CMu as CMu
 from .policy.classic import LongestQueue as LongestQueue
 from .policy.classic import Priority as Priority
 from .policy.classic import Random as Random
+from .policy.conditions import FieldCheck as FieldCheck
 from .policy.conditions import check_field as check_field
 from .policy.field_policy import FieldPolicy as FieldPolicy
 from .policy.maxweight import HMaxWeight as HMaxWeight

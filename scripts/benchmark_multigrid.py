@@ -15,7 +15,7 @@ import pyamg
 from scipy import sparse
 
 from baselines.environments import model_for
-from baselines.optimum import iteration, multigrid, stage
+from baselines.optimum import iteration, multigrid, truncated_solution
 from baselines.optimum.boundary import Boundary
 from baselines.optimum.mdp import MarkovChain
 from baselines.optimum.transitions import Transitions
@@ -85,9 +85,9 @@ def seconds(transitions: Transitions, boundary: Boundary, poisson: Callable, lim
         times.append(time.process_time() if found.converged else np.inf)
         return found
 
-    with mock.patch.object(iteration, "Poisson", poisson), mock.patch.object(stage, "iterate", timed):
+    with mock.patch.object(iteration, "Poisson", poisson), mock.patch.object(truncated_solution, "iterate", timed):
         try:
-            stage.TruncatedSolution(transitions, boundary, lambda *_: None)
+            truncated_solution.TruncatedSolution(transitions, boundary, lambda *_: None)
         except (TimeoutError, RuntimeError, ValueError):  # PyAMG's coarsest matrix may be singular
             return np.inf
     return times[1] - times[0]

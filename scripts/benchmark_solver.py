@@ -14,8 +14,8 @@ from scipy import sparse
 
 from baselines.environments import model_for
 from baselines.optimum.boundary import Boundary
-from baselines.optimum.stage import TOLERANCE, TruncatedSolution
 from baselines.optimum.transitions import Transitions
+from baselines.optimum.truncated_solution import TOLERANCE, TruncatedSolution
 from baselines.optimum.truncation import truncate
 from crw_gym.checks import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.replications import RunPlan
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.setting import Setting
 from baselines.evaluation.stepping import runs_for
 from baselines.infrastructure import parallel
@@ -55,7 +55,9 @@ def _turnover_time(model: Model) -> float:
 
     Stock counts as backlog here, because it too takes time to build up.
     """
-    with runs_for(Setting(PerturbedMaxWeight(model), model), spread(0, 2, Purpose.PILOT), resumable=False) as runs:
+    with runs_for(
+        Setting(PerturbedMaxWeight(model), model), derive_seeds(0, 2, Purpose.PILOT), resumable=False
+    ) as runs:
         trace = runs.record(20_000, lambda done: None)
     served = float(trace.served.sum())
     return float(trace.queue_areas.sum()) / served if served > 0 else 0.0

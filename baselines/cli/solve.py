@@ -7,7 +7,7 @@ from baselines.cli import inputs
 from baselines.infrastructure.files import to_json
 from baselines.infrastructure.table import Table, print_table
 from baselines.optimum import solver
-from baselines.optimum.stage import RARE
+from baselines.optimum.truncated_solution import MAX_BOUNDARY_MASS
 from baselines.reports import results
 
 
@@ -27,6 +27,6 @@ def run(args: Namespace) -> None:
         ["boundary mass", f"{solution.boundary_mass:.2g}"],
     ]
     notes = ["The bounds are for the truncated problem. The boundary mass is the share of time spent at a cap."]
-    if args.max_queue and solution.boundary_mass > RARE:
+    if args.max_queue and solution.boundary_mass > MAX_BOUNDARY_MASS:
         notes.append("That is enough to bias the cost. Raise --max-queue, or leave it out.")
     print_table(Table(f"{env} at load {model.load:.4g}", ["", ""], rows, notes, text_columns=2))

@@ -10,7 +10,7 @@ from scipy import special
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rare_costs import allowances, find_risks
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.setting import setting_for
 from baselines.evaluation.stepping import runs_for
 from baselines.evaluation.throughput import Rates, littles_law, reference_queue
@@ -156,7 +156,7 @@ class RunPlan:
 
     def seeds(self) -> list[int]:
         """Returns the seed of each replication, as `env.reset` takes it."""
-        return spread(self.seed, self.replications, self.purpose)
+        return derive_seeds(self.seed, self.replications, self.purpose)
 
     def run(
         self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None, start: ArrayLike | None = None

@@ -15,7 +15,7 @@ class Purpose(IntEnum):
     VALIDATION = 4
 
 
-def spread(seed: int, count: int, purpose: Purpose) -> list[int]:
+def derive_seeds(seed: int, count: int, purpose: Purpose) -> list[int]:
     """Derives `count` unrelated seeds of 53 bits, which JSON holds exactly. A longer list extends a shorter one."""
     sequence = np.random.SeedSequence(seed, spawn_key=[int(purpose)])
     return (sequence.generate_state(count, np.uint64) >> np.uint64(11)).tolist()

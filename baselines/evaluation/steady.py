@@ -16,7 +16,7 @@ from baselines.evaluation.agent import Agent
 from baselines.evaluation.estimate import Estimate, combine
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.setting import Setting, setting_for
 from baselines.evaluation.stepping import Runs, WrappedRuns, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
@@ -119,7 +119,7 @@ class StoppingRule:
 
     def run(self, agent: Agent, env: EnvLike, report_progress: Progress = lambda done: None) -> SteadyState:
         """Simulates until the rule says to stop, and calls `report_progress` with the number of slots done so far."""
-        seeds = spread(self.seed, self.replications, self.purpose)
+        seeds = derive_seeds(self.seed, self.replications, self.purpose)
         deadline = time.monotonic() + 60 * (self.minutes or math.inf)
         with runs_for(setting := setting_for(agent, env), seeds, resumable=True) as runs:
             return _Rounds(self, setting, runs.kind, seeds, deadline).run(runs, report_progress)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from baselines.environments.layers import Layer, layers_of
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym.checks import Array
@@ -71,7 +71,7 @@ class Shaping:
         self._pairs = np.array(np.triu_indices(m) if m <= _ALL_PAIRS else [np.arange(m)] * 2, np.uint32)
         width = model.state_size + self._pairs.shape[1] + model.mask_size + model.network.num_activities + 100
         samples, policy = max(_SAMPLE_ENTRIES // (width * _RUNS), 10), PerturbedMaxWeight(model)
-        segment, _ = visit(policy, spread(seed, _RUNS, Purpose.PILOT), samples)
+        segment, _ = visit(policy, derive_seeds(seed, _RUNS, Purpose.PILOT), samples)
         delay = segment.area.sum() / (segment.arrivals.sum() or samples * spacing(model.network) * _RUNS)
         self.gamma = float(np.clip(1 - 1 / (4 * delay + 1e-9), 0.98, 0.999))
         states = np.concatenate(segment.states)

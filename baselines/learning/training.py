@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from baselines.environments import EnvLike, bare_model, problem_key
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.steady import StoppingRule
 from baselines.infrastructure.archive import read_archive, write_archive
 from baselines.infrastructure.extras import require
@@ -249,7 +249,7 @@ class Training:
         """About how many slots this policy could simulate in the time allowed."""
         if self.seconds == math.inf:
             return math.inf
-        rollout, slots, speed = Rollout(policy, self.model, spread(self.seed, 8, Purpose.PILOT)), 1, 0.0
+        rollout, slots, speed = Rollout(policy, self.model, derive_seeds(self.seed, 8, Purpose.PILOT)), 1, 0.0
         rollout.run(1)  # compiles
         while slots < 16 or slots / speed < 0.1:  # the best speed counts, as a pause would make it seem hopeless
             slots, began = 4 * slots, time.monotonic()

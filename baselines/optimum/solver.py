@@ -18,9 +18,9 @@ from baselines.optimum import store
 from baselines.optimum.boundary import Boundary, first_boundary, unit_costs
 from baselines.optimum.initial_state import reduced_initial_state
 from baselines.optimum.phases import check_observed
-from baselines.optimum.stage import RARE, TruncatedSolution
 from baselines.optimum.table_policy import TablePolicy, maxweight_may_fail
 from baselines.optimum.transitions import TooLarge, Transitions
+from baselines.optimum.truncated_solution import MAX_BOUNDARY_MASS, TruncatedSolution
 from baselines.optimum.truncation import MAX_STATES, check_box
 from baselines.policy.base import NotApplicable
 from baselines.policy.maxweight import MaxWeight
@@ -161,7 +161,7 @@ def _solve_within(model: Model, caps: Array) -> tuple[TruncatedSolution, str]:
     with progress_bar("solving", 1) as progress:
         solved = TruncatedSolution(Transitions(model), Boundary(caps), progress)
     # A large boundary mass speaks for itself. A small one suggests that the caps do not matter.
-    if not solved.doubt and solved.boundary_mass <= RARE and solved.hidden_cost().max() > _MISLEADING:
+    if not solved.doubt and solved.boundary_mass <= MAX_BOUNDARY_MASS and solved.hidden_cost().max() > _MISLEADING:
         return solved, (
             f"cost_function takes values beyond the caps {solved.boundary} that may change the optimum, and "
             f"{solved.cost:.5g} leaves them out. Raise max_queue, or leave it out."
@@ -184,7 +184,7 @@ def _solve_with_growing_caps(model: Model) -> tuple[TruncatedSolution, str]:
         solved, refusals, failures = solve_on(first), 0, 0
         while True:
             # More states will not bring bounds together that have twice stayed apart at caps that are seldom reached.
-            failures = failures + 1 if solved.doubt and solved.boundary_mass <= RARE else 0
+            failures = failures + 1 if solved.doubt and solved.boundary_mass <= MAX_BOUNDARY_MASS else 0
             if failures < 2 and (boundary := solved.wider()):
                 larger, refusals = _largest_towards(solve_on, solved.boundary, boundary, refusals)
                 if larger is None:

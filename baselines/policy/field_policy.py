@@ -178,7 +178,7 @@ class FieldPolicy(Policy):
     ) -> None:
         """Initialise the policy from a compiled field. `hook` is the user's function that it calls, if any."""
         super().__init__(model, seed)
-        self._field, self._hook = field, hook
+        self._field, self._user_function = field, hook
         self._penalty = 0.0 if penalty == 0 else checks.positive("penalty", penalty)
         self._ties = TIES.index(checks.one_of("tie rule", ties, TIES))
         self.randomised = ties == "random"
@@ -206,19 +206,23 @@ class FieldPolicy(Policy):
             states[:] = model.states_of(rows * (np.arange(rows.shape[1]) >= m))
         states[:, :m] = rows[:, :m]
         field = self._bound_field(fused=False)
-        if not _weigh_rows(pack(field), states, weights) and self._hook and isinstance(field, PaperField):
-            self._hook.explain(field.tilde)
+        if not _weigh_rows(pack(field), states, weights) and self._user_function and isinstance(field, PaperField):
+            self._user_function.explain(field.tilde)
         return weights if points.ndim == 2 else weights[0]
 
     @property
     def decides_locally(self) -> bool:
         """Whether it can decide for one station alone, which a user's function or random ties rule out."""
-        return self._hook is None and not self.randomised
+        return self._user_function is None and not self.randomised
 
     def _bound_field(self, fused: bool) -> Field:
         """A copy of the field with scratch space of its own, connected to the user's function if there is one."""
         field = with_own_scratch(self._field)
-        return field._replace(hook=self._hook.log(fused)) if self._hook and isinstance(field, PaperField) else field
+        return (
+            field._replace(hook=self._user_function.log(fused))
+            if self._user_function and isinstance(field, PaperField)
+            else field
+        )
 
     def _rule(self, fused: bool = False) -> FieldRule:
         network = (model := self.env_model).network
@@ -244,8 +248,8 @@ class FieldPolicy(Policy):
             ValueError: If the field is not finite at x. An error in the user's function is reported first.
         """
         x = x[: self.env_model.network.num_queues]
-        if self._hook and self._hook.error:
-            self._hook.explain(x)
+        if self._user_function and self._user_function.error:
+            self._user_function.explain(x)
         raise ValueError(f"The field must stay finite, but is {show(self.field(x))} at x={show(x)}.")
 
     def __init_subclass__(cls) -> None:

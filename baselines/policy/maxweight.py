@@ -43,7 +43,11 @@ class PaperPolicy(FieldPolicy):
         Returns:
             ∇h0(y), shape (m,).
         """
-        return self._hook(y) if self._hook else self._field.offset + self._field.hessian.matrix(len(y)).T @ y
+        return (
+            self._user_function(y)
+            if self._user_function
+            else self._field.offset + self._field.hessian.matrix(len(y)).T @ y
+        )
 
 
 class MaxWeight(PaperPolicy):

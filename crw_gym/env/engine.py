@@ -16,7 +16,7 @@ from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env import steps
 from crw_gym.env.model import Model
-from crw_gym.env.steps import KEY, SLOT, Batch, Rows, clock_size, make_memo
+from crw_gym.env.steps import KEY, SLOT, Batch, Rows, clock_size, make_step_cache
 from crw_gym.jit import bind, pack
 from crw_gym.law.state import CONTROL
 
@@ -36,7 +36,7 @@ class Engine:
             x=np.zeros((size, model.state_size), np.int64),
             u=np.zeros((size, network.num_activities), CONTROL),
             clock=np.zeros((size, clock_size(model)), np.int64),
-            resting=np.zeros(size, np.bool_),
+            paused=np.zeros(size, np.bool_),
         )
         self._prepare()
 
@@ -53,12 +53,12 @@ class Engine:
         self.rewards = np.zeros(self.size)
         self.first_action, self.first_reward = buffer[0].data, self.rewards.data  # quicker to index than arrays
         law = model.law()
-        memo = make_memo(model, law, self.size, enabled=not self.keep_controls)
-        self._batch = pack(Batch(law.alias_tables, memo, model.cost_weights(), self.rows, buffer, self.rewards))
+        cache = make_step_cache(model, law, self.size, enabled=not self.keep_controls)
+        self._batch = pack(Batch(law.alias_tables, cache, model.cost_weights(), self.rows, buffer, self.rewards))
         self._law, self._encoding, self._queues = pack(law), pack(model.actions()), (0,) * self.num_queues
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)
         self._step = bind(steps.step, self._batch, self._law, self._encoding, 0, *outputs)
-        self._replay = bind(steps.replay, self._batch, self._queues, *outputs) if len(memo.masks) else None
+        self._replay = bind(steps.replay, self._batch, self._queues, *outputs) if len(cache.masks) else None
         self._custom_cost = callable(model.cost_function)
         self._obs_size, self._masks_size = self.size * model.observation_size, self.size * self.mask_size
 
@@ -106,7 +106,7 @@ class Engine:
 
         Call this after `restart` and before the next `step`, as it also updates each row's key into the step cache.
         """
-        obs, masks = self.step(resting=np.ones(self.size, np.bool_))
+        obs, masks = self.step(paused=np.ones(self.size, np.bool_))
         return obs.reshape(self.size, -1), masks.reshape(self.size, -1)
 
     def load(self, actions: object, batched: bool = True) -> None:
@@ -123,22 +123,22 @@ class Engine:
             )
         self.actions[...] = array
 
-    def step(self, resting: Array | None = None) -> tuple[Array, Array]:
+    def step(self, paused: Array | None = None) -> tuple[Array, Array]:
         """Play `self.actions` and fill `self.rewards`. Returns the observations and the masks, as new flat arrays.
 
-        Rows for which the (size,) booleans `resting` are true are only observed, and keep their last reward. Rows are
+        Rows for which the (size,) booleans `paused` are true are only observed, and keep their last reward. Rows are
         stepped from the step cache as far as it knows their transitions, and the rest by the law.
         """
         obs, masks, done = empty(self._obs_size, _FLOAT32), empty(self._masks_size, _INT8), 0
-        if resting is not None:
-            self.rows.resting[:] = resting
+        if paused is not None:
+            self.rows.paused[:] = paused
         elif replay := self._replay:
             done = replay(self._batch, self._queues, obs, masks)
         if done < self.size and (bad := self._step(self._batch, self._law, self._encoding, done, obs, masks)) >= 0:
-            self.rows.resting[:] = False
+            self.rows.paused[:] = False
             where = f" in row {bad}" if self.size > 1 else ""
             raise ValueError(f"The action {show(self.actions[bad])}{where} is outside the action space {self.space}.")
         if self._custom_cost:
-            moved = slice(None) if resting is None else ~resting
+            moved = slice(None) if paused is None else ~paused
             self.rewards[moved] -= self.model.costs_of(self.rows.x[moved])
         return obs, masks

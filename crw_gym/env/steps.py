@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     x: Array  # (n, state size) int64: the queue lengths, and then the rest of the state
     u: Array  # (n, l): the controls that ran last, kept only without a cache
     clock: Array  # (n, `clock_size`) int64: KEY, SLOT, the pattern of x, and the COUNTS so far
-    resting: Array  # (n,) bool: rows that `step` observes but does not advance
+    paused: Array  # (n,) bool: rows that `step` observes but does not advance
 
 
 class StepCache(NamedTuple):
@@ -66,7 +66,7 @@ def clock_size(model: Model) -> int:
     return ARRIVALS + num_counts(model.law())
 
 
-def make_memo(model: Model, law: Law, rows: int, enabled: bool) -> StepCache:
+def make_step_cache(model: Model, law: Law, rows: int, enabled: bool) -> StepCache:
     """A step cache for that many rows. It has no room if the model is not supported or has too many patterns."""
     m = model.network.num_queues
     digits, shape = np.zeros((m, 2), np.int64), (0, 0, 0, m + 1)
@@ -119,7 +119,7 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
         start = Index(clock[row * _CLOCK_SIZE + _PATTERN] * width)
         if not cache.masks.flat[start]:
             for later in short_range(row, done):  # they have moved, and need only be observed
-                batch.rows.resting[later] = True
+                batch.rows.paused[later] = True
             return row
         copy_bytes(masks, row * width, cache.masks, start, width)
     return done
@@ -135,20 +135,20 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
     n = len(rows.x)
     width, size = len(masks) // n, len(obs) // n
     for row in range(first, n):
-        if not rows.resting[row] and not encoding.contains(batch.actions[row]):
+        if not rows.paused[row] and not encoding.contains(batch.actions[row]):
             return row
     for row in range(first, n):
-        x, resting, cost, pattern = rows.x[row], rows.resting[row], 0.0, 0
+        x, paused, cost, pattern = rows.x[row], rows.paused[row], 0.0, 0
         charge = 0.0
-        if not resting:
+        if not paused:
             charge = _advance_row(law, encoding, cache, x, rows.u[row], rows.clock[row], batch.actions[row])
         for i in range(m):
             obs[Index(row * size + i)] = x[i]
             cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(cache.terms, i, x[i])
         observe_modes(law.extensions, x, obs, row * size + m)
-        if not resting:
+        if not paused:
             batch.rewards[row] = 0.0 - (cost + charge)
-        rows.resting[row], rows.clock[row, _PATTERN] = False, pattern
+        rows.paused[row], rows.clock[row, _PATTERN] = False, pattern
         mask = cache.masks[pattern] if len(cache.masks) else masks[row * width : (row + 1) * width]
         if not len(cache.masks) or not mask[0]:  # action 0 is always allowed, so a zero marks a pattern not met yet
             encoding.mask(law, x, mask)

@@ -9,7 +9,7 @@ not cached.
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeGuard, TypeVar, cast
 
 import numba
 from numba.core.dispatcher import Dispatcher
@@ -185,6 +185,6 @@ def bind(function: Callable[..., T], *args: object) -> Callable[..., T]:
     return cast(Callable[..., T], cast(_Kernel, function).bind(tuple(numba.typeof(arg) for arg in args)))
 
 
-def is_jitted(value: Any) -> bool:
+def is_jitted(value: Any) -> TypeGuard[_Compiled]:
     """Whether the value is a compiled function, ours or a user's. If so, its `py_func` is the Python function."""
     return isinstance(value, _Compiled) or numba.extending.is_jitted(value)

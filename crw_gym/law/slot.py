@@ -201,7 +201,7 @@ def _complete(law: Law, extensions: Extensions, x: Array, u: Array, j: int, rng:
         return servers, count
     extensions.totals[ARRIVED] += extensions.brings[j] * count
     extensions.totals[LOST] += extensions.brings[j] * count
-    extensions.totals[CHARGE] += extensions.shut_price[j] * count
+    extensions.totals[CHARGE] += extensions.rejection_price[j] * count
     extensions.counters.counts[extensions.counters.refused[j]] += count
     return 0, 0
 

@@ -101,7 +101,7 @@ class Extensions(NamedTuple):
     brings: Array  # (l,) the packets that a completion brings in from outside
     price: Array  # (l,) the charge per completion. All three prices are scaled to the cost of a slot.
     loss_price: Array  # (m,) the charge per packet that is blocked or abandons
-    shut_price: Array  # (l,) the charge per arrival that a dispatcher rejects because no destination has room
+    rejection_price: Array  # (l,) the charge per arrival that a dispatcher rejects because no destination has room
     counters: Counters  # the counts of events by queue and activity, for statistics
     totals: Scratch  # (3,) the packets that ARRIVED and were LOST in this slot, and its CHARGE
 

@@ -60,7 +60,7 @@ def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple
         brings=_packets_from_outside(network),
         price=network.activity_costs * network.event_rate,
         loss_price=network.loss_cost * network.event_rate,
-        shut_price=network.loss_cost @ network.feeds * network.event_rate,
+        rejection_price=network.loss_cost @ network.feeds * network.event_rate,
         counters=make_counters(network),
         totals=scratch(3, np.float64),
     )

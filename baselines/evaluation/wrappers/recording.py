@@ -95,14 +95,14 @@ class Recorder:
         if self._engine:
             vars(self._engine).pop("step", None)
 
-    def _step_engine(self, resting: Array | None = None) -> tuple[Array, Array]:
+    def _step_engine(self, paused: Array | None = None) -> tuple[Array, Array]:
         engine = self._engine
         assert engine is not None
-        if resting is not None and resting.all():
-            return Engine.step(engine, resting)
+        if paused is not None and paused.all():
+            return Engine.step(engine, paused)
         rows = engine.rows
         x, clock = rows.x.copy(), rows.clock.copy()
-        result = Engine.step(engine, resting)
+        result = Engine.step(engine, paused)
         self._steps.append((x, rows.x.copy(), rows.u.copy(), clock, rows.clock.copy(), engine.rewards.copy()))
         return result
 

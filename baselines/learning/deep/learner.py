@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import Logger
 
 from baselines.environments.layers import choice_counts
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.learning.deep.advantage import ExpectedAdvantage
 from baselines.learning.deep.critic import MANY_QUEUES, Critic
 from baselines.learning.deep.idling import needless_idling
@@ -55,7 +55,7 @@ class DeepLearner:
         self.model, self.algo, self.progress = model, algo, 0.0
         self.VALIDATION_SHARE = 1.0 if algo == "dqn" else spacing(model.network) / 25
         self.rounds = int(state["rounds"]) if state else 0
-        self._random = np.random.default_rng(spread(seed, self.rounds + 1, Purpose.TRAINING)[-1])
+        self._random = np.random.default_rng(derive_seeds(seed, self.rounds + 1, Purpose.TRAINING)[-1])
         self._teacher, self._samples = PerturbedMaxWeight(model), _SAMPLES[model.network.events]
         warm_up, every = Rollout(self._teacher, model, self._seeds()), spacing(model.network)
         warm_up.run(self._samples * every * (1 + every // 40))  # a network of rare arrivals is slow to fill
@@ -193,7 +193,7 @@ class DeepLearner:
         network, stuck = self.model.network, np.ones(2, np.bool_)
         free, normal = ~network.bounded, self._mean_backlog + (self._radius - self._mean_backlog) / 4
         start = np.where(free, math.ceil(1.5 * self._radius / max(free.sum(), 1)), network.initial)
-        rollout = Rollout(self.policy(), self.model, spread(0, len(stuck), Purpose.VALIDATION), start)
+        rollout = Rollout(self.policy(), self.model, derive_seeds(0, len(stuck), Purpose.VALIDATION), start)
         for _ in range(50):
             rollout.run(2 * spacing(network) * round(self._radius))
             stuck &= self._backlogs(rollout.states) > normal

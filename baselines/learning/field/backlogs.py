@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
 from crw_gym.checks import Array
@@ -43,7 +43,7 @@ def stuck_runs(field: LearnedField, backlog: float, runs: int, most_slots: float
         return 0
     if (slots := slots_to_drain(network, backlog)) > most_slots:
         return 0
-    random, seeds = np.random.default_rng(seed), spread(seed, runs, Purpose.VALIDATION)
+    random, seeds = np.random.default_rng(seed), derive_seeds(seed, runs, Purpose.VALIDATION)
     rollout = Rollout(field, model, seeds, [large_state(network, backlog, random) for _ in seeds])
     rollout.run(slots)
     left = rollout.run(slots // 4 + 1).areas @ ~network.bounded / (slots // 4 + 1)

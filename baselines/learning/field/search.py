@@ -13,7 +13,7 @@ import numpy as np
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout, Segment
 from baselines.evaluation.rollout.stations import make_stations
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.value_function import ValueFunction
 from baselines.infrastructure import parallel
 from baselines.learning.field.backlogs import large_state, stuck_runs
@@ -86,7 +86,10 @@ class FieldSearch:
 
     def _pilots(self, policies: list[Policy]) -> tuple[int, float]:
         """The index of the policy that is cheapest in the later half of a short run, and its mean backlog there."""
-        slots, seeds = max(self.slots // (100 * len(policies)), _SHORTEST) // 2, spread(self.seed, 1, Purpose.PILOT)
+        slots, seeds = (
+            max(self.slots // (100 * len(policies)), _SHORTEST) // 2,
+            derive_seeds(self.seed, 1, Purpose.PILOT),
+        )
 
         def later_half(policy: Policy) -> tuple[float, float]:
             (rollout := Rollout(policy, self.model, seeds, by_job=True)).run(slots)
@@ -203,7 +206,7 @@ class FieldSearch:
         return (14 + 6 * len(points)) * self.samples * (_STRIDE + self.drift_cost)
 
     def _seeds(self, count: int) -> list[int]:
-        return spread(int(self.random.integers(2**62)), count, Purpose.TRAINING)
+        return derive_seeds(int(self.random.integers(2**62)), count, Purpose.TRAINING)
 
     def _sample(self, point: Array, seeds: list[int]) -> Segment | None:
         """Sampled runs of the field at this point, or None if any ends with a backlog beyond the radius."""

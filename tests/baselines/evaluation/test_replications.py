@@ -114,7 +114,7 @@ def test_a_users_field_and_cost_are_fused_or_called_back():
     for weights[1] in (1, 3):  # Numba freezes the array, so its change must be noticed
         expected = evaluate(MaxWeight(squares, weights), squares, replications=2).costs.tolist()
         assert [evaluate(agent, env, replications=2).costs.tolist() for agent in (compiled, python)] == [expected] * 2
-    assert (compiled._hook._compilable, python._hook._compilable) == (True, False)
+    assert (compiled._user_function._compilable, python._user_function._compilable) == (True, False)
 
 
 def test_a_change_that_matters_only_at_long_queues_is_noticed():

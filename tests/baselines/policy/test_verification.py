@@ -131,4 +131,4 @@ def test_an_edited_keyword_default_is_noticed():
 def test_rounding_is_no_difference():
     agent = FieldPolicy(TANDEM, lambda x: np.log1p(x) * np.exp(-x / 50) + x**1.5 / 3)
     evaluate(agent, TANDEM, slots=SLOTS, replications=2)
-    assert agent._hook.version().compiled
+    assert agent._user_function.version().compiled

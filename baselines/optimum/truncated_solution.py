@@ -16,7 +16,7 @@ from crw_gym.checks import Array
 
 TOLERANCE = 1e-4  # the relative width of the bounds
 _SETTLED = 4e-4  # the relative change of the cost that higher caps may still be expected to bring
-RARE = 1e-4  # the greatest boundary mass that the default caps may have
+MAX_BOUNDARY_MASS = 1e-4  # the greatest boundary mass that the default caps may have
 _MAX_ENLARGEMENT = 4  # the greatest factor on each cap, for the truncation on which a cost is verified
 _MAX_BAND = 5e6  # states × bandwidth, up to which a factorisation takes a fraction of a second
 _TRUSTED = 0.8  # near a cap the truncation distorts the policy, so the agent keeps to this share of each cap
@@ -170,7 +170,7 @@ class TruncatedSolution:
         """
         cost_at_cap = caps * unit_costs(self._model, self.boundary.caps).max() + largest_charge(self._model)
         shortfall = mass * cost_at_cap * congestion(self._model)
-        return np.maximum(shortfall / (_SETTLED * abs(self.cost) + 100 * self._negligible), mass / RARE)
+        return np.maximum(shortfall / (_SETTLED * abs(self.cost) + 100 * self._negligible), mass / MAX_BOUNDARY_MASS)
 
     def to_arrays(self) -> dict[str, Array]:
         """Returns the arrays that are cached and make up a `Solution`. The table holds the states within `trusted`."""
