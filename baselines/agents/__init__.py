@@ -2,7 +2,8 @@
 
 Read `loading.py` first. It passes a built-in name to `names.py`, a `module:factory` to `factories.py`, and a
 Stable-Baselines3 zip to `sb3_zip.py`. `tuning.py` chooses the settings of the tuned baselines, and `guarded.py` gives
-any agent a stable policy to fall back on.
+any agent a stable policy to fall back on. `tracks.py` labels
+agents as model-based or model-free.
 """
 
 from baselines.agents.loading import load_agent

@@ -6,15 +6,16 @@ import io
 import sys
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
 
+from baselines.agents.tracks import checked_tracks
 from baselines.benchmark.entries import Entry, Envs, NamedEnv, assign_agents, entries_of, named_envs
 from baselines.benchmark.protocol import PRECISION, REPLICATIONS, CellPlan
 from baselines.benchmark.run import run_benchmark
 from baselines.infrastructure.console import fit
-from baselines.infrastructure.table import as_latex, as_markdown, print_table
+from baselines.infrastructure.table import as_latex, as_markdown, print_table, printable
 from baselines.reports import results, tables
 from baselines.reports.ranking import Standing, rank
 from baselines.reports.results import Record
@@ -29,19 +30,22 @@ class Leaderboard:
 
     Attributes:
         records: One dictionary for each network and agent. Among its keys are `env`, `agent`, `status`, `mean_cost`
-            (the average cost per slot) and `ci95` (the half-width of its 95% confidence interval).
+            (the average cost per slot), `ci95` (the half-width of its 95% confidence interval), `track` ("model-free",
+            "model-based" or "not stated") and `uses` (what the agent knows).
         settings: The options of the measurement, with the same in words under the key `protocol`.
     """
 
     records: list[Record]
     settings: dict[str, Any]
+    _advice: tables.Advice = field(default=tables.FOR_PYTHON, kw_only=True)
 
     @functools.cached_property
     def ranking(self) -> list[Standing]:
         """One dictionary for each entry, best first. An entry is an agent, or all training seeds of one algorithm.
 
-        Among the keys are `rank`, `entry` and `gap`, which is the entry's average excess over the best known costs, as
-        a share of those.
+        Among the keys are `entry` and `gap`, which is the entry's average excess over the best known costs, as a share
+        of those. The list holds all tracks: `rank` is the place among all entries, and `track_rank` the place among
+        those with the same `track`.
         """
         return rank(self.records)
 
@@ -56,15 +60,17 @@ class Leaderboard:
         """
         from baselines.reports.page import report  # keeps Matplotlib out of start-up
 
+        costs, notes = tables.cost_table(self.records), tables.track_notes(self.records)
+
         def markdown() -> str:
-            both = tables.ranking_table(self.ranking), tables.cost_table(self.records)
-            return "\n".join(f"## {table.title}\n\n{as_markdown(table)}" for table in both)
+            parts = [*tables.ranking_tables(self.ranking), costs._replace(notes=[*costs.notes, *notes])]
+            return "\n".join(f"## {table.title}\n\n{as_markdown(table)}" for table in parts)
 
         contents: dict[str, Callable[[], str]] = {
             "results.json": self.to_json,
             "results.csv": lambda: results.results_csv(self.records),
             "table.md": markdown,
-            "table.tex": lambda: as_latex(tables.cost_table(self.records)),
+            "table.tex": lambda: as_latex(costs) + "".join(f"% {printable(note)}\n" for note in notes),
             "report.html": lambda: report(self.records, self.ranking, self._footer),
         }
         errors = []
@@ -82,18 +88,21 @@ class Leaderboard:
         return results.results_json(self.records, self.settings, ranking=self.ranking)
 
     def show(self, file: TextIO | None = None) -> None:
-        """Print each network's table, and then the ranking.
+        """Print each network's table, and then the ranking of each track.
 
         Args:
             file: The text stream to print to. The default is standard output.
         """
-        for table in [*tables.comparisons(self.records, ranked=True), tables.ranking_table(self.ranking, narrow=True)]:
+        for table in [
+            *tables.comparisons(self.records, ranked=True),
+            *tables.ranking_tables(self.ranking, narrow=True),
+        ]:
             print_table(table, file)
         print(fit("\n".join(self._footer)), file=file)
 
     @property
     def _footer(self) -> list[str]:
-        return tables.footer(self.records, self.settings["protocol"])
+        return tables.footer(self.records, self.settings["protocol"], self._advice)
 
     def __repr__(self) -> str:
         self.show(text := io.StringIO())
@@ -118,6 +127,7 @@ def leaderboard(
     warmup: int | None = None,
     seed: int = 0,
     allow_pickle: bool = False,
+    tracks: Mapping[str, str] | None = None,
 ) -> Leaderboard:
     """Measure each agent on each network in steady state, and rank them by the gap to the best known cost.
 
@@ -142,6 +152,9 @@ def leaderboard(
             average. By default it is chosen as needed, or is a tenth of `slots`.
         seed: The seed from which the replications' random streams are derived.
         allow_pickle: Whether a spec may name a Stable-Baselines3 zip. Loading one can run arbitrary code.
+        tracks: A mapping from the names of your agents to "model-free" or "model-based". The tracks are ranked apart.
+            Our own agents are labelled already, and so is an SB3 model under `ShapedReward` or `ExpectedAdvantage`.
+            The track of any other agent is "not stated" unless it is given here.
 
     Returns:
         The `Leaderboard`, with a record for each cell and the ranking.
@@ -156,7 +169,8 @@ def leaderboard(
         'maxweight:ties=serve'
     """
     plan = CellPlan(slots, replications, warmup, seed, None if precision == PRECISION else precision, budget)
-    board = build(named_envs(envs), agents, plan, out, getattr(scheduler, "scheduler_address", scheduler), allow_pickle)
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    board = build(named_envs(envs), agents, plan, out, address, allow_pickle, tracks)
     problems = tables.failures(board.records)
     try:
         if out is not None:
@@ -175,6 +189,7 @@ def build(
     out: PathLike | None,
     scheduler: str | None,
     allow_pickle: bool,
+    tracks: Mapping[str, str] | None,
     keywords: Mapping[str, object] | None = None,
 ) -> Leaderboard:
     """Run the benchmark, for both `leaderboard` and the command.
@@ -186,7 +201,8 @@ def build(
         env.model.warn_if_unstable()
     with contextlib.redirect_stdout(sys.stderr):  # a user's module may print as it is imported
         rows = assign_agents(entries_of(agents), envs, allow_pickle)
+    stated = checked_tracks(tracks, list(dict.fromkeys(agent.entry for row in rows for agent in row)))
     if folder := None if out is None else Path(out, "cells"):
         check_writable(folder / "cell")
-    records = run_benchmark(envs, rows, plan, folder, scheduler, allow_pickle)
+    records = results.with_tracks(run_benchmark(envs, rows, plan, folder, scheduler, allow_pickle), stated)
     return Leaderboard(records, asdict(plan) | {"protocol": str(plan), "keywords": dict(keywords or {})})

@@ -19,6 +19,7 @@ import gymnasium as gym
 import numpy as np
 
 from baselines.agents.loading import kind_of, load_agent
+from baselines.agents.tracks import Label, label_of
 from baselines.benchmark.fingerprint import fingerprint
 from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import file_hash, is_users, release, user_sources, watching
@@ -54,6 +55,7 @@ class Prepared(NamedTuple):
     env: EnvLike  # the model alone, where the wrappers have become part of the agent
     fingerprint: str | None
     sources: dict[str, str | None]
+    label: Label  # taken before an SB3 model is parted from the environment that it was trained on
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +116,17 @@ class Cell:
     def prepare(self) -> Prepared:
         """Make the agent, and take the fingerprint of everything that can affect its result."""
         if self.is_built_in:
-            return Prepared(load_agent(str(self.agent), self.env), self.env, self.key, {})
+            agent = load_agent(str(self.agent), self.env)
+            return Prepared(agent, self.env, self.key, {}, label_of(agent))
         with self._isolated():
             setting = setting_for(agent := self._make_agent(), self.env)
+        label = label_of(agent, self.env)
         agent, env = (
             (without_training_state(setting.agent), setting.model) if setting.stack is None else (agent, self.env)
         )
         # The layers are listed because `VecNormalize` leaves the environment underneath it out of its own state.
         played = (without_training_state(setting.agent), layers_of(env), setting.statistics)
-        return Prepared(agent, env, fingerprint(played, self._package), user_sources(self._package))
+        return Prepared(agent, env, fingerprint(played, self._package), user_sources(self._package), label)
 
     def _make_agent(self) -> Agent:
         env = self.env
@@ -138,9 +142,11 @@ class Cell:
     def play(self, prepared: Prepared) -> Outcome:
         """Simulate the agent. If it reads files or calls other programs meanwhile, the result is not reusable."""
         if self.is_built_in:
-            return Outcome(self.plan.measure(prepared.agent, prepared.env), prepared.fingerprint, {})
+            return Outcome(
+                {**self.plan.measure(prepared.agent, prepared.env), **prepared.label}, prepared.fingerprint, {}
+            )
         with self._isolated(), watching() as outside:
-            record = self.plan.measure(prepared.agent, prepared.env)
+            record = {**self.plan.measure(prepared.agent, prepared.env), **prepared.label}
         return Outcome(record, None if outside else prepared.fingerprint, user_sources() | prepared.sources)
 
     @contextlib.contextmanager
@@ -179,7 +185,9 @@ Finished = Generator[tuple[Cell, Outcome], None, None]  # cells with their outco
 
 def reusable(saved: Outcome | None, prepared: Prepared) -> Outcome | None:
     """Return `saved` if it was measured with the same agent, and otherwise None."""
-    return saved if saved and prepared.fingerprint and prepared.fingerprint == saved.fingerprint else None
+    if saved and prepared.fingerprint and prepared.fingerprint == saved.fingerprint:
+        return saved._replace(record={**saved.record, **prepared.label})  # the fingerprint does not cover the label
+    return None
 
 
 def is_factory(agent: object) -> bool:

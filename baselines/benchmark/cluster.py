@@ -59,8 +59,8 @@ def _connect(address: str) -> "Client":
         return require("distributed", "cluster").Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise ValueError(
-            f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with `dask scheduler`, or leave "
-            "--scheduler out to use this machine."
+            f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with `dask scheduler`, or give "
+            "no scheduler to use this machine."
         ) from None
 
 

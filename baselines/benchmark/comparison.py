@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from baselines.agents.names import REFERENCE
+from baselines.agents.tracks import label_of
 from baselines.benchmark.protocol import CellPlan
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import RunPlan
@@ -31,6 +32,6 @@ def run_comparison(env: str, model: Model, agents: Mapping[str, Agent], plan: Ru
                 found = measured(plan.run(agent, model, advance_current), plan, agent)
             else:
                 found = plan.measure(agent, model, advance_current)
-            records[name] = label(env, name, model, found)
+            records[name] = label(env, name, model, {**found, **label_of(agent)})
     optimum = known_optimum(model)
     return [compare(records[name], records[REFERENCE], optimum) for name in agents]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from baselines.agents.names import REFERENCE
+from baselines.agents.tracks import UNKNOWN, label_of_spec
 from baselines.benchmark.cells import Cell, Outcome
 from baselines.benchmark.cluster import run_on_dask
 from baselines.benchmark.entries import NamedAgent, NamedEnv
@@ -48,6 +49,8 @@ def run_benchmark(
             if env.wrapped is not None and named.is_requested and record["status"] == "ok":
                 how = "through" if env.env_for(named) is env.wrapped else "without"
                 record["note"] = f"played {how} the wrappers. {record['note']}".rstrip()
+            if record["status"] != "ok":  # the agent may never have been made, so only a spec can tell its track
+                record.update(label_of_spec(named.agent) if isinstance(named.agent, str) else UNKNOWN)
             records.append(compare(record | {"agent": named.name, "entry": named.entry}, reference, optimum))
     return records
 

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,9 @@ def run(args: Namespace) -> int:
     envs = [NamedEnv(*named) for named in inputs.models(args)]
     outputs.check_plot(args)
     agents: list[Entry] = [*args.agent, _entries(args.entry)]
-    board = build(envs, agents, plan, args.out, args.scheduler, args.allow_pickle, inputs.keywords(args))
+    tracks, keywords = inputs.tracks(args), inputs.keywords(args)
+    board = build(envs, agents, plan, args.out, args.scheduler, args.allow_pickle, tracks, keywords)
+    board = replace(board, _advice=tables.FOR_THE_COMMAND)
     failures = tables.failures(board.records)
     try:
         outputs.deliver(

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from functools import partial
 
 from baselines.agents.names import PAPER
+from baselines.agents.tracks import checked_tracks
 from baselines.benchmark.comparison import run_comparison
 from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
@@ -20,11 +21,12 @@ def run(args: Namespace) -> None:
     if args.out:
         results.check_results_path(args.out)
     outputs.check_plot(args)
+    stated = checked_tracks(inputs.tracks(args), args.agent or PAPER)
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's agent prints must not spoil the JSON
         tasks = [(env, model, inputs.agents(args, model, PAPER)) for env, model in inputs.models(args)]
         for _, model, _ in tasks:
             model.warn_if_unstable()
-        records = [record for task in tasks for record in run_comparison(*task, plan)]
+        records = results.with_tracks([record for task in tasks for record in run_comparison(*task, plan)], stated)
     settings = {name: value for name, value in asdict(plan).items() if name != "purpose"}
     settings["keywords"] = inputs.keywords(args)
 

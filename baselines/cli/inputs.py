@@ -47,6 +47,17 @@ def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, A
     return {spec: load_agent(spec, model, allow_pickle=args.allow_pickle) for spec in args.agent or default}
 
 
+def tracks(args: Namespace) -> dict[str, str]:
+    """The tracks that were stated with `--track`, by name. A name may be a spec that holds "=" itself."""
+    stated = {}
+    for text in args.track:
+        name, equals, track = text.rpartition("=")
+        if not equals:
+            raise ValueError(f"--track takes NAME=model-free or NAME=model-based, got {text!r}.")
+        stated[name] = track
+    return stated
+
+
 def run_options(args: Namespace) -> dict[str, Any]:
     """The options of the simulation that the user set, as keywords for a `RunPlan` or a `CellPlan`."""
     names = ("slots", "replications", "warmup", "seed", "precision", "budget")

@@ -28,11 +28,11 @@ def plot(args: Namespace, records: Sequence[Record]) -> None:
         figures.save(plots.cost_curves(grouped_by(records, "env")), args.plot)
 
 
-def print_records(records: Sequence[Record], protocol: object, remedy: str = tables.RAISE_THE_BUDGET) -> None:
-    """Print each network's table, and how it was measured. `remedy` is the advice for an imprecise result."""
+def print_records(records: Sequence[Record], protocol: object, advice: tables.Advice = tables.FOR_THE_COMMAND) -> None:
+    """Print each network's table, and how it was measured. It also says what each agent uses."""
     for table in tables.comparisons(records):
         print_table(table)
-    print("\n".join(tables.footer(records, str(protocol), remedy)))
+    print("\n".join(tables.footer(records, str(protocol), advice)))
 
 
 def deliver(show: Callable[[], None], *writes: Callable[[], None]) -> None:

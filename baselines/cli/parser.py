@@ -147,5 +147,7 @@ def _add_simulation(sub: _Parser, precision: str, slots: str, replications: str,
         ("--seed", "Derive the replications' random numbers from this seed.", "0"),
     ]:
         sub.option(flag, "N", f"{text} The default is {default}.", type=count)
+    text = "State that your agent or entry of this name is model-free or model-based, as in mine=model-free."
+    sub.repeated("--track", "NAME=TRACK", text)
     sub.switch("--json", "Print JSON instead of tables.")
     sub.option("--plot", "FILE", "Draw cost against load in this .png, .svg or .pdf file.")

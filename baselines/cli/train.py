@@ -10,6 +10,7 @@ from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
 from baselines.learning.training import Training
 from baselines.policy.maxweight import MuMaxWeight
+from baselines.reports.tables import Advice
 from crw_gym.files import CannotWrite
 
 
@@ -19,7 +20,8 @@ def run(args: Namespace) -> int:
     agent, path = training.run(args.command_line), str(Path(args.out, "policy.zip"))
     plan = CellPlan(budget=2 * agent.origin["validation_slots"], replications=20)
     records = run_comparison(env, model, {path: agent, REFERENCE: MuMaxWeight(model)}, plan)
-    outputs.print_records(records, plan, "For finer figures use crw-gym evaluate --precision 0.2%.")
+    finer = "For finer figures use crw-gym evaluate --precision 0.2%."  # this command has no flags for the measurement
+    outputs.print_records(records, plan, Advice(imprecise=finer, unsettled=finer, no_track=""))
     if training.unsaved:
         raise CannotWrite(training.unsaved)
     print(f"The learning curve is {Path(args.out, 'curve.png')}.")

@@ -32,7 +32,7 @@ def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> N
     if not console.is_terminal:
         console.width = width
     rule = box.SIMPLE_HEAD if fit("─") == "─" else box.ASCII
-    grid = RichTable(box=rule, show_edge=False, pad_edge=False, show_header=any(table.header))
+    grid = RichTable(box=rule, show_edge=False, pad_edge=False, collapse_padding=True, show_header=any(table.header))
     for k, name in enumerate(table.header):
         grid.add_column(fit(printable(name)), justify="left" if k < table.text_columns else "right", overflow="fold")
     for row in table.rows:

@@ -9,6 +9,7 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
+from baselines.agents.tracks import TRACKS
 from baselines.infrastructure import figures
 from baselines.infrastructure.table import Table
 from baselines.reports import plots, tables
@@ -45,6 +46,7 @@ _STYLE = """
 .crw .gaps .text { min-width: 8rem }
 .crw .gaps th span { writing-mode: vertical-rl; rotate: 180deg; text-align: left; white-space: normal }
 .crw .gaps th span { display: inline-block; max-height: 12rem; line-height: 1.1; overflow-wrap: anywhere }
+.crw .gaps th small { font-weight: normal }
 .crw .absent { color: #868e96 }
 """
 
@@ -52,7 +54,7 @@ _STYLE = """
 def summary(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
     """An HTML fragment with the ranking and each network's costs, for a notebook."""
     comparisons = tables.comparisons(records, ranked=True)
-    parts = [_table(tables.ranking_table(ranking), "ranking")]
+    parts = [_rankings(ranking)]
     for table in comparisons:
         state = " open" if len(comparisons) <= 3 else ""
         parts.append(f"<details{state}><summary>{escape(table.title)}</summary>{_table(table)}</details>")
@@ -61,13 +63,13 @@ def summary(records: Sequence[Record], ranking: Sequence[Standing], notes: Seque
 
 def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequence[str]) -> str:
     """The whole of report.html. `notes` are the lines that say how the figures were measured."""
-    entries = [standing["entry"] for standing in ranking]
+    by_track = sorted(ranking, key=lambda standing: TRACKS.index(standing["track"]))
     parts = [
         f"<h1>crw-gym benchmark</h1>{_notes(notes)}<h2>Ranking</h2>",
-        _table(tables.ranking_table(ranking), "ranking"),
+        _rankings(ranking),
         f"<h2>Performance profiles</h2>{_image(plots.profiles(ranking), 'The share of runs within each gap')}",
         "<h2>The gap on each network</h2>",
-        *(_gaps(records, entries[k : k + _ENTRIES_PER_TABLE]) for k in range(0, len(entries), _ENTRIES_PER_TABLE)),
+        *(_gaps(records, by_track[k : k + _ENTRIES_PER_TABLE]) for k in range(0, len(ranking), _ENTRIES_PER_TABLE)),
         _notes(["In percent above the best known cost, which is bold where it is the optimum. div. is diverging."]),
         _notes(tables.legend(records)),
         "<h2>The costs on each network</h2>",
@@ -88,6 +90,10 @@ def report(records: Sequence[Record], ranking: Sequence[Standing], notes: Sequen
     )
 
 
+def _rankings(ranking: Sequence[Standing]) -> str:
+    return "".join(f"<h3>{table.title}</h3>{_table(table, 'ranking')}" for table in tables.ranking_tables(ranking))
+
+
 def _table(table: Table, kind: str = "costs") -> str:
     """A table as HTML. `kind` is its CSS class."""
 
@@ -99,9 +105,10 @@ def _table(table: Table, kind: str = "costs") -> str:
     return f"<div>{_grid(rows, kind)}{_notes(table.notes)}</div>"
 
 
-def _gaps(records: Sequence[Record], entries: Sequence[str]) -> str:
+def _gaps(records: Sequence[Record], standings: Sequence[Standing]) -> str:
     """The table of gaps, with a row for each network and a column for each entry."""
-    names = "".join(f"<th><span>{escape(entry)}</span></th>" for entry in entries)
+    entries = [standing["entry"] for standing in standings]
+    names = "".join(f"<th><span>{escape(s['entry'])}<br><small>{s['track']}</small></span></th>" for s in standings)
     rows = [f'<th class="text">network</th><th>load</th><th>best</th>{names}']
     for k, (_, group) in enumerate(grouped(records)):
         known, runs, first = best_known(group), grouped_by(group, "entry"), group[0]

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from baselines.agents.tracks import TRACKS
 from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, span_of
 from baselines.reports.ranking import PROFILE_GAPS, Standing
-from baselines.reports.results import Record, grouped_by, stable
+from baselines.reports.results import Record, common_label, grouped_by, stable, track_label
 
 _MARKERS = "osD^vP"
 
@@ -55,8 +56,14 @@ def _draw_curves(axes: Axes, records: Sequence[Record], x_field: str) -> None:
     if (span := span_of([record[x_field] for record in records])) > 50:
         logarithmic(axes.xaxis, span)
     names = sorted(handles, key=lambda name: name not in agents)
-    labels = [f" {name}" for name in names]  # without the space, Matplotlib hides a name that starts with "_"
-    axes.legend([handles[name] for name in names], labels, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.13))
+    labels = [_legend_text(name, common_label(agents[name])["track"]) if name in agents else name for name in names]
+    lines = [handles[name] for name in names]
+    axes.legend(lines, labels, ncols=2, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.13))
+
+
+def _legend_text(name: str, track: str) -> str:
+    """An agent's name and track. Without the leading space, Matplotlib would hide a name that starts with "_"."""
+    return f" {name} ({track})"
 
 
 def profiles(ranking: Sequence[Standing]) -> Figure:
@@ -74,7 +81,8 @@ def profiles(ranking: Sequence[Standing]) -> Figure:
         axes.minorticks_off()
         axes.set_ylim(-0.02, 1.02)
         axes.yaxis.set_major_formatter("{x:.0%}")
-        figure.legend(lines, [f" {standing['entry'][-32:]}" for standing in ranking], loc="outside right upper")
+        labels = [_legend_text(standing["entry"][-32:], standing["track"]) for standing in ranking]
+        figure.legend(lines, labels, loc="outside right upper")
     return figure
 
 
@@ -82,10 +90,13 @@ def costs(records: Sequence[Record]) -> Figure:
     """Plot the costs of the stable agents on one network and load, best first, with their confidence intervals."""
     shown = sorted(filter(stable, records), key=lambda record: record["mean_cost"])[::-1]
     means, optimum = [record["mean_cost"] for record in shown], records[0]["optimum"]
-    with new_figure(4.6, 0.9 + 0.28 * len(shown)) as figure:
+    with new_figure(4.6, 1.2 + 0.28 * len(shown)) as figure:
         axes = figure.add_subplot(xlabel="average cost", ylim=(-0.7, len(shown) - 0.3))
-        errors = [record["ci95"] or 0 for record in shown]
-        axes.errorbar(means, range(len(shown)), xerr=errors, fmt="o", ms=4, capsize=3, color=COLOURS[0])
+        for track, colour, marker in zip(TRACKS, (COLOURS[1], COLOURS[0], COLOURS[-1]), "soD", strict=True):
+            if rows := [k for k, record in enumerate(shown) if track_label(record)["track"] == track]:
+                x, errors = [means[k] for k in rows], [shown[k]["ci95"] or 0 for k in rows]
+                axes.errorbar(x, rows, xerr=errors, fmt=marker, ms=4, capsize=3, color=colour, label=track)
+        figure.legend(loc="outside upper right", ncols=3, columnspacing=1, handletextpad=0.3)
         axes.set_yticks(range(len(shown)), [record["agent"][-32:] for record in shown])
         if optimum is not None:
             axes.axvline(optimum, color="black", linestyle="--", linewidth=1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from baselines.reports.results import Record, grouped, grouped_by, stable
+from baselines.reports.results import Record, common_label, grouped, grouped_by, stable
 from crw_gym.checks import Array
 
 PROFILE_GAPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
@@ -61,17 +61,23 @@ def entry_gap(gaps: Array) -> Array:
 
 
 def rank(records: Sequence[Record]) -> list[Standing]:
-    """Return a standing for each entry, best first. Entries with equal scores share a rank."""
+    """Return a standing for each entry, best first. Entries with equal scores share a rank.
+
+    `rank` is the place among all entries, and `track_rank` the place among those of the same track.
+    """
     networks = [(best_known(group), grouped_by(group, "entry")) for _, group in grouped(records)]
     standings = [
         _standing(entry, [(known, entries.get(entry, [])) for known, entries in networks])
         for entry in grouped_by(records, "entry")
     ]
+    for standing, runs in zip(standings, grouped_by(records, "entry").values(), strict=True):
+        standing.update(common_label(runs))
     standings.sort(key=lambda standing: -standing["score"])
-    return [
-        {"rank": 1 + sum(other["score"] > standing["score"] + 1e-12 for other in standings)} | standing
-        for standing in standings
-    ]
+    ranking = []
+    for standing in standings:
+        better = [other["track"] for other in standings if other["score"] > standing["score"] + 1e-12]
+        ranking.append({"rank": 1 + len(better), **standing, "track_rank": 1 + better.count(standing["track"])})
+    return ranking
 
 
 def _standing(entry: str, cells: Sequence[tuple[BestKnown, list[Record]]]) -> Standing:

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from baselines.agents.tracks import NOT_STATED, label_of
 from baselines.environments import EnvLike, bare_model
 from baselines.evaluation.agent import Actor, Agent
 from baselines.evaluation.setting import for_plain_observations
@@ -77,7 +79,8 @@ def plot_decisions(
     colours[~controls.any(axis=1)] = 0.92  # idling is light grey
     with new_figure(3.4 * len(agents) + 2.2, 3.7) as figure:
         for k, (title, panel) in enumerate(zip(agents, which.reshape(len(agents), *grid.shape[:2]), strict=True)):
-            axes = figure.add_subplot(1, len(agents), k + 1, title=title, box_aspect=1 if len(shown) == 2 else 0.25)
+            axes = figure.add_subplot(1, len(agents), k + 1, box_aspect=1 if len(shown) == 2 else 0.25)
+            _set_title(axes, title, label_of(agents[title])["track"])
             axes.imshow(colours[panel], origin="lower", interpolation="nearest", aspect="auto")
             axes.grid(False)
             axes.set_yticks([])
@@ -92,6 +95,13 @@ def plot_decisions(
         if caption:
             figure.supxlabel(textwrap.shorten(caption, 50 * len(agents)), fontsize="medium")
     return figure
+
+
+def _set_title(axes: Axes, title: str, track: str) -> None:
+    """Give a panel its title, with the agent's track in smaller type underneath."""
+    axes.set_title(title, pad=17)
+    text = f"track {track}" if track == NOT_STATED else track
+    axes.annotate(text, (0.5, 1), (0, 4), "axes fraction", "offset points", ha="center", fontsize="small")
 
 
 def _grid(network: Network, shown: list[int], longest: int, others: ArrayLike) -> Array:

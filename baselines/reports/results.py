@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import crw_gym
+from baselines.agents.tracks import Label, as_stated, combined, label_of_spec
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
 from baselines.evaluation.steady import SteadyState
@@ -30,6 +31,7 @@ _RUN = ["slots", "replications", "warmup", "seed"]
 _LOSSES = ["loss_rate", "deadlocked"]
 _METHOD = ["method", "precise", "plain_cost", "plain_ci95", "total_slots"]
 _COLUMNS = ["env", "agent", "load", *_MEASURES, *_COMPARISONS, *_RUN, "status", "note", "entry", *_LOSSES, *_METHOD]
+_COLUMNS += ["track", "uses"]
 
 
 def _json_value(value: object) -> object:
@@ -60,6 +62,31 @@ def label(env: str, agent: str, model: Model, outcome: Record) -> Record:
     names = {"env": env, "agent": agent, "entry": agent, "load": _json_value(model.load)}
     setting = {"law": model.law_name, "actions": model.encoding, "queues": list(model.network.queue_names)}
     return dict.fromkeys(_COLUMNS) | names | outcome | setting
+
+
+def track_label(record: Record) -> Label:
+    """The track of a record's agent, and what it uses. A record without these fields is judged by its agent's name."""
+    if record.get("track"):
+        return Label(track=record["track"], uses=record["uses"])
+    return label_of_spec(record.get("agent", ""))
+
+
+def common_label(records: Sequence[Record]) -> Label:
+    """The label of an agent or an entry across its records. Runs that were not completed count only if none was."""
+    completed = [record for record in records if record["status"] == "ok"]
+    return combined([track_label(record) for record in completed or records])
+
+
+def with_tracks(records: Sequence[Record], stated: Mapping[str, str]) -> list[Record]:
+    """Apply the tracks that the user stated for entries, and give each run that was not completed its entry's label."""
+    entries = {entry: common_label(own) for entry, own in grouped_by(records, "entry").items()}
+    labelled = []
+    for record in records:
+        found = track_label(record) if record["status"] == "ok" else entries[record["entry"]]
+        labelled.append(
+            {**record, **(as_stated(stated[record["entry"]], found) if record["entry"] in stated else found)}
+        )
+    return labelled
 
 
 def stable(record: Record) -> bool:
@@ -125,6 +152,7 @@ def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
     """The text of a CSV result file. A diverging run has the cost `inf`, so that nobody takes it for a real cost."""
     unbounded = dict.fromkeys(["mean_cost", "plain_cost", "mean_delay"], math.inf) | {"ci95": None, "plain_ci95": None}
     rows = [record | unbounded if record["diverging"] else record for record in records]
+    rows = [{**row, **track_label(row)} for row in rows]
     return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows], FORMAT)
 
 

@@ -2,13 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from baselines.agents.tracks import NOT_STATED, TRACKS
 from baselines.evaluation.replications import too_rare, with_interval
 from baselines.infrastructure.table import Table, printable
 from baselines.reports.ranking import Standing
-from baselines.reports.results import Record, grouped, grouped_by, stable
+from baselines.reports.results import Record, common_label, grouped, grouped_by, stable, track_label
 
-RAISE_THE_BUDGET = "Raise the budget, as with --budget 4x."
+
+class Advice(NamedTuple):
+    """The remedies that the footer offers, in the terms of the interface that the user called."""
+
+    imprecise: str
+    unsettled: str
+    no_track: str
+
+
+FOR_THE_COMMAND = Advice(
+    "Raise the budget, as with --budget 4x.",
+    "For settled costs use --precision 0.2%, which chooses the warm-up and the length by itself.",
+    "State it with --track NAME=model-free or --track NAME=model-based.",
+)
+FOR_PYTHON = Advice(
+    'Raise the budget, as with budget="4x".',
+    "For settled costs leave out slots, so that the warm-up and the length are chosen as needed.",
+    'State it with tracks={NAME: "model-free"} or tracks={NAME: "model-based"}.',
+)
 _MARKS = {
     "*": "Not settled: the run does not show that it reached its steady state, so the cost may be too low.",
     "~": "Stopped short: the run reached its limit of slots before the interval was as narrow as asked.",
@@ -88,6 +108,7 @@ def _row(record: Record, with_share: bool) -> dict[str, str]:
         "lost per slot": figure("loss_rate"),
         "vs μ-MaxWeight": difference,
         "vs optimum": excess or _percent(record["gap_to_optimum"]),
+        "track": track_label(record)["track"],
     }
 
 
@@ -106,9 +127,9 @@ def _notes(group: list[Record]) -> list[str]:
 
 
 def cost_table(records: Sequence[Record]) -> Table:
-    """All costs in one table, with a row for each network and a column for each agent."""
-    agents = list(grouped_by(records, "agent"))
-    rows = []
+    """All costs in one table, with a column for each agent. The agents' tracks come first, and then each network."""
+    agents = grouped_by(records, "agent")
+    rows = [["track", "", "", *(common_label(own)["track"] for own in agents.values())]]
     for _, group in grouped(records):
         cells = {record["agent"]: cost_text(record).replace("not applicable", "n/a") for record in group}
         known = ["" if group[0][name] is None else f"{group[0][name]:.4g}" for name in ("load", "optimum")]
@@ -117,9 +138,22 @@ def cost_table(records: Sequence[Record]) -> Table:
     return Table("Costs", ["network", "load", "optimum", *agents], rows, notes)
 
 
-def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
-    """The ranking as a table. A `narrow` one fits a terminal: it omits the IQM's interval and why cells scored 0."""
+def ranking_tables(ranking: Sequence[Standing], narrow: bool = False) -> list[Table]:
+    """One ranking for each track that has entries, with the explanation under the last.
 
+    A `narrow` table fits a terminal: it omits the IQM's interval, and why cells scored 0.
+    """
+    by_track = grouped_by(ranking, "track")
+    parts = [_ranking_table(track, by_track[track], narrow) for track in TRACKS if track in by_track]
+    note = (
+        "The gap is to each network's best known cost in any track, averaged as the score 1 / (1 + gap), with its 95% "
+        "interval. A diverging, failed or missing cell scores 0. The IQM takes only the middle half of the scores. "
+        "≤ 1% is the share of runs within that gap."
+    )
+    return [*parts[:-1], *(last._replace(notes=[note]) for last in parts[-1:])]
+
+
+def _ranking_table(track: str, ranking: Sequence[Standing], narrow: bool) -> Table:
     def with_range(gap: float | None, interval: list[float | None] | None) -> str:
         ends = [gap_text(end).rstrip("%") for end in interval or ()]
         return gap_text(gap) + (" [{}, {}]".format(*ends) if ends and gap is not None else "")
@@ -131,7 +165,7 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
 
     rows = [
         [
-            str(standing["rank"]),
+            str(standing["track_rank"]),
             standing["entry"] + (f" ({standing['seeds']} seeds)" if standing["seeds"] > 1 else ""),
             with_range(standing["gap"], standing["gap_interval"]),
             with_range(standing["iqm_gap"], None if narrow else standing["iqm_gap_interval"]),
@@ -140,13 +174,26 @@ def ranking_table(ranking: Sequence[Standing], narrow: bool = False) -> Table:
         ]
         for standing in ranking
     ]
-    notes = [
-        "The gap is to each network's best known cost, averaged as the score 1 / (1 + gap), with its 95% interval. "
-        "A diverging, failed or missing cell scores 0. The IQM takes only the middle half of the scores. "
-        "≤ 1% is the share of runs within that gap."
-    ]
+
     header = ["#", "entry", "gap", "IQM", "≤ 1%", "scored 0" if narrow else "cells"]
-    return Table("Ranking", header, rows, notes, text_columns=2)
+    title = "Ranking of agents whose track is not stated" if track == NOT_STATED else f"Ranking of {track} agents"
+    return Table(title, header, rows, text_columns=2)
+
+
+def track_notes(records: Sequence[Record], advice: str = "") -> list[str]:
+    """Sentences that say what each entry knows and uses. Entries with the same label share one."""
+    names: dict[tuple[str, str], list[str]] = {}
+    for entry, own in grouped_by(records, "entry").items():
+        label = common_label(own)
+        names.setdefault((label["track"], label["uses"]), []).append(entry)
+    notes = []
+    for track, uses in sorted(names, key=lambda label: TRACKS.index(label[0])):
+        entries = names[track, uses]
+        if track == NOT_STATED:
+            notes.append(f"The track is not stated for {', '.join(entries)}. {advice}".rstrip())
+        else:
+            notes.append(f"{track.capitalize()}: {', '.join(entries)} {'use' if entries[1:] else 'uses'} {uses}.")
+    return notes
 
 
 def failures(records: Sequence[Record]) -> list[str]:
@@ -155,14 +202,14 @@ def failures(records: Sequence[Record]) -> list[str]:
     return [printable(f"{_cells(cells, 'failed on')}: {note}") for note, cells in by_reason.items()]
 
 
-def footer(records: Sequence[Record], protocol: str, remedy: str = RAISE_THE_BUDGET) -> list[str]:
-    """The lines under the tables: how the figures were measured, which are imprecise, and the `remedy` for that."""
+def footer(records: Sequence[Record], protocol: str, advice: Advice) -> list[str]:
+    """The lines under the tables: what each agent uses, how the figures were measured, and which are imprecise."""
     lines = [protocol, "Delay is in slots. Differences are paired: all agents meet the same arrivals."]
     if short := list(filter(stopped_short, records)):
-        lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. {remedy}")
+        lines.append(f"Stopped short of the precision: {_cells(short, 'on')}. {advice.imprecise}")
     if any(stable(record) and record["precise"] is None and not record["settled"] for record in records):
-        lines.append("For settled costs use --precision 0.2%, which chooses the warm-up and the length by itself.")
-    return [printable(line) for line in lines]
+        lines.append(advice.unsettled)
+    return [printable(line) for line in [*track_notes(records, advice.no_track), *lines]]
 
 
 def _cells(records: Sequence[Record], link: str, most: int = 5) -> str:

@@ -61,6 +61,9 @@ def test_networks_get_names_that_tell_them_apart():
         (TANDEM, {"cmu": serve}, {}, "name of a baseline"),
         (TANDEM, {"mine": {"CRW-Tandm-v0": serve}}, {}, "Did you mean 'CRW-Tandem-v0'"),
         (LogObservation(gym.make(TANDEM)), (), {}, "cannot play through the wrappers"),
+        (TANDEM, {"mine": serve}, {"tracks": {"mien": "model-free"}}, "Did you mean 'mine'"),
+        (TANDEM, {"mine": serve}, {"tracks": {"mine": "free"}}, "model-free"),
+        (TANDEM, {"mine": serve}, {"tracks": "model-free"}, "must be a mapping"),
         (TANDEM, (), {"precision": 0}, "precision"),
         (TANDEM, (), {"precision": 2}, "share of the cost"),
         (TANDEM, (), {"budget": "lots"}, "budget"),
@@ -122,6 +125,7 @@ def test_a_cell_is_what_steady_state_gives_and_says_if_it_stopped_short(tmp_path
     board = leaderboard(env, "maxweight", precision=1e-7, budget=500_000, out=tmp_path)
     assert (board.records[0]["precise"], board.records[0]["total_slots"] <= 500_000) == (False, True)
     assert f"Stopped short of the precision: maxweight on {TANDEM}" in str(board)
+    assert ('budget="4x"' in str(board), "--" in str(board)) == (True, False)
     assert json.loads((tmp_path / "results.json").read_text())["settings"]["budget"] == 500_000
 
 

@@ -3,12 +3,14 @@
 import csv
 import json
 import os
+import re
 
 import plain
 import pytest
 
 from baselines import MuMaxWeight, evaluate
 from baselines.agents.names import PAPER, parse_built_in
+from baselines.cli.parser import build_parser
 from crw_gym.files import write_atomically
 
 SHORT = ["--slots", "2e3", "--replications", 8]
@@ -23,7 +25,7 @@ def test_list_and_describe(cli):
 def test_the_table_says_when_trajectories_coincide_or_diverge(cli):
     assert f"Same trajectory: {', '.join(PAPER)}." in cli("evaluate", "CRW-Fig11-v0")[1]
     table = cli("evaluate", "CRW-Tandem-v0", "--slots", "1e5")[1]
-    assert ["h-maxweight-exp", "diverging"] in [line.split() for line in table.splitlines()]
+    assert ["h-maxweight-exp", "diverging", "model-based"] in [line.split() for line in table.splitlines()]
     assert "Not settled" in cli("evaluate", "CRW-Reentrant9-v0", "--agent", "maxweight")[1]
 
 
@@ -78,6 +80,9 @@ def test_a_file_gets_an_encoding_that_fits_and_a_factory_may_print(cli, tmp_path
         ("evaluate CRW-Fig11-v0 --slots many", "'many'"),
         ("evaluate CRW-Fig11-v0 --slot 5", "Did you mean --slots"),
         ("evaluate CRW-Fig11-v0 --out r.txt", ".csv or .json"),
+        ("evaluate CRW-Fig11-v0 --track maxweight", "NAME=model-free"),
+        ("evaluate CRW-Fig11-v0 --track maxweight=modelfree", "Did you mean 'model-free'"),
+        ("benchmark CRW-Fig11-v0 --agent cmu --track cmuu=model-free --out x", "Did you mean 'cmu'"),
         ("evalute", "Did you mean evaluate"),
         ("check CRW-Fig11-v0 --agent random", "no scheduling field"),
         ("describe CRW-Fig11-v0 --set name=x", "Unknown keyword 'name'"),
@@ -91,6 +96,14 @@ def test_bad_input_exits_with_2_and_a_message(cli, arguments, words):
     status, out, err = cli(*arguments.split())
     assert (status, out) == (2, "")
     assert words in err
+
+
+def test_every_command_and_flag_has_a_sentence_of_help():
+    (commands,) = (action for action in build_parser()._actions if action.dest == "command")
+    for parser in commands.choices.values():
+        assert parser.format_help()
+        for text in [parser.description, *(action.help for action in parser._actions if action.dest != "help")]:
+            assert re.fullmatch(r"[A-Z].+\.", text)
 
 
 def test_options_may_hold_lists():
