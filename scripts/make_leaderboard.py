@@ -1,17 +1,25 @@
-"""Fill docs/results.md from one run of `crw-gym benchmark`: python scripts/make_leaderboard.py runs/all."""
+"""Fill the tables of docs/results.md from one run of `crw-gym benchmark`, without simulating anything.
+
+python scripts/make_leaderboard.py runs/all              # from a new run, which also replaces docs/leaderboard.csv
+python scripts/make_leaderboard.py docs/leaderboard.csv  # from the stored figures, with the present labels
+"""
 
 import argparse
+import csv
 import json
 import re
 from pathlib import Path
 
+from baselines.agents.tracks import label_of_spec
 from baselines.infrastructure.table import Table, as_markdown
 from baselines.reports import tables
-from baselines.reports.results import Record, grouped, stable
+from baselines.reports.ranking import rank
+from baselines.reports.results import Record, grouped, results_csv, stable, track_label
 from crw_gym.files import write_atomically
 
 DOCS = Path(__file__).parent.parent / "docs"
 LEARNED = ["trained-ppo", "trained-field"]
+TEXT_COLUMNS = {"env", "agent", "entry", "status", "note", "method", "track", "uses"}
 
 # Published costs, by network and then by the number that their source has in docs/results.md.
 PUBLISHED = {
@@ -37,6 +45,26 @@ PUBLISHED = {
 Networks = dict[str, dict[str, Record]]  # by the network's short name, and then by agent
 
 
+def read_csv(path: Path) -> list[Record]:
+    """The records of a result file in CSV, which has all the fields that the tables need."""
+    words = {"": None, "True": True, "False": False, "inf": float("inf")}
+
+    def parse(column: str, text: str) -> object:
+        if column in TEXT_COLUMNS:
+            return text
+        return words[text] if text in words else json.loads(text)
+
+    with path.open(encoding="utf-8", newline="") as file:
+        return [{column: parse(column, text) for column, text in row.items()} for row in csv.DictReader(file)]
+
+
+def heading(title: str, spec: str) -> str:
+    return f"{title} ({label_of_spec(spec)['track']})"
+
+
+LEARNED_HEADINGS = [heading(name, name) for name in LEARNED]
+
+
 def by_network(records: list[Record]) -> Networks:
     """Index the records. A later record of the same network and agent replaces an earlier one."""
     return {re.sub(r"^CRW-|-v0$", "", own[0]["env"]): {r["agent"]: r for r in own} for _, own in grouped(records)}
@@ -50,7 +78,7 @@ def best_classic(agents: dict[str, Record]) -> str:
     """The cost and name of the best agent that is not learned. Of equal costs the first, untuned one is named."""
     rules = [record for name, record in agents.items() if name not in [*LEARNED, "optimal"] and stable(record)]
     best = min(rules, key=lambda record: (not record["settled"], record["mean_cost"]), default=None)
-    return "" if best is None else f"{tables.cost_text(best)} ({best['agent']})"
+    return "" if best is None else f"{tables.cost_text(best)} ({best['agent']}, {track_label(best)['track']})"
 
 
 def costs(networks: Networks) -> Table:
@@ -61,7 +89,8 @@ def costs(networks: Networks) -> Table:
         rows.append(
             [name, known, cost(agents, "mu-maxweight"), best_classic(agents), *(cost(agents, a) for a in LEARNED)]
         )
-    return Table("", ["network", "optimum", "μ-MaxWeight", "best classic rule", *LEARNED], rows)
+    header = ["network", "optimum", heading("μ-MaxWeight", "mu-maxweight"), "best classic rule", *LEARNED_HEADINGS]
+    return Table("", header, rows)
 
 
 def published(networks: Networks) -> Table:
@@ -70,7 +99,7 @@ def published(networks: Networks) -> Table:
         for name, figures in PUBLISHED.items()
         if name in networks
     ]
-    return Table("", ["network", "PPO (1)", "(2)", "(3), from empty", *LEARNED], rows)
+    return Table("", ["network", "PPO (1)", "(2)", "(3), from empty", *LEARNED_HEADINGS], rows)
 
 
 def with_legend(table: Table, records: list[Record]) -> str:
@@ -79,34 +108,53 @@ def with_legend(table: Table, records: list[Record]) -> str:
     return as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
 
 
+def ranking(records: list[Record]) -> str:
+    """A table for each track, and then what each agent uses."""
+    parts = [f"### {table.title}\n\n{as_markdown(table)}" for table in tables.ranking_tables(rank(records))]
+    return "\n".join([*parts, "".join(f"- {note}\n" for note in tables.track_notes(records))])
+
+
+def block(name: str) -> re.Pattern[str]:
+    """Matches the text that stands between a block's two comments in the page."""
+    return re.compile(rf"(?<=<!-- {name} -->\n\n).*?(?=\n<!-- /{name} -->)", re.DOTALL)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path, help="the run's folder, or its results.json")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("run", type=Path, help="the run's folder or its results.json, or else a CSV of results")
     parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of results.md")
     parser.add_argument("--fine", type=Path, help="the results.json of a longer run, for the published networks")
     args = parser.parse_args()
-    folder = args.run if args.run.is_dir() else args.run.parent
-    data = json.loads((folder / "results.json").read_bytes())
-    records, settings = data["results"], data["settings"]
+    if args.run.suffix == ".csv":
+        records, settings = read_csv(args.run), {}
+    else:
+        data = json.loads(((args.run if args.run.is_dir() else args.run.parent) / "results.json").read_bytes())
+        records, settings = data["results"], data["settings"]
     networks = by_network(records)
     finest = records + (json.loads(args.fine.read_bytes())["results"] if args.fine else [])
-    if settings["keywords"] or len(networks) < len(list(grouped(records))):
+    if settings.get("keywords") or len(networks) < len(list(grouped(records))):
         parser.error("the page is for the networks as they are registered. Run without --set and --load.")
-    for failure in tables.failures(records):
-        parser.error(f"{failure}. Run the benchmark again.")
-    short = sum(map(tables.stopped_short, records))
+    if failures := tables.failures(records):
+        parser.error(f"{failures[0]}. Run the benchmark again.")
+    page = (args.docs / "results.md").read_text("utf-8")
     blocks = {
-        "run": f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
-        "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n",
-        "ranking": as_markdown(tables.ranking_table(data["ranking"])),
+        "ranking": ranking(records),
         "costs": with_legend(costs(networks), records),
         "published": with_legend(published(by_network(finest)), finest),
     }
-    page = (args.docs / "results.md").read_text("utf-8")
+    if settings:
+        short = sum(map(tables.stopped_short, records))
+        blocks["run"] = (
+            f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
+            "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n"
+        )
+    elif not args.fine:  # the CSV lacks the longer run behind some of these rows, so only the headings are renewed
+        rows = block("published").findall(page)[0].partition("\n")[2]
+        blocks["published"] = "\n".join([blocks["published"].partition("\n")[0], rows])
     for name, text in blocks.items():
-        start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
-        page = f"{page[: page.index(start)]}{start}\n{text}\n{page[page.index(end) :]}"
-    write_atomically(args.docs / "leaderboard.csv", (folder / "results.csv").read_bytes())
+        before, after = block(name).split(page)
+        page = before + text + after
+    write_atomically(args.docs / "leaderboard.csv", results_csv(records))
     write_atomically(args.docs / "results.md", page)
 
 

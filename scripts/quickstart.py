@@ -1,6 +1,6 @@
 """Set crw-gym up in .venv, with nothing but Python, and use it.
 
-python3 scripts/quickstart.py        # compares the paper's policies with learned ones and the optimum
+python3 scripts/quickstart.py        # compares the paper's policies with learned ones and the optimum, on two networks
 python3 scripts/quickstart.py test   # runs the tests; further arguments go to pytest
 """
 
@@ -13,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+NETWORKS = ["CRW-Fig11-v0", "CRW-Tandem-v0"]
 AGENTS = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight", "trained-ppo", "trained-field"]
 
 
@@ -38,6 +39,6 @@ if __name__ == "__main__":
         command = [str(BIN / "python"), "-m", "pytest", "-q", *workers, *sys.argv[2:]]
     else:
         install(".")
-        command = [str(BIN / "crw-gym"), "evaluate", "CRW-Tandem-v0", *(sys.argv[1:] or ["--precision", "0.002"])]
+        command = [str(BIN / "crw-gym"), "evaluate", *NETWORKS, *(sys.argv[1:] or ["--precision", "0.002"])]
         command += [f"--agent={name}" for name in AGENTS]
     sys.exit(subprocess.call(command, cwd=ROOT))

@@ -1,6 +1,9 @@
+import csv
+import re
 import runpy
 import shutil
 import sys
+from pathlib import Path
 
 import plain
 
@@ -29,7 +32,7 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
         pages.append((tmp_path / "results.md").read_text("utf-8"))
     assert pages[0] == pages[1]
     assert "| 1 | trained-field | 3.3% " in pages[0]
-    assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu) |  | 15.500 ± 0.010 |" in pages[0]
+    assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu, model-based) |  | 15.500 ± 0.010 |" in pages[0]
     assert "| CrissCrossBH | 15.35 |  |  |  | 15.500 ± 0.010 |" in pages[0]
 
     finer = [records[-1] | {"mean_cost": 15.25}]
@@ -39,3 +42,18 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
     before, after = "| 15.35 |  |  |  | 15.500", "| 15.35 |  |  |  | 15.250"
     assert (tmp_path / "results.md").read_text("utf-8") == pages[0].replace(before, after)
     assert (tmp_path / "leaderboard.csv").read_bytes() == (tmp_path / "run/results.csv").read_bytes()
+
+
+def test_the_stored_csv_gives_the_same_figures_with_labels(tmp_path, monkeypatch):
+    old_page = Path(shutil.copy(plain.ROOT / "docs/results.md", tmp_path)).read_text("utf-8")
+    stored = plain.ROOT / "docs/leaderboard.csv"
+    monkeypatch.setattr(sys, "argv", ["", str(stored), "--docs", str(tmp_path)])
+    runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
+    page = (tmp_path / "results.md").read_text("utf-8")
+    for figure in (r"[\d.]+ ± [\d.]+", r"[a-z-]+ \| [\d.]+% .*"):  # the costs, and the rankings' rows
+        assert sorted(re.findall(figure, page)) == sorted(re.findall(figure, old_page)) != []
+    assert page.index("of model-free agents") < page.index("| longest-queue |") < page.index("of model-based agents")
+    assert "trained-ppo uses the transition law, a critic that sees hidden state" in page
+    old, new = (list(csv.DictReader(p.read_text("utf-8").splitlines())) for p in (stored, tmp_path / stored.name))
+    assert all(now.items() >= was.items() for was, now in zip(old, new, strict=True))
+    assert {row["track"] for row in new} == {"model-free", "model-based"}
