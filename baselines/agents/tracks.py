@@ -77,7 +77,7 @@ _SHAPING_WRAPPERS = [
 
 
 def label_of_spec(spec: str) -> Label:
-    """The label of a built-in name with any options, without making the agent. Any other spec gets `UNKNOWN`."""
+    """The label of a built-in name with any options, without making the agent. Every other spec gets `UNKNOWN`."""
     return _OWN_RULE if spec.startswith("priority:") else _BY_NAME.get(spec.partition(":")[0], UNKNOWN)
 
 
@@ -132,7 +132,7 @@ def as_stated(track: str, found: Label) -> Label:
 
 
 def _has_default_priorities(agent: Policy) -> bool:
-    """Whether this is `Priority` in its default order. Any other order may have been worked out from the rates."""
+    """Whether this is `Priority` in its default order. Another order may have been worked out from the rates."""
     return type(agent) is Priority and np.array_equal(agent._order, Priority(agent.env_model)._order)
 
 

@@ -84,7 +84,7 @@ class _Hasher:
             return [os.fspath(value)]
         return self._code_parts(value) or _reduced(value)
 
-    def _code_parts(self, value: object) -> list[object]:
+    def _code_parts(self, value: Any) -> list[object]:
         """The parts of a module, a class or any kind of function. The list is empty for other objects."""
         if isinstance(value, types.ModuleType):
             own = self._is_own(value.__name__)

@@ -39,7 +39,7 @@ _ERRORS = "crw_gym.stand_in"
 def fit(text: str, stream: TextIO | None = None) -> str:
     """Return `text` in characters that the stream, by default standard output, can encode.
 
-    A symbol of ours that the encoding lacks is spelt out, as +/- or mu. Any other such character is escaped as in
+    A symbol of ours that the encoding lacks is spelt out, as +/- or mu. Other such characters are escaped as in
     Python, so that a user's different names stay different.
     """
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
@@ -60,7 +60,7 @@ codecs.register_error(_ERRORS, _replace)
 def tolerant_streams() -> Iterator[None]:
     """Make standard output and error accept any text, and discard it once a reader such as `head` closes the pipe.
 
-    The command then goes on, so its files are written and its exit status is true. Any `BrokenPipeError` that is still
+    The command then goes on, so its files are written and its exit status is true. A `BrokenPipeError` that is still
     raised comes from some other pipe.
     """
     out, err = (stream and cast(TextIO, _Tolerant(stream)) for stream in (sys.stdout, sys.stderr))

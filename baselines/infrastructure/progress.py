@@ -18,7 +18,7 @@ _LOG_SECONDS = 10.0  # between two lines, where standard error is not a terminal
 def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
     """Yield a function `advance(done, note="")`, by which the caller reports how much of `total` is done.
 
-    A terminal shows a bar. Any other stream gets a line of text now and then.
+    A terminal shows a bar. Another stream gets a line of text now and then.
     """
     terminal = sys.stderr is not None and sys.stderr.isatty()
     due = time.monotonic() + (_DELAY_SECONDS if terminal else _LOG_SECONDS / 2)

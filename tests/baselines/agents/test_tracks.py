@@ -141,7 +141,10 @@ def test_the_command_shows_and_takes_tracks(cli, tmp_path):
     assert [record["track"] for record in records] == [FREE, BASED]
 
 
-def test_train_labels_its_policy_and_advises_no_flag_that_it_lacks(cli, tmp_path):
+def test_train_labels_its_policy_and_advises_no_flag_that_it_lacks(cli, tmp_path, monkeypatch):
+    policy = load_agent("trained-field", TANDEM)
+    policy.origin = {"validation_slots": 5_000}  # the final comparison gets twice that, which is too few
+    monkeypatch.setattr("baselines.cli.train.Training.run", lambda self, command: policy)
     _, out, err = cli("train", TANDEM, "--steps", "2e5", "--out", tmp_path)
     assert "policy.zip uses the transition law" in out
     assert "Stopped short of the precision" in out
