@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from baselines import MaxWeight, MuMaxWeight, Random, evaluate
+from baselines import MaxWeight, MuMaxWeight, evaluate
 from crw_gym import load_network, random_network
 from crw_gym.network.description import digest
 
@@ -61,14 +61,13 @@ def test_a_file_keeps_the_network_and_its_names(family, tmp_path):
 
 
 @each_family
-def test_maxweight_is_stable_and_the_policy_matters(family):
+def test_maxweight_is_stable_and_beats_a_fixed_priority(family):
     env = gym.make("CRW-v0", network=random_network(family, 6, 100))
-    plain, mu, random = (
-        evaluate(kind(env), env, slots=20_000, replications=4) for kind in (MaxWeight, MuMaxWeight, Random)
-    )
-    assert not plain.diverging
+    agents = MuMaxWeight(env), MaxWeight(env), MaxWeight(env, weights=30.0 ** np.arange(6))  # almost a fixed priority
+    mu, plain, priority = (evaluate(agent, env, slots=20_000, replications=4) for agent in agents)
     assert not mu.diverging
-    assert random.mean_cost > 1.2 * mu.mean_cost
+    assert not plain.diverging
+    assert priority.mean_cost > 1.1 * mu.mean_cost
 
 
 def test_numpy_numbers_are_taken_as_they_are():
