@@ -2,6 +2,7 @@ from .agents.guarded import Guarded as Guarded
 from .agents.loading import load_agent as load_agent
 from .benchmark.board import Leaderboard as Leaderboard
 from .benchmark.board import leaderboard as leaderboard
+from .benchmark.suites import suite as suite
 from .evaluation.replications import Evaluation as Evaluation
 from .evaluation.replications import evaluate as evaluate
 from .evaluation.steady import SteadyState as SteadyState

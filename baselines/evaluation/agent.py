@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
+from gymnasium.spaces import GraphInstance
 
 from baselines.evaluation.transforms import Action, Observation, Transform, transformed
 from crw_gym.checks import Array, show
@@ -147,6 +148,8 @@ class Preprocessed:
 def as_batch(value: Observation) -> Observation:
     if isinstance(value, dict):
         return {key: as_batch(part) for key, part in value.items()}
+    if isinstance(value, GraphInstance):  # Gymnasium's batch of graphs is a tuple of them
+        return (value,)
     if isinstance(value, tuple):
         return tuple(map(as_batch, value))
     return None if value is None else np.asarray(value)[None]
@@ -155,4 +158,6 @@ def as_batch(value: Observation) -> Observation:
 def _rows_of(batch: Observation) -> Sequence[Observation]:
     if isinstance(batch, dict):
         return [dict(zip(batch, row, strict=True)) for row in _rows_of(tuple(batch.values()))]
-    return list(zip(*map(_rows_of, batch), strict=True)) if isinstance(batch, tuple) else batch
+    if isinstance(batch, tuple) and not isinstance(batch[0], GraphInstance):
+        return list(zip(*map(_rows_of, batch), strict=True))
+    return batch
