@@ -1,4 +1,4 @@
-"""Run the code of docs/libraries.md, which says what to install. Arguments choose recipes, as in `rllib minari`."""
+"""Run the recipes of docs/how-to/libraries.md. Arguments choose some of them, as in `rllib minari`."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import platformdirs
 
-PAGE = Path(__file__).resolve().parent.parent / "docs/libraries.md"
+PAGE = Path(__file__).resolve().parent.parent / "docs/how-to/libraries.md"
 PACKAGES = ["gymnasium", "torch", "stable-baselines3", "sb3-contrib", "tianshou", "torchrl", "ray", "minari"]
 LOCAL_RAY = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -42,7 +42,7 @@ raise SystemExit(not all(allowed))
 def recipes() -> dict[str, str]:
     """Each section's code, after that of the page's start, by the first word of its heading."""
     sections = PAGE.read_text("utf-8").split("\n## ")
-    start, *codes = ("".join(re.findall(r"^```py\n(.*?)^```", text, re.DOTALL | re.MULTILINE)) for text in sections)
+    start, *codes = ("".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)) for text in sections)
     return {text.split()[0].lower(): start + code for text, code in zip(sections[1:], codes, strict=True) if code}
 
 
