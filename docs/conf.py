@@ -8,6 +8,7 @@ from docutils import nodes
 import crw_gym
 
 DOCS = Path(__file__).resolve().parent
+HIDDEN_COLON = "\N{RATIO}"
 
 project = "crw-gym"
 release = crw_gym.__version__
@@ -61,6 +62,20 @@ def mark_prose_cells(app, document):
             cell["classes"].append("prose")
 
 
+def hide_colons(app, what, name, member, options, lines):
+    """Keep Napoleon from reading the words before a colon as the type of a property or of a returned value."""
+    for number, line in enumerate(lines):
+        starts_a_value = lines[number - 1] == "Returns:" if number else what in ("property", "attribute")
+        if starts_a_value:
+            lines[number] = line.replace(":", HIDDEN_COLON)
+
+
+def restore_colons(app, what, name, member, options, lines):
+    lines[:] = [line.replace(HIDDEN_COLON, ":") for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", hide_colons, priority=400)  # Napoleon has 500
+    app.connect("autodoc-process-docstring", restore_colons, priority=600)
     app.connect("source-read", adapt_links)
     app.connect("doctree-read", mark_prose_cells)
