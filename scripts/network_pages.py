@@ -34,6 +34,11 @@ def listing(names: Iterable[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
+def moves(network: Network) -> list[str]:
+    """From where to where each activity moves packets, with an arrow at which no line breaks."""
+    return [route.replace(" -> ", "&nbsp;→&nbsp;") for route in routes(network)]
+
+
 def description_and_source(env_id: str) -> tuple[str, str]:
     """The two parts of the docstring of the function that builds this id's network."""
     build = CATALOGUE[env_id].build
@@ -74,11 +79,11 @@ def activities(network: Network) -> Iterator[str]:
         [
             j,
             f"`{network.activity_names[j]}`",
-            route.replace("->", "→"),
+            move,
             listing(network.resource_names[r] for r in np.flatnonzero(network.C[:, j])),
             f"{network.service_rates[j]:.4g}",
         ]
-        for j, route in enumerate(routes(network))
+        for j, move in enumerate(moves(network))
     ]
     yield table(["Number", "Activity", "Moves packets", "Resources", "Mean rate"], rows, ["Number", "Mean rate"])
     if (network.servers > 1).any():
@@ -96,12 +101,9 @@ def index_actions(model: Model) -> Iterator[str]:
         "in which that does not happen."
     )
     if len(model.controls) <= MOST_LISTED_ACTIONS:
-        network = model.network
-        moves = [
-            f"`{name}` ({route.replace('->', '→')})"
-            for name, route in zip(network.activity_names, routes(network), strict=True)
-        ]
-        running = (", ".join(moves[j] for j in np.flatnonzero(control)) for control in model.controls)
+        activities_and_routes = zip(model.network.activity_names, moves(model.network), strict=True)
+        labels = [f"`{name}`&nbsp;({move})" for name, move in activities_and_routes]
+        running = (", ".join(labels[j] for j in np.flatnonzero(control)) for control in model.controls)
         yield table(["Action", "Runs"], [(k, names or "nothing") for k, names in enumerate(running)], ["Action"])
 
 
