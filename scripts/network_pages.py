@@ -179,7 +179,7 @@ def page(env_id: str, model: Model, own_results: list[Result]) -> Iterator[str]:
 def draw(network: Network, path: Path) -> None:
     """Save a picture of the network in its initial state."""
     idle, first_states = np.zeros(network.num_activities, int), [0] * len(network.modes)
-    imsave(path, Viewer(network, "rgb_array").render(network.initial, idle, 0, first_states))
+    imsave(path, np.asarray(Viewer(network, "rgb_array").render(network.initial, idle, 0, first_states)))
 
 
 def write_all(docs: Path, folder: Path) -> None:
