@@ -17,16 +17,19 @@ LOCAL_RAY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this keeps it on the loopback address
 }
 
-# Around each recipe: every action in training and in evaluation is held against its mask.
+# Around each recipe: every action that reaches `step` is held against its mask. The exceptions are the random actions
+# with which an evaluation first tries a stack of wrappers, as those are not the agent's.
 WATCH = """
-import crw_gym, numpy
+import crw_gym, numpy, traceback
+from baselines.evaluation.wrappers import trial
 
 allowed = []
 
 def watched(step):
     def watched_step(env, actions):
-        masks = numpy.atleast_2d(env.action_masks())
-        allowed.extend(masks[numpy.arange(len(masks)), actions])
+        if not any(frame.f_globals is vars(trial) for frame, _ in traceback.walk_stack(None)):
+            masks = numpy.atleast_2d(env.action_masks())
+            allowed.extend(masks[numpy.arange(len(masks)), actions])
         return step(env, actions)
     return watched_step
 
