@@ -1,4 +1,4 @@
-"""Fill the tables of docs/results.md from one run of `crw-gym benchmark`, without simulating anything.
+"""Fill the tables of docs/reference/results.md from one run of `crw-gym benchmark`, without simulating anything.
 
 python scripts/make_leaderboard.py runs/all              # from a new run, which also replaces docs/leaderboard.csv
 python scripts/make_leaderboard.py docs/leaderboard.csv  # from the stored figures, with the present labels
@@ -21,7 +21,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 LEARNED = ["trained-ppo", "trained-field"]
 TEXT_COLUMNS = {"env", "agent", "entry", "status", "note", "method", "track", "uses"}
 
-# Published costs, by network and then by the number that their source has in docs/results.md.
+# Published costs, by network and then by the number that their source has in docs/reference/results.md.
 PUBLISHED = {
     "CrissCrossIL": {1: "0.671"},
     "CrissCrossBM": {1: "2.833"},
@@ -122,7 +122,7 @@ def block(name: str) -> re.Pattern[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", type=Path, help="the run's folder or its results.json, or else a CSV of results")
-    parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of results.md")
+    parser.add_argument("--docs", type=Path, default=DOCS, help="the manual's folder")
     parser.add_argument("--fine", type=Path, help="the results.json of a longer run, for the published networks")
     args = parser.parse_args()
     if args.run.suffix == ".csv":
@@ -136,7 +136,7 @@ def main() -> None:
         parser.error("the page is for the networks as they are registered. Run without --set and --load.")
     if failures := tables.failures(records):
         parser.error(f"{failures[0]}. Run the benchmark again.")
-    page = (args.docs / "results.md").read_text("utf-8")
+    page = (args.docs / "reference/results.md").read_text("utf-8")
     blocks = {
         "ranking": ranking(records),
         "costs": with_legend(costs(networks), records),
@@ -146,7 +146,7 @@ def main() -> None:
         short = sum(map(tables.stopped_short, records))
         blocks["run"] = (
             f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
-            "that aim. [leaderboard.csv](leaderboard.csv) holds every cell.\n"
+            "that aim. [leaderboard.csv](../leaderboard.csv) holds every cell.\n"
         )
     elif not args.fine:  # the CSV lacks the longer run behind some of these rows, so only the headings are renewed
         rows = block("published").findall(page)[0].partition("\n")[2]
@@ -155,7 +155,7 @@ def main() -> None:
         before, after = block(name).split(page)
         page = before + text + after
     write_atomically(args.docs / "leaderboard.csv", results_csv(records))
-    write_atomically(args.docs / "results.md", page)
+    write_atomically(args.docs / "reference/results.md", page)
 
 
 if __name__ == "__main__":

@@ -24,12 +24,13 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
     ]
     records = [compare(record, records[0], 15.0) for record in records]
     Leaderboard(records, {"protocol": str(plan), "keywords": {}}).save(tmp_path / "run")
-    shutil.copy(plain.ROOT / "docs/results.md", tmp_path)
+    (tmp_path / "reference").mkdir()
+    shutil.copy(plain.ROOT / "docs/reference/results.md", tmp_path / "reference")
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "run/results.json"), "--docs", str(tmp_path)])
     pages = []
     for _ in range(2):
         runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
-        pages.append((tmp_path / "results.md").read_text("utf-8"))
+        pages.append((tmp_path / "reference/results.md").read_text("utf-8"))
     assert pages[0] == pages[1]
     assert "| 1 | trained-field | 3.3% " in pages[0]
     assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu, model-based) |  | 15.500 ± 0.010 |" in pages[0]
@@ -40,16 +41,17 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
     sys.argv += ["--fine", str(tmp_path / "fine/results.json")]
     runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
     before, after = "| 15.35 |  |  |  | 15.500", "| 15.35 |  |  |  | 15.250"
-    assert (tmp_path / "results.md").read_text("utf-8") == pages[0].replace(before, after)
+    assert (tmp_path / "reference/results.md").read_text("utf-8") == pages[0].replace(before, after)
     assert (tmp_path / "leaderboard.csv").read_bytes() == (tmp_path / "run/results.csv").read_bytes()
 
 
 def test_the_stored_csv_gives_the_same_figures_with_labels(tmp_path, monkeypatch):
-    old_page = Path(shutil.copy(plain.ROOT / "docs/results.md", tmp_path)).read_text("utf-8")
+    (tmp_path / "reference").mkdir()
+    old_page = Path(shutil.copy(plain.ROOT / "docs/reference/results.md", tmp_path / "reference")).read_text("utf-8")
     stored = plain.ROOT / "docs/leaderboard.csv"
     monkeypatch.setattr(sys, "argv", ["", str(stored), "--docs", str(tmp_path)])
     runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
-    page = (tmp_path / "results.md").read_text("utf-8")
+    page = (tmp_path / "reference/results.md").read_text("utf-8")
     for figure in (r"[\d.]+ ± [\d.]+", r"[a-z-]+ \| [\d.]+% .*"):  # the costs, and the rankings' rows
         assert sorted(re.findall(figure, page)) == sorted(re.findall(figure, old_page)) != []
     assert page.index("of model-free agents") < page.index("| longest-queue |") < page.index("of model-based agents")

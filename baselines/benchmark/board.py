@@ -26,7 +26,7 @@ from crw_gym.files import CannotWrite, PathLike, check_writable, write_atomicall
 class Leaderboard:
     """The results of `leaderboard`. It prints as tables, in a terminal and in a notebook.
 
-    Its parts are those of the file results.json, whose fields docs/benchmarking.md lists.
+    Its parts are those of the file results.json, whose fields docs/reference/file-formats.md lists.
 
     Attributes:
         records: One dictionary for each network and agent. Among its keys are `env`, `agent`, `status`, `mean_cost`

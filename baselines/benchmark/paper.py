@@ -1,4 +1,7 @@
-"""The experiments of Wunder, Zhou and Kasparick's paper, for `crw-gym reproduce`. docs/paper.md discusses them."""
+"""The experiments of Wunder, Zhou and Kasparick's paper, for `crw-gym reproduce`.
+
+docs/background/paper.md discusses them.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

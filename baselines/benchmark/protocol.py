@@ -1,4 +1,7 @@
-"""How long one cell of the benchmark is simulated, and with which estimator. docs/benchmarking.md describes it."""
+"""How long one cell of the benchmark is simulated, and with which estimator.
+
+docs/reference/benchmark.md describes it.
+"""
 
 import math
 import re

@@ -2,7 +2,7 @@
 
 Replications that never met an expensive event agree with each other, and are all wrong. So each cost that the model can
 charge becomes a `Risk`, whose rate is counted, read from the network (`disturbances.py`) or bounded from the tails of
-the queue lengths (`tails.py`). docs/evaluation.md lists the risks.
+the queue lengths (`tails.py`). docs/background/steady-state.md lists the risks.
 """
 
 import contextlib

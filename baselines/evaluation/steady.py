@@ -2,7 +2,7 @@
 
 This is a sequential procedure. The replications run on in rounds of growing length, and everything before a round is
 its warm-up. A round that has settled is corrected by control variates, and the last such rounds make the estimate.
-`_Rounds.run` is the loop, and docs/evaluation.md has the details.
+`_Rounds.run` is the loop, and docs/background/steady-state.md has the details.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Statistical tests of whether a run diverges, has settled into a steady state, or shows neither.
 
-They work on the blocks of time of a `Trace`. docs/evaluation.md explains the thresholds.
+They work on the blocks of time of a `Trace`. docs/background/steady-state.md explains the thresholds.
 """
 
 import math

@@ -4,5 +4,5 @@ Read `solver.py` first: its `solve` raises the caps on the queue lengths until t
 caps (`boundary.py`), `truncation.py` builds a finite Markov decision process (`mdp.py`) from the one-slot transitions
 of the law (`transitions.py`). `iteration.py` solves it by policy iteration, and evaluates each policy with
 `multigrid.py`. `truncated_solution.py` runs those steps and judges the truncation error. `table_policy.py` is the
-optimal policy as an agent, and `store.py` keeps solutions on disk. docs/optimum.md describes the method and its limits.
+optimal policy as an agent, and `store.py` keeps solutions on disk. docs/background/solver.md describes the method.
 """

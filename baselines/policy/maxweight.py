@@ -1,6 +1,6 @@
 """The MaxWeight families. Each only supplies a field μ(x), the weights of the queues, and `FieldPolicy` decides.
 
-Equation numbers are those of the paper (see docs/paper.md), and m is the number of queues.
+Equation numbers are those of the paper (see docs/background/paper.md), and m is the number of queues.
 """
 
 from collections.abc import Callable

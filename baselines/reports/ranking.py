@@ -1,7 +1,8 @@
 """Ranks entries across networks, following rliable (Agarwal and others, 2021).
 
 A run's gap is its excess over the network's best known cost, as a share of that cost. Its score is 1 / (1 + gap), or 0
-if it diverged, failed or is missing. Entries are ranked by their mean score. docs/benchmarking.md gives the reasons.
+if it diverged, failed or is missing. Entries are ranked by their mean score.
+docs/reference/benchmark.md gives the reasons.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The record of one agent on one network, and files of records as JSON and CSV.
 
-A record is a plain dictionary, whose fields docs/benchmarking.md lists. It is built in three steps: `measured` gives
-the figures of a run, `label` adds the names, and `compare` adds the gaps to μ-MaxWeight and to the optimum.
+A record is a plain dictionary, whose fields docs/reference/file-formats.md lists. It is built in three steps:
+`measured` gives the figures of a run, `label` adds the names, and `compare` adds the gaps to μ-MaxWeight and to the
+optimum.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""The recipe with which `train` runs Stable-Baselines3's algorithms. docs/neural.md says what each part is for."""
+"""The recipe with which `train` runs Stable-Baselines3's algorithms.
+
+docs/background/model-based-ppo.md says what each part is for.
+"""
 
 import math
 from collections.abc import Iterator

@@ -24,8 +24,9 @@ _MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords t
 def load_network(path: str | os.PathLike[str]) -> Network:
     """Read a network from a file.
 
-    A file names its `queues` and `activities`, and may add `resources` and `modes`; docs/networks.md describes the
-    format. Files of formats 1 and 2 are read, and reading one never runs code. `Network.save` writes such a file.
+    A file names its `queues` and `activities`, and may add `resources` and `modes`; docs/reference/networks.md
+    describes the format. Files of formats 1 and 2 are read, and reading one never runs code. `Network.save` writes
+    such a file.
 
     Args:
         path: The file. It is read as JSON if its name ends in .json, and otherwise as YAML.

@@ -1,4 +1,4 @@
-"""The schema of a network file, as pydantic models. docs/networks.md describes the format to users.
+"""The schema of a network file, as pydantic models. docs/reference/networks.md describes the format to users.
 
 Every scalar arrives as text. `Read(function)` names the function of `values.py` that converts it before pydantic checks
 its type.
