@@ -152,9 +152,7 @@ def _gradient(network: Network, h0: object) -> tuple[Array, Matrix]:
 def _fluid_hessian(network: Network) -> Matrix:
     """The Hessian of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
     if network.sparse_B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
-        raise NotApplicable(
-            "h0='fluid' is factors only for two queues in tandem. Use 'linear', 'quadratic' or a matrix."
-        )
+        raise NotApplicable("h0='fluid' is known only for two queues in tandem. Use 'linear', 'quadratic' or a matrix.")
     (c1, c2), alpha, nu2 = network.costs, network.arrival_rates[0], network.service_rates[1]
     if alpha >= nu2:
         raise ValueError(f"h0='fluid' needs an arrival rate below the second service rate, got {alpha} and {nu2}.")
