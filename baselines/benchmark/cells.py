@@ -57,6 +57,10 @@ class Prepared(NamedTuple):
     sources: dict[str, str | None]
     label: Label  # taken before an SB3 model is parted from the environment that it was trained on
 
+    def measure(self, plan: CellPlan) -> Record:
+        """Simulate the agent, and return its record with its label."""
+        return {**plan.measure(self.agent, self.env), **self.label}
+
 
 @dataclass(frozen=True, eq=False)
 class Cell:
@@ -105,10 +109,13 @@ class Cell:
         code = release("none" if is_classic else "*")  # new shipped weights do not affect a classic rule
         return digest([code, problem_key(model), model.encoding, names, agent, asdict(self.plan)])
 
-    def run(self, saved: Outcome | None = None) -> Outcome:
-        """Measure the cell, or return `saved` if the agent is unchanged. An exception becomes a failed outcome."""
+    def run(self, saved: Outcome | None = None, prepared: Prepared | None = None) -> Outcome:
+        """Measure the cell, or return `saved` if the agent is unchanged. An exception becomes a failed outcome.
+
+        The agent is made here, unless the caller has `prepared` it.
+        """
         try:
-            prepared = self.prepare()
+            prepared = prepared or self.prepare()
             return reusable(saved, prepared) or self.play(prepared)
         except (Exception, SystemExit) as error:
             return failure(error)
@@ -120,10 +127,9 @@ class Cell:
             return Prepared(agent, self.env, self.key, {}, label_of(agent))
         with self._isolated():
             setting = setting_for(agent := self._make_agent(), self.env)
-        label = label_of(agent, self.env)
-        agent, env = (
-            (without_training_state(setting.agent), setting.model) if setting.stack is None else (agent, self.env)
-        )
+        label, env = label_of(agent, self.env), self.env
+        if setting.stack is None:
+            agent, env = without_training_state(setting.agent), setting.model
         # The layers are listed because `VecNormalize` leaves the environment underneath it out of its own state.
         played = (without_training_state(setting.agent), layers_of(env), setting.statistics)
         return Prepared(agent, env, fingerprint(played, self._package), user_sources(self._package), label)
@@ -142,11 +148,9 @@ class Cell:
     def play(self, prepared: Prepared) -> Outcome:
         """Simulate the agent. If it reads files or calls other programs meanwhile, the result is not reusable."""
         if self.is_built_in:
-            return Outcome(
-                {**self.plan.measure(prepared.agent, prepared.env), **prepared.label}, prepared.fingerprint, {}
-            )
+            return Outcome(prepared.measure(self.plan), prepared.fingerprint, {})
         with self._isolated(), watching() as outside:
-            record = {**self.plan.measure(prepared.agent, prepared.env), **prepared.label}
+            record = prepared.measure(self.plan)
         return Outcome(record, None if outside else prepared.fingerprint, user_sources() | prepared.sources)
 
     @contextlib.contextmanager

@@ -49,7 +49,7 @@ def run_on_dask(cells: Mapping[Cell, Outcome | None], address: str) -> Finished:
             else:
                 unsent[cell] = prepared
         for cell, prepared in unsent.items():
-            yield cell, _run(cell, prepared)
+            yield cell, cell.run(prepared=prepared)
         if client:
             yield from _gather(client, futures, address, had_workers, last_join)
 
@@ -117,15 +117,13 @@ def _pack(cell: Cell, prepared: Prepared | None) -> bytes | None:
     by_value = cloudpickle.list_registry_pickle_by_value()
     modules = [m for m in user_modules() if m.__name__ not in by_value and sys.modules.get(m.__name__) is m]
     try:
-        if prepared and is_vec_env(
-            prepared.env
-        ):  # a pickle of `VecNormalize` silently lacks the environment underneath it
+        # A pickle of `VecNormalize` silently lacks the environment underneath it.
+        if prepared and is_vec_env(prepared.env):
             raise TypeError("it plays through the wrappers of a VecEnv")
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(
-            (dataclasses.replace(cell, agent=prepared.agent, env=prepared.env) if prepared else cell, prepared)
-        )
+        sent = dataclasses.replace(cell, agent=prepared.agent, env=prepared.env) if prepared else cell
+        return cloudpickle.dumps((sent, prepared))
     except Exception as error:
         print(f"{cell.title} cannot be sent to a worker ({error}), so it runs here.", file=sys.stderr)
         return None
@@ -140,11 +138,5 @@ def _unpack_and_run(payload: bytes, expected: str) -> Outcome:
     if release() != expected:
         raise RuntimeError("this worker has another version of crw-gym. Install the same one everywhere.")
     parallel.use_one_thread()  # Dask already runs a task per core
-    return _run(*cloudpickle.loads(payload))
-
-
-def _run(cell: Cell, prepared: Prepared | None) -> Outcome:
-    try:
-        return cell.play(prepared or cell.prepare())
-    except (Exception, SystemExit) as error:
-        return failure(error)
+    cell, prepared = cloudpickle.loads(payload)
+    return cell.run(prepared=prepared)

@@ -18,7 +18,7 @@ from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.setting import Setting, setting_for
-from baselines.evaluation.stepping import Runs, WrappedRuns, runs_for
+from baselines.evaluation.stepping import Runs, WrappedRuns, kind_of_run, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
 from baselines.evaluation.value_function import MAX_STATE_SIZE
@@ -122,16 +122,16 @@ class StoppingRule:
         seeds = derive_seeds(self.seed, self.replications, self.purpose)
         deadline = time.monotonic() + 60 * (self.minutes or math.inf)
         with runs_for(setting := setting_for(agent, env), seeds, resumable=True) as runs:
-            return _Rounds(self, setting, runs.kind, seeds, deadline).run(runs, report_progress)
+            return _Rounds(self, setting, seeds, deadline).run(runs, report_progress)
 
 
 class _Rounds:
     """One steady-state run in progress: its budget, the rounds that count, and the result of the previous round."""
 
-    def __init__(self, rule: StoppingRule, setting: Setting, kind: str, seeds: list[int], deadline: float) -> None:
-        self.rule, self.setting, self.kind, self.seeds = rule, setting, kind, seeds
+    def __init__(self, rule: StoppingRule, setting: Setting, seeds: list[int], deadline: float) -> None:
+        self.rule, self.setting, self.kind, self.seeds = rule, setting, kind_of_run(setting), seeds
         self.network = setting.model.network
-        self.max_slots = rule.max_slots or (MAX_SLOTS if rule.minutes else default_budget(self.network, kind))
+        self.max_slots = rule.max_slots or (MAX_SLOTS if rule.minutes else default_budget(self.network, self.kind))
         self.budget = _Budget(max(self.max_slots // len(seeds), 1), deadline)
         # The share of the cost below which rare states and the last of a slow start can hide from the replications.
         self.resolution = min(rule.precision, 0.002) / 10

@@ -17,7 +17,6 @@ from baselines.evaluation.setting import Setting
 from baselines.evaluation.trace import Progress, Simulation, Trace, join_traces, record_trace, shifted
 from baselines.evaluation.wrappers.replications import WrappedReplications
 from baselines.evaluation.wrappers.stack import Stack, borrowed
-from crw_gym.checks import Array
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.steps import COUNTS
@@ -40,21 +39,21 @@ def runs_for(
     Only `resumable` runs can be recorded more than once, or have their states sampled. `start` replaces the network's
     initial queue lengths, except in a wrapped run.
     """
-    agent, model, kind = setting.agent, setting.model, kind_of_run(setting)
-    if kind == "wrapped":
+    agent, model = setting.agent, setting.model
+    if setting.stack is not None:
         with borrowed(setting.stack, keep_controls=resumable) as wrappers:
             yield WrappedRuns(setting, wrappers, seeds, resumable)
     elif fuses(agent, model):
-        yield Runs(kind, model, Rollout(agent, model, seeds, start))
+        yield Runs(model, Rollout(agent, model, seeds, start))
     else:
-        yield Runs(kind, model, _Batched(agent, model, seeds, resumable, start))
+        yield Runs(model, _Batched(agent, model, seeds, resumable, start))
 
 
 class Runs:
     """Replications that run side by side. Each call of `record` continues where the last one ended."""
 
-    def __init__(self, kind: str, model: Model, simulation: Simulation) -> None:
-        self.kind, self._network, self._simulation, self._slot = kind, model.network, simulation, 0
+    def __init__(self, model: Model, simulation: Simulation) -> None:
+        self._network, self._simulation, self._slot = model.network, simulation, 0
 
     def record(self, slots: int, report_progress: Progress, every: int = 0, warmup: int = 0) -> Trace:
         """Run each replication for `warmup + slots` more slots, and sample one slot in `every` after the warm-up."""
@@ -67,8 +66,6 @@ class Runs:
 
 class WrappedRuns:
     """Replications that take turns in a stack of wrappers, as many at a time as it has environments."""
-
-    kind = "wrapped"
 
     def __init__(self, setting: Setting, wrappers: Stack, seeds: Sequence[int], resumable: bool) -> None:
         self._setting, self._wrappers, self._resumable = setting, wrappers, resumable
@@ -85,7 +82,7 @@ class WrappedRuns:
                 replications.resume()
             else:
                 replications = WrappedReplications(agent, model, self._wrappers, seeds)
-                runs = Runs(self.kind, model, replications)
+                runs = Runs(model, replications)
             done = turn * self._wrappers.size * (warmup + slots)
             traces.append(runs.record(slots, shifted(report_progress, done), every, warmup))
             interrupted |= replications.interrupted
@@ -110,43 +107,25 @@ class _Batched:
 
     def run(self, slots: int, every: int = 0, report_progress: Progress = lambda done: None) -> Segment:
         engine, (obs, masks), n = self._engine, self._observed, len(self.states)
-        accumulators = _Accumulators(engine, self.total, slots, every)
+        x, u, clock, *_ = engine.rows  # the engine updates these in place
+        lengths, samples = x[:, : engine.model.network.num_queues], slots // every if every else 0
+        states, controls = (np.zeros((n, samples, array.shape[1]), array.dtype) for array in (x, u))
+        total_before, counts_before = self.total.copy(), clock[:, COUNTS].copy()
+        areas = np.zeros(lengths.shape)
         for t in range(slots):
             engine.load(self._act(obs.reshape(n, -1), masks.reshape(n, -1).view(np.bool_) if masks.size else None))
-            accumulators.before(t)
+            if is_sampled := every and t % every == 0:
+                states[:, t // every] = x
             obs, masks = engine.step()
-            accumulators.after(t)
+            self.total -= engine.rewards
+            areas += lengths
+            if is_sampled:
+                controls[:, t // every] = u
             if t % 64 == 0:
                 report_progress(t * n)
         self._observed = obs, masks
-        return accumulators.segment()
-
-
-class _Accumulators:
-    """The accumulators and samples of one segment, read from an engine `before` and `after` each slot t."""
-
-    def __init__(self, engine: Engine, total: Array, slots: int, every: int) -> None:
-        self._engine, self._every = engine, every
-        x, u, clock, *_ = engine.rows
-        self._lengths, count = x[:, : engine.model.network.num_queues], slots // every if every else 0
-        self._total, self._earlier, self._areas = total, total.copy(), np.zeros(self._lengths.shape)
-        self._states, self._controls = (np.zeros((len(x), count, a.shape[1]), a.dtype) for a in (x, u))
-        self._counts = -clock[:, COUNTS]
-
-    def before(self, t: int) -> None:
-        if self._every and t % self._every == 0:
-            self._states[:, t // self._every] = self._engine.rows.x
-
-    def after(self, t: int) -> None:
-        self._total -= self._engine.rewards
-        self._areas += self._lengths
-        if self._every and t % self._every == 0:
-            self._controls[:, t // self._every] = self._engine.rows.u
-
-    def segment(self) -> Segment:
-        self._counts += self._engine.rows.clock[:, COUNTS]
-        cost = self._total - self._earlier
-        return Segment(cost, self._areas.sum(axis=1), self._counts, self._areas, self._states, self._controls)
+        cost, counts = self.total - total_before, clock[:, COUNTS] - counts_before
+        return Segment(cost, areas.sum(axis=1), counts, areas, states, controls)
 
 
 def _check_spaces(agent: Agent, model: Model) -> None:

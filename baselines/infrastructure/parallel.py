@@ -59,14 +59,8 @@ def use_one_thread() -> None:
     _inside.worker = True
 
 
-def pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), initializer=use_one_thread)
-
-
 def run_all(
-    jobs: Sequence[Callable[[], T]],
-    poll: Callable[[], None] = lambda: None,
-    stop: Callable[[], None] = lambda: None,
+    jobs: Sequence[Callable[[], T]], poll: Callable[[], None] = lambda: None, stop: Callable[[], None] = lambda: None
 ) -> list[T]:
     """Run the jobs in threads, and return their results in order.
 
@@ -74,7 +68,7 @@ def run_all(
     """
     if getattr(_inside, "worker", False):
         return [job() for job in jobs]
-    with pool() as threads:
+    with ThreadPoolExecutor(cores(), initializer=use_one_thread) as threads:
         try:
             futures = [threads.submit(job) for job in jobs]
             while wait(futures, timeout=0.1).not_done:

@@ -8,7 +8,6 @@ is a linear regression. Temporal differences ask for less, and give a far worse 
 import math
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -84,24 +83,19 @@ class ValueFunction:
         return float(total) / len(states)
 
 
-class Averages(NamedTuple):
-    """Two (n, 1 + m) estimates for each of n replications: the average cost, and then the m average queue lengths."""
-
-    sampled: Array  # plain averages over the samples
-    corrected: Array  # the same, with the control variates added
-
-
 def control_variate_averages(
     model: Model, states: Array, controls: Array, terms: int, seed: int, deadline: float = math.inf
-) -> Averages:
+) -> tuple[Array, Array]:
     """Returns the averages of sampled replications, without control variates and with them.
+
+    Both have the shape (n, 1 + m): for each of n replications, the average cost and then the m average queue lengths.
 
     Each replication is corrected by a function fitted to other replications, so the correction has mean zero. The first
     four arguments are those of `ValueFunction.fit`. Raises TimeoutError once `time.monotonic` is past the deadline.
     """
     with one_blas_thread():
         samples = _Samples(model, states, controls, terms, seed, deadline)
-        return Averages(samples.parts[..., samples.basis.size :].mean(axis=1), samples.cross_validate()[2])
+        return samples.parts[..., samples.basis.size :].mean(axis=1), samples.cross_validate()[2]
 
 
 class _Samples:
