@@ -22,9 +22,8 @@ def find_factory(spec: str) -> Callable[..., Agent]:
         NoFactory: If the module or the factory does not exist. An error within the module is raised as it is.
     """
     source, _, attribute = spec.rpartition(":")
-    folder, name = (
-        (str(Path(source).resolve().parent), Path(source).stem) if source.endswith(".py") else (os.getcwd(), source)
-    )
+    file = Path(source) if source.endswith(".py") else None
+    folder, name = (str(file.resolve().parent), file.stem) if file else (os.getcwd(), source)
     if folder not in sys.path:
         sys.path.append(folder)
     importlib.invalidate_caches()
@@ -36,7 +35,7 @@ def find_factory(spec: str) -> Callable[..., Agent]:
         raise NoFactory(
             f"There is no module {source!r} for the agent {spec!r}. Run from its folder, or install it."
         ) from None
-    if source.endswith(".py") and Path(module.__file__ or "").resolve() != Path(source).resolve():
+    if file and Path(module.__file__ or "").resolve() != file.resolve():
         raise NoFactory(f"{source} is missing, or hidden by another module called {name!r}. Rename the file.")
     found = module
     for part in attribute.split("."):

@@ -11,7 +11,6 @@ from baselines.environments import EnvLike, env_of, model_of, with_registered_wr
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_policy
 from crw_gym import checks
-from crw_gym.checks import show
 
 
 def kind_of(spec: str) -> str:
@@ -60,7 +59,7 @@ def load_agent(spec: str | os.PathLike[str], env: EnvLike, *, allow_pickle: bool
         [1, 1]
     """
     if not isinstance(spec, str | os.PathLike):
-        raise ValueError(f"spec must be a name, a path or 'module:factory', got {show(spec)}.")
+        raise ValueError(f"spec must be a name, a path or 'module:factory', got {checks.show(spec)}.")
     kind = kind_of(spec := os.fspath(spec))
     if kind == "built-in":
         name, options = parse_built_in(spec)

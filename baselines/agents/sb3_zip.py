@@ -95,9 +95,8 @@ def _statistics_beside(path: Path) -> list[Path]:
         own_folder = file.parent != path.parent and any(file.parent.glob("*.zip"))
         return own_folder or bool(_STEPS.search(owner(file))) or (path.parent / f"{owner(file)}.zip").exists()
 
-    return [file for file in files if owner(file) == path.stem] or [
-        file for file in files if not belongs_to_another_model(file)
-    ]
+    named_alike = [file for file in files if owner(file) == path.stem]
+    return named_alike or [file for file in files if not belongs_to_another_model(file)]
 
 
 def _holds_statistics(file: Path) -> bool:

@@ -55,9 +55,8 @@ def _turnover_time(model: Model) -> float:
 
     Stock counts as backlog here, because it too takes time to build up.
     """
-    with runs_for(
-        Setting(PerturbedMaxWeight(model), model), derive_seeds(0, 2, Purpose.PILOT), resumable=False
-    ) as runs:
+    pilot = Setting(PerturbedMaxWeight(model), model)
+    with runs_for(pilot, derive_seeds(0, 2, Purpose.PILOT), resumable=False) as runs:
         trace = runs.record(20_000, lambda done: None)
     served = float(trace.served.sum())
     return float(trace.queue_areas.sum()) / served if served > 0 else 0.0

@@ -93,10 +93,7 @@ class Leaderboard:
         Args:
             file: The text stream to print to. The default is standard output.
         """
-        for table in [
-            *tables.comparisons(self.records, ranked=True),
-            *tables.ranking_tables(self.ranking, narrow=True),
-        ]:
+        for table in tables.comparisons(self.records, ranked=True) + tables.ranking_tables(self.ranking, narrow=True):
             print_table(table, file)
         print(fit("\n".join(self._footer)), file=file)
 

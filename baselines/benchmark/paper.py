@@ -60,13 +60,8 @@ def _against_theta(env: str, h0: str) -> list[Record]:
 
 def experiments() -> Iterator[Experiment]:
     """Yield the experiments one by one. Each is simulated only when the caller asks for it."""
-    paper = [
-        "maxweight",
-        "h-maxweight-exp:theta=1",
-        "h-maxweight-exp:theta=10",
-        "h-maxweight-log:theta=10",
-        "mu-maxweight",
-    ]
+    h_maxweight = ["h-maxweight-exp:theta=1", "h-maxweight-exp:theta=10", "h-maxweight-log:theta=10"]
+    paper = ["maxweight", *h_maxweight, "mu-maxweight"]
     ties = [f"maxweight:ties={rule}" for rule in ("idle", "serve", "random")]
     for name, title, env, specs in [
         ("fig5_1a", "Fig. 5.1(a): equal weights", "CRW-Fig11-v0", paper),

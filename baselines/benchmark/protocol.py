@@ -72,9 +72,8 @@ class CellPlan:
         max_slots = self._max_slots(agent, env)
         if not self._uses_control_variates:
             return self._grow(agent, env, report_progress, self.precision, max_slots)
-        result = StoppingRule(self.precision, None, self.seed, self.replications, max_slots).run(
-            agent, env, report_progress
-        )
+        rule = StoppingRule(self.precision, None, self.seed, self.replications, max_slots)
+        result = rule.run(agent, env, report_progress)
         return measured(result, result.plan, agent)
 
     def _max_slots(self, agent: Agent, env: EnvLike) -> int:

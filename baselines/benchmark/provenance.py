@@ -43,10 +43,8 @@ imported_hash = functools.cache(file_hash)  # a process goes on running the code
 @functools.cache
 def release(shipped: str = "*") -> str:
     """A hash of crw-gym's source, and of the shipped policies in the data folders that match the pattern `shipped`."""
-    paths = [
-        path for folder in _PACKAGES for path in sorted([*folder.rglob("*.py"), *folder.glob(f"data/{shipped}/*.zip")])
-    ]
-    return digest([file_hash(path) for path in paths])
+    by_package = [sorted([*folder.rglob("*.py"), *folder.glob(f"data/{shipped}/*.zip")]) for folder in _PACKAGES]
+    return digest([file_hash(path) for paths in by_package for path in paths])
 
 
 @functools.cache

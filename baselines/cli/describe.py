@@ -40,9 +40,8 @@ def _number(value: float) -> str:
 
 def _with_numbers(table: Table, network: Network, columns: Mapping[str, str]) -> Table:
     """Add a column for each `{attribute of the network: title}`, unless its feature is not in use."""
-    arrays = {
-        title: getattr(network, name) for name, title in columns.items() if name not in UNUSED or network.used(name)
-    }
+    shown = [name for name in columns if name not in UNUSED or network.used(name)]
+    arrays = {columns[name]: getattr(network, name) for name in shown}
     rows = [[*row, *(_number(array[k]) for array in arrays.values())] for k, row in enumerate(table.rows)]
     return table._replace(header=[*table.header, *arrays], rows=rows)
 
@@ -64,13 +63,10 @@ def _activities(network: Network) -> Table:
 
 def _pools(network: Network) -> Table:
     """The table of resources that have several servers, or that may not idle."""
-    rows = [
-        [name, "routes arrivals" if r in network.dispatchers else "may idle" if idle else "cannot idle", str(servers)]
-        for r, (name, idle, servers) in enumerate(
-            zip(network.resource_names, network.idle, network.servers, strict=True)
-        )
-        if servers > 1 or not idle
-    ]
+    rows = []
+    for r in np.flatnonzero((network.servers > 1) | ~network.idle):
+        duty = "routes arrivals" if r in network.dispatchers else "may idle" if network.idle[r] else "cannot idle"
+        rows.append([network.resource_names[r], duty, str(network.servers[r])])
     return Table("Resources", ["name", "duty", "servers"], rows, text_columns=2)
 
 
@@ -121,9 +117,8 @@ def _details(network: Network, timing: Timing) -> Iterator[str]:
 
 def _distribution(shares: Mapping[str, float] | Mapping[int, float]) -> str:
     """A discrete distribution in words, such as "1 (0.5) or 2 (0.5)"."""
-    return " or ".join(
-        f"{outcome} ({share:.4g})" if len(shares) > 1 else str(outcome) for outcome, share in shares.items()
-    )
+    texts = (f"{outcome} ({share:.4g})" if len(shares) > 1 else str(outcome) for outcome, share in shares.items())
+    return " or ".join(texts)
 
 
 def _abridged(names: Sequence[str]) -> str:

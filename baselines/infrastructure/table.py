@@ -1,5 +1,6 @@
 """A table of text: for the terminal, and to paste as Markdown or LaTeX."""
 
+import html
 import re
 from collections.abc import Sequence
 from typing import NamedTuple, TextIO
@@ -48,13 +49,11 @@ def as_markdown(table: Table) -> str:
     """The table and its notes as Markdown, without the title."""
 
     def escape(text: str) -> str:
-        text = re.sub(r"([\\`*_\[\]|~$])", r"\\\1", printable(text))
-        return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return html.escape(re.sub(r"([\\`*_\[\]|~$])", r"\\\1", printable(text)), quote=False)
 
     rule = ["---" if k < table.text_columns else "--:" for k in range(len(table.header))]
-    lines = [
-        f"| {' | '.join(row)} |" for row in [map(escape, table.header), rule, *(map(escape, r) for r in table.rows)]
-    ]
+    header, *rows = (map(escape, row) for row in [table.header, *table.rows])
+    lines = [f"| {' | '.join(row)} |" for row in [header, rule, *rows]]
     return "\n".join([*lines, *(f"\n{escape(note)}" for note in table.notes)]) + "\n"
 
 

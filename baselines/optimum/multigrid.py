@@ -48,9 +48,7 @@ def partitions(grid: Grid, shape: tuple[int, ...], modes: int) -> list[Blocks]:
     The first `modes` axes are halved last, because neighbouring states of a mode need not be alike.
     """
     cells, found = grid.cells, list[Blocks]()
-    while True:
-        if len(cells) <= DIRECT:
-            return [*found, single_states(len(cells))]
+    while len(cells) > DIRECT:
         whole = modes if max(shape[modes:]) > 1 else 0
         halved = (*shape[:whole], *((size + 1) // 2 for size in shape[whole:]))
         coarse, rest, stride = np.zeros_like(cells), cells.copy(), 1
@@ -65,6 +63,7 @@ def partitions(grid: Grid, shape: tuple[int, ...], modes: int) -> list[Blocks]:
         block[members] = np.repeat(np.arange(len(start) - 1, dtype=Index), np.diff(start))
         found.append(Blocks(block, members, start))
         cells, shape = coarse[start[:-1]], halved
+    return [*found, single_states(len(cells))]
 
 
 def _lump(chain: MarkovChain, blocks: Blocks, weights: Array) -> tuple[MarkovChain, Array]:
@@ -108,7 +107,7 @@ class Poisson:
     """
 
     def __init__(self, chain: MarkovChain, levels: list[Blocks], discount: float, sizes: Array = _EQUAL) -> None:
-        self._walk, self._blocks, self._discount, self._sizes = chain, levels[0], discount, sizes
+        self._chain, self._blocks, self._discount, self._sizes = chain, levels[0], discount, sizes
         coarse, self._totals = _lump(chain, levels[0], sizes)
         self._coarse = Poisson(coarse, levels[1:], discount, self._totals) if levels[1:] else None
         if self._coarse is None:
@@ -131,7 +130,7 @@ class Poisson:
             means, coarse = _sum_blocks(self._blocks, r, self._sizes) / self._totals, np.zeros(len(self._totals))
             constant = self._coarse.solve(means, coarse, 2)
             step = _Step(coarse[self._blocks.block], np.empty(len(r), np.float32), np.array([constant]))
-            _smooth(self._walk, self._discount, r, step)
+            _smooth(self._chain, self._discount, r, step)
             g += _take_step(step, last, r, h)
             last = step
             if enough and r.std() < enough:

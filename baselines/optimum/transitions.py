@@ -74,7 +74,7 @@ class Transitions:
     def __init__(self, model: Model) -> None:
         self.model, network = model, model.network
         if model.coding.listed is None:
-            raise _too_many(network, f"more than {MAX_CONTROLS:,} controls, which is the limit")
+            raise _too_many(network, f"more than {MAX_CONTROLS:,} controls")
         self.controls = model.controls.astype(CONTROL)
         self._phase_axes, self._draw_axes = mode_axes(model)
         self.phases = self._phase_axes.shape
@@ -102,9 +102,7 @@ class Transitions:
     def check(self, count: float) -> None:
         """Raises TooLarge if this many transitions are past the limit."""
         if count > MAX_TRANSITIONS:
-            raise _too_many(
-                self.model.network, f"more than {MAX_TRANSITIONS:,} kinds of transition, which is the limit"
-            )
+            raise _too_many(self.model.network, f"more than {MAX_TRANSITIONS:,} kinds of transition")
 
     def at(self, points: Array, capped: Array) -> SlotOutcomes:
         """Lists the choices and outcomes at these points. `capped` marks the queues with a cap below their capacity."""
@@ -137,9 +135,8 @@ class Transitions:
         states = np.zeros((len(points), len(self.draws), self.model.state_size), np.int64)
         states[..., :m] = points[:, None, len(self.phases) :]
         if extensions := self.model.law().extensions:
-            states[..., m : m + len(extensions.capped)] = (
-                extensions.capacity[extensions.capped] - states[..., extensions.capped]
-            )
+            capped = extensions.capped
+            states[..., m : m + len(capped)] = extensions.capacity[capped] - states[..., capped]
             states[..., phases.places] = points[:, None, : len(self.phases)] * phases.units
             states[..., draws.places] = np.indices(draws.shape).reshape(len(draws.shape), len(self.draws)).T
             modes = extensions.modes
@@ -157,9 +154,7 @@ class Transitions:
             count = _list_rows(pack(law), states, controls, checked, controls[0].copy(), pack(out), rows)
             if count != TOO_MANY:
                 return _Rows(*(array[:count] for array in rows))
-        raise _too_many(
-            self.model.network, f"more than {_MAX_AT_ONCE:,} transitions from one state, which is the limit"
-        )
+        raise _too_many(self.model.network, f"more than {_MAX_AT_ONCE:,} transitions from one state")
 
 
 def _without_draws(law: Law) -> Law:
@@ -167,18 +162,16 @@ def _without_draws(law: Law) -> Law:
     if law.extensions is None:
         return law
     modes = law.extensions.modes
-    return law._replace(
-        extensions=law.extensions._replace(modes=modes._replace(moving=modes.moving[modes.kind[modes.moving] != DRAW]))
-    )
+    undrawn = modes._replace(moving=modes.moving[modes.kind[modes.moving] != DRAW])
+    return law._replace(extensions=law.extensions._replace(modes=undrawn))
 
 
 def _only_arrivals(law: Law, sources: Array) -> Law:
     """Returns the law in which, if no activity runs, nothing happens but the arrivals at the queues in `sources`."""
     if extensions := law.extensions:
         still = extensions.modes._replace(moving=extensions.modes.moving[:0])
-        extensions = extensions._replace(
-            modes=still, impatient=extensions.impatient[:0], dispatcher=np.full_like(extensions.dispatcher, -1)
-        )
+        no_dispatcher = np.full_like(extensions.dispatcher, -1)
+        extensions = extensions._replace(modes=still, impatient=extensions.impatient[:0], dispatcher=no_dispatcher)
     return law._replace(sources=sources, extensions=extensions)
 
 
@@ -241,7 +234,7 @@ def _too_many(network: Network, what: str) -> TooLarge:
             "Each slot of a cycle is a state of its own. Make the cycle a small whole number of slots, "
             "or compare with a learned field instead."
         )
-    return TooLarge(f"The network has {what} for the solver. {remedy}")
+    return TooLarge(f"The network has {what}, which is the limit for the solver. {remedy}")
 
 
 @kernel

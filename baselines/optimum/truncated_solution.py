@@ -151,9 +151,8 @@ class TruncatedSolution:
         # The tolerance is shared among the caps that matter, with a margin of two. The worst cap always moves.
         excess *= 2 * np.count_nonzero(excess > 0.1 / len(excess))
         excess[excess.argmax()] = max(excess.max(), 2)
-        limits = self.boundary.limits + [
-            cap_increase(marginal, e) if e > 1 else 0 for marginal, e in zip(self._marginals, excess, strict=True)
-        ]
+        rises = [cap_increase(marginal, e) if e > 1 else 0 for marginal, e in zip(self._marginals, excess, strict=True)]
+        limits = self.boundary.limits + rises
         caps = np.minimum(limits[:-1], self._model.network.capacity).astype(np.int64)
         if self.boundary.total is None:
             return Boundary(caps, charges_losses=True)

@@ -70,11 +70,10 @@ class _ThreadBuffers:
         if (known := self._by_size.get(n == 1)) and len(known[0].controls) == n:
             return known
         model = self.model
-        controls, actions = np.zeros((n, model.network.num_activities), CONTROL), np.zeros((n, *self.shape), np.int64)
+        controls = np.zeros((n, model.network.num_activities), CONTROL)
+        actions = np.zeros((n, max(self.shape, default=1)), np.int64)
         arrays = scratch(model.state_size), np.zeros((n, model.observation_size)), controls
-        buffers = DecisionBuffers(
-            model.law(), model.coding.encoder, self.key, *arrays, actions if self.shape else actions[:, None]
-        )
+        buffers = DecisionBuffers(model.law(), model.coding.encoder, self.key, *arrays, actions)
         self._by_size[n == 1] = buffers, pack(buffers)
         return self._by_size[n == 1]
 

@@ -107,16 +107,9 @@ class Priority(Policy):
         network = self.env_model.network
         size, servers = network.num_activities, network.servers.astype(np.int64)
         work = scratch(len(servers)), scratch(size), scratch(size, np.float64)
-        resources = Sparse.of(network.sparse_C)
-        return PriorityRule(
-            self._order,
-            self._cmu_index,
-            int(self._non_idling.sum()),
-            make_rate_multipliers(self.env_model),
-            resources,
-            servers,
-            *work,
-        )
+        resources, non_idling = Sparse.of(network.sparse_C), int(self._non_idling.sum())
+        multipliers = make_rate_multipliers(self.env_model)
+        return PriorityRule(self._order, self._cmu_index, non_idling, multipliers, resources, servers, *work)
 
 
 class CMu(Priority):

@@ -110,10 +110,8 @@ def _probes(m: int, scale: float) -> Iterator[tuple[Array, int]]:
                 others[i] = length
                 yield others, i
     for _ in range(40):
-        sizes = np.array(
-            [random.integers(_SHORT + 1, size=m), np.full(m, scale**0.5), scale * random.uniform(0.2, 1, m)]
-        )
-        x = np.round(sizes[random.choice(3, m, p=[0.4, 0.1, 0.5]), np.arange(m)])
+        sizes = [random.integers(_SHORT + 1, size=m), scale**0.5, scale * random.uniform(0.2, 1, m)]
+        x = np.round(np.choose(random.choice(3, m, p=[0.4, 0.1, 0.5]), sizes))
         x[random.integers(m)] = scale
         yield x, int(random.integers(m))
 
@@ -125,24 +123,18 @@ def _worst_at(function: Callable[[Array], object], m: int, scale: float) -> list
         mu = checks.floats("The field's result", function(x.copy()))
         if mu.shape != (m,):
             raise ValueError(f"The field must return {m} weights, got {show(mu)} at x={show(x)}.")
-        if not np.isfinite(np.abs(mu).sum()):
+        if not np.isfinite(abs(mu).sum()):
             raise OverflowError
         return mu
 
     worst = [(0.0, np.zeros(m))] * 3
     for x, i in _probes(m, scale):
         here, there = weights(x), weights(x + (np.arange(m) == i))
-        norm, next_norm = np.abs(here).sum(), np.abs(there).sum()
+        norm, next_norm = abs(here).sum(), abs(there).sum()
         values = [1.0] * 3  # a field that is zero at a large backlog idles, which the theorem excludes
         if norm and next_norm:
-            short = (
-                np.abs(here[x <= _SHORT]).max(initial=0) if scale**0.5 > _SHORT else np.abs(here[i]) * (x[i] <= _SHORT)
-            )
-            values = [
-                np.abs(there / next_norm - here / norm).max(),
-                short / norm,
-                np.abs(there - here).max() / norm,
-            ]
+            short = abs(here[x <= _SHORT]).max(initial=0) if scale**0.5 > _SHORT else abs(here[i]) * (x[i] <= _SHORT)
+            values = [abs(there / next_norm - here / norm).max(), short / norm, abs(there - here).max() / norm]
         worst = [(float(value), x) if value > old[0] else old for value, old in zip(values, worst, strict=True)]
     return worst
 

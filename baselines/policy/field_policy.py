@@ -218,11 +218,9 @@ class FieldPolicy(Policy):
     def _bound_field(self, fused: bool) -> Field:
         """A copy of the field with scratch space of its own, connected to the user's function if there is one."""
         field = with_own_scratch(self._field)
-        return (
-            field._replace(hook=self._user_function.log(fused))
-            if self._user_function and isinstance(field, PaperField)
-            else field
-        )
+        if self._user_function and isinstance(field, PaperField):
+            return field._replace(hook=self._user_function.log(fused))
+        return field
 
     def _rule(self, fused: bool = False) -> FieldRule:
         network = (model := self.env_model).network

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.field_policy import FieldPolicy
-from baselines.policy.paper_fields import EXP, LOG, MU, PERTURBATIONS, PLAIN, PaperField, paper_field
+from baselines.policy.paper_fields import MU, PERTURBATIONS, PLAIN, PaperField, paper_field
 from crw_gym import Network, checks
 from crw_gym.checks import Array
 
@@ -43,11 +43,9 @@ class PaperPolicy(FieldPolicy):
         Returns:
             ∇h0(y), shape (m,).
         """
-        return (
-            self._user_function(y)
-            if self._user_function
-            else self._field.offset + self._field.hessian.matrix(len(y)).T @ y
-        )
+        if self._user_function:
+            return self._user_function(y)
+        return self._field.offset + self._field.hessian.matrix(len(y)).T @ y
 
 
 class MaxWeight(PaperPolicy):
@@ -146,7 +144,7 @@ class HMaxWeight(PaperPolicy):
         penalty: float = 1,
     ) -> None:
         model = model_of(env)
-        kind = EXP if checks.one_of("perturbation", perturbation, ["exp", "log"]) == "exp" else LOG
+        kind = PERTURBATIONS.index(checks.one_of("perturbation", perturbation, ["exp", "log"]))
         self._set_up(model, *paper_field(model.network, kind, theta, h0), ties, seed, penalty)
 
 

@@ -33,10 +33,8 @@ def make_rate_multipliers(model: Model) -> RateMultipliers | None:
     for timing in model.network.service_timings:
         pair = [timing.rate, timing.sizes]
         if timing.rate.mode == timing.batch.mode:  # they vary together, so they make one factor
-            pair = [
-                Modulated(timing.rate.mode, tuple(np.multiply(*(part.values for part in pair)))),
-                Modulated(-1, (1,)),
-            ]
+            product = tuple(np.multiply(timing.rate.values, timing.sizes.values))
+            pair = [Modulated(timing.rate.mode, product), Modulated(-1, (1,))]
         for part in pair:
             seen = part.mode >= 0 and modes[part.mode].observed and part.mean(modes) > 0
             entries.append((extensions.modes.first + part.mode, 1, len(factors)) if seen else (0, 0, 0))

@@ -101,10 +101,8 @@ class RulePolicy(Policy):
         u = self._function(rule.observation)
         problem = f"rule gave {show(u)} at the observation {show(rule.observation)}, but"
         if (invalid := np.flatnonzero((u < 0) | (u > network.most_servers) | (u % 1 != 0))).size:
-            j = invalid[0]
-            raise ValueError(
-                f"{problem} {network.activity_names[j]!r} needs a whole number from 0 to {network.most_servers[j]}."
-            )
+            name, most = network.activity_names[invalid[0]], network.most_servers[invalid[0]]
+            raise ValueError(f"{problem} {name!r} needs a whole number from 0 to {most}.")
         r = np.argmax(network.sparse_C @ u - network.servers)
         raise ValueError(
             f"{problem} {network.resource_names[r]!r} can run only {network.servers[r]} at once. Choose among its "

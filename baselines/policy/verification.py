@@ -110,12 +110,10 @@ class _FunctionCheck:
             )
         function.keep_in_python()
         self._begin()
-        earlier = (
-            " Earlier slots of this run were checked only by sample, so run it again." if self._only_sampled else ""
-        )
         return (
             f"{function.name} gives {expected} at x={x}, but {logged} when Numba compiles it, so it runs in Python, "
-            f"which is slower. Usual causes are sums of comparisons, and integers beyond 64 bits.{earlier}"
+            "which is slower. Usual causes are sums of comparisons, and integers beyond 64 bits."
+            + (" Earlier slots of this run were checked only by sample, so run it again." if self._only_sampled else "")
         )
 
     def _search(self, inputs: Array, answers: Array, slots: int) -> tuple[Array, Array, Array] | None:

@@ -67,12 +67,10 @@ def rank(records: Sequence[Record]) -> list[Standing]:
     `rank` is the place among all entries, and `track_rank` the place among those of the same track.
     """
     networks = [(best_known(group), grouped_by(group, "entry")) for _, group in grouped(records)]
-    standings = [
-        _standing(entry, [(known, entries.get(entry, [])) for known, entries in networks])
-        for entry in grouped_by(records, "entry")
+    standings: list[Standing] = [
+        _standing(entry, [(known, entries.get(entry, [])) for known, entries in networks]) | common_label(runs)
+        for entry, runs in grouped_by(records, "entry").items()
     ]
-    for standing, runs in zip(standings, grouped_by(records, "entry").values(), strict=True):
-        standing.update(common_label(runs))
     standings.sort(key=lambda standing: -standing["score"])
     ranking = []
     for standing in standings:

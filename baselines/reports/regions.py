@@ -141,9 +141,8 @@ def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Arr
     engine.restart(slice(None), 0, states)
     obs, masks = engine.observe()
     obs[:, states.shape[1] :] = held
-    engine.load(
-        Actor(for_plain_observations(agent, model), len(states))(obs, masks.view(np.bool_) if masks.size else None)
-    )
+    act = Actor(for_plain_observations(agent, model), len(states))
+    engine.load(act(obs, masks.view(np.bool_) if masks.size else None))
     engine.step()
     return engine.rows.u
 

@@ -83,9 +83,8 @@ def comparisons(records: Sequence[Record], ranked: bool = False) -> list[Table]:
         unused = {"lost per slot": not any(record["loss_rate"] for record in group), "vs optimum": optimum is None}
         header = [name for name in _row(group[0], ranked) if not unused.get(name)]
         rows = [[row[name] for name in header] for row in (_row(record, ranked) for record in group)]
-        tables.append(
-            Table(title + ("" if optimum is None else f", optimum {optimum:.4g}"), header, rows, _notes(group))
-        )
+        caption = title if optimum is None else f"{title}, optimum {optimum:.4g}"
+        tables.append(Table(caption, header, rows, _notes(group)))
     return tables
 
 

@@ -104,9 +104,8 @@ class Axis(NamedTuple):
         for key, entry in value.items():
             if isinstance(key, str) and key not in numbers:
                 raise ValueError(f"In {keyword}: {checks.unknown(self.kind, key, numbers)}")
-            k = checks.whole(
-                f"Each key of {keyword}", numbers[key] if isinstance(key, str) else key, 0, len(numbers) - 1
-            )
+            number = numbers[key] if isinstance(key, str) else key
+            k = checks.whole(f"Each key of {keyword}", number, 0, len(numbers) - 1)
             if k in entries:
                 raise ValueError(f"{keyword} has {self.names[k]!r} by name and by number. Give it once.")
             entries[k] = entry

@@ -20,7 +20,7 @@ from crw_gym.network import validation
 from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, MAX_SERVERS, Axis, frozen
 from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
 from crw_gym.network.structure import NetworkStructure
-from crw_gym.network.timing import SINGLY, Timing, read_batch, read_mix, read_rates, read_stages, timings
+from crw_gym.network.timing import SINGLY, Mix, Timing, read_batch, read_mix, read_rates, read_stages, timings
 
 if TYPE_CHECKING:
     from crw_gym.network.loading import Loading, LoadReport
@@ -433,7 +433,7 @@ def digest(data: object) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def _proper_mixes(mixes: Mapping[int, Mapping[float, float]]) -> Mapping[int, Mapping[float, float]]:
+def _proper_mixes(mixes: Mapping[int, Mix]) -> Mapping[int, Mix]:
     """Drop the mixes that have a single branch, since they change nothing."""
     return MappingProxyType({k: mix for k, mix in mixes.items() if len(mix) > 1})
 

@@ -185,15 +185,14 @@ def _with_part(flows: Flows, network: NetworkStructure, part: Part) -> Flows:
     (states, size), others = part.moves.shape, ~np.isin(np.arange(network.num_queues), part.queues)
     effects = ((network.feeds - network.takes).multiply(others[:, None]).tocsc()[:, part.activities]) @ part.completions
     effects.resize(flows.effects.shape[0], size)
+    mean, factors = np.append(flows.rates.mean, np.ones(size)), [*flows.rates.factors, *[{}] * size]
     return Flows(
         effects=sparse.block_array([[flows.effects, effects], [None, part.moves]], format="csc"),
         arrivals=np.append(flows.arrivals, np.zeros(states)),
         C=sparse.block_array([[flows.C, None], [None, sparse.csc_array(np.ones((1, size)))]], format="csc"),
         servers=np.append(flows.servers, 1),
         dispatchers=np.append(flows.dispatchers, False),
-        rates=flows.rates._replace(
-            mean=np.append(flows.rates.mean, np.ones(size)), factors=[*flows.rates.factors, *[{}] * size]
-        ),
+        rates=flows.rates._replace(mean=mean, factors=factors),
         most=np.append(flows.most, np.full(size, np.inf)),
     )
 
@@ -235,10 +234,9 @@ def _explain_pile_up(tokens: Tokens, deadline: float) -> str:
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)
     stuck, fed = [names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]], np.flatnonzero(entered)
     origin = f" that arrive at {names[fed[0]]!r}" if len(fed) == 1 and names[fed[0]] not in stuck else ""
-    remedy = explain(network, short_of_packets(tokens, tokens.pools))
-    return (
-        f"Packets{origin} pile up in queue {', '.join(map(repr, stuck))} and can never leave, so no policy is stable. "
-    ) + (remedy or "Add an activity that leads from there to the exit, or balance the inputs of its join.")
+    where, remedy = ", ".join(map(repr, stuck)), explain(network, short_of_packets(tokens, tokens.pools))
+    remedy = remedy or "Add an activity that leads from there to the exit, or balance the inputs of its join."
+    return f"Packets{origin} pile up in queue {where} and can never leave, so no policy is stable. {remedy}"
 
 
 def _is_deterministic(network: NetworkStructure, bottleneck: list[int], token_rows: dict[int, Array]) -> bool:

@@ -67,14 +67,11 @@ def _busy_before(network: NetworkStructure, claimants: Matrix, j: int) -> list[i
     if not claimants.nnz or not network.idle[list(column(network.sparse_C, j))].all():
         return []
     left = column(network.takes, j)
-    return sorted(
-        {
-            r
-            for rival in {rival for queue in left for rival in column(claimants, queue)}
-            if all(count <= left.get(i, 0) for i, count in column(network.takes, rival).items())
-            for r in column(network.sparse_C, rival)
-        }
-    )
+    resources: set[int] = set()
+    for rival in {rival for queue in left for rival in column(claimants, queue)}:
+        if all(count <= left.get(i, 0) for i, count in column(network.takes, rival).items()):
+            resources.update(column(network.sparse_C, rival))
+    return sorted(resources)
 
 
 def _least_claim(network: NetworkStructure, needs: Matrix, r: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from crw_gym.checks import Array, Matrix
 from crw_gym.network.arguments import MAX_SERVERS, frozen
 from crw_gym.network.modes import Mode
-from crw_gym.network.timing import Timing
+from crw_gym.network.timing import Batch, Mix, Timing
 
 # The optional array arguments that files of format 1 lack, each with the default that leaves its feature unused.
 UNUSED = {
@@ -41,10 +41,10 @@ class NetworkStructure:
     batches: Mapping[int, Mapping[Any, object]]
     modes: tuple[Mode, ...]
     stages: Array
-    mix: Mapping[int, Mapping[float, float]]
+    mix: Mapping[int, Mix]
     arrival_stages: Array
-    arrival_mix: Mapping[int, Mapping[float, float]]
-    arrival_batch: Mapping[int, Mapping[int, float]]
+    arrival_mix: Mapping[int, Mix]
+    arrival_batch: Mapping[int, Batch]
     arrival_timings: tuple[Timing, ...]
     service_timings: tuple[Timing, ...]
     servers: Array
@@ -223,13 +223,12 @@ class NetworkStructure:
         An unused feature adds no key, so that a new feature leaves the keys of existing networks as they are.
         """
         batches = {j: self.service_timings[j].batch for j in self.batches}
+        modulated = {j: batch for j, batch in batches.items() if batch.mode >= 0}
         rates = [timing.rate for timing in self.arrival_timings + self.service_timings]
         optional = {
             "modes": [[mode.kind, mode.numbers.tolist(), mode.observed] for mode in self.modes],
             "rates_by_mode": [[k, rate.mode, list(rate.values)] for k, rate in enumerate(rates) if rate.mode >= 0],
-            "batches_by_mode": [
-                [j, b.mode, _pairs(dict(enumerate(b.values)))] for j, b in batches.items() if b.mode >= 0
-            ],
+            "batches_by_mode": [[j, b.mode, _pairs(dict(enumerate(b.values)))] for j, b in modulated.items()],
             **{name: _pairs(getattr(self, name)) for name in ("mix", "arrival_mix", "arrival_batch")},
         }
         return self.structure | {

@@ -13,6 +13,7 @@ MAX_STAGES = 1_000
 MAX_BRANCHES = 100  # of a mix
 
 Batch = Mapping[int, float]  # {number of packets: probability}
+Mix = Mapping[float, float]  # {multiple of the mean time: probability}
 SINGLY: Modulated[Batch] = Modulated(-1, (MappingProxyType({1: 1.0}),))  # one packet at a time
 UNMIXED = MappingProxyType({1.0: 1.0})  # every job has the same mean time
 
@@ -33,7 +34,7 @@ class Timing(NamedTuple):
     rate: Modulated[float]
     batch: Modulated[Batch]
     stages: int
-    mix: Mapping[float, float]
+    mix: Mix
 
     @property
     def peak(self) -> float:
@@ -89,7 +90,7 @@ def read_stages(label: str, value: object) -> int:
     return checks.whole(label, value, 1, MAX_STAGES)
 
 
-def read_mix(label: str, value: object) -> Mapping[float, float]:
+def read_mix(label: str, value: object) -> Mix:
     """Check `{multiple of the mean time: probability}`, and scale the multiples to mean 1.
 
     A mix that already has that mean is kept bit for bit, so that a copy of a network equals its original.
@@ -108,10 +109,7 @@ def read_mix(label: str, value: object) -> Mapping[float, float]:
 
 
 def timings(
-    rates: list[Modulated],
-    batches: Mapping[int, Modulated],
-    stages: list[int],
-    mix: Mapping[int, Mapping[float, float]],
+    rates: list[Modulated], batches: Mapping[int, Modulated], stages: list[int], mix: Mapping[int, Mix]
 ) -> tuple[Timing, ...]:
     """Combine the checked arguments into one `Timing` for each queue, or for each activity."""
     return tuple(Timing(rate, batches.get(k, SINGLY), stages[k], mix.get(k, UNMIXED)) for k, rate in enumerate(rates))

@@ -1,6 +1,6 @@
 """Tokens: conserved packets that stand for machines, kanban cards or set-ups, and so limit what can run at once."""
 
-from collections import Counter
+from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 
@@ -100,9 +100,9 @@ def _fitting(total: float, need: float) -> int:
 
 def _capped(batch: Batch, most: int) -> dict[int, float]:
     """Return the distribution of the smaller of the batch size and `most`."""
-    capped = Counter[int]()
+    capped = defaultdict[int, float](float)
     for count, share in batch.items():
-        capped.update({min(count, most): share})
+        capped[min(count, most)] += share
     return dict(capped)
 
 

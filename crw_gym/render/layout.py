@@ -91,11 +91,8 @@ class Layout:
             x, row = max(cells[sources].tolist()) if sources else min(cells[targets].tolist(), default=(0, height - 1))
             back = not sources or (bool(targets) and all(cells[i, 0] == x - 1 for i in targets))
             gap = x - 0.5 if back else x + 0.5
-            near = [
-                cells[i, 1]
-                for i in sources + targets
-                if abs(cells[i, 0] - gap) < 1 and cells[i, 1] // height == row // height
-            ]
+            ends = cells[sources + targets]
+            near = [end_y for end_x, end_y in ends if abs(end_x - gap) < 1 and end_y // height == row // height]
             gaps[gap, row // height].append((np.mean(near or [row]), j))
         self._row = max(1, _STEP * max(map(len, gaps.values())) / height)
         self.queues, self.activities = cells * (_PITCH, -self._row), np.zeros((len(self._sources), 2))

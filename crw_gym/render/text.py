@@ -33,9 +33,8 @@ def notable_resources(network: Network) -> Array:
 
 def lengths(network: Network, x: Array) -> list[str]:
     """Write each queue's length, as in "3", or "3/5" if it has a capacity."""
-    return [
-        f"{n}/{most:.0f}" if most < np.inf else str(n) for n, most in zip(x.tolist(), network.capacity, strict=True)
-    ]
+    pairs = zip(x.tolist(), network.capacity, strict=True)
+    return [f"{length}/{capacity:.0f}" if capacity < np.inf else str(length) for length, capacity in pairs]
 
 
 def usage(network: Network, u: Array, resources: Array) -> list[str]:

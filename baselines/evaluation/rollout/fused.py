@@ -152,15 +152,16 @@ class Rollout:
                     copy[rows] = array[rows]
             return True
 
+        def poll() -> None:
+            report_progress(sum(int(thread.state.signals[DONE]) for thread in threads))
+
         def stop() -> None:
             for thread in threads:
                 thread.state.signals[STOP] = 1
 
         segments = list(zip((ends - lengths).tolist(), ends.tolist(), samples, controls, strict=True))
         jobs = [partial(work, thread.rows, [thread.job(*segment) for segment in segments]) for thread in threads]
-        finished = parallel.run_all(
-            jobs, lambda: report_progress(sum(int(t.state.signals[DONE]) for t in threads)), stop
-        )
+        finished = parallel.run_all(jobs, poll, stop)
         if not self._verifier.accepts(n * sum(lengths), all(finished)):
             # A user's function was wrong when compiled. It runs in Python from now on, and the slots are run again.
             for array, copy in zip(live, initial, strict=True):

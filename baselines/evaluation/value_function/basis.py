@@ -177,9 +177,8 @@ class Basis:
     def _centred(self, states: Array) -> Array:
         """Returns the (N, F) features of N states, less their means over the samples. The constant stays 1."""
         out = np.empty((len(states), len(self._centre)))
-        _describe_all(
-            pack(self._features), np.ascontiguousarray(states, np.int64), np.zeros(len(self._features.first) - 1), out
-        )
+        levels = np.zeros(len(self._features.first) - 1)
+        _describe_all(pack(self._features), np.ascontiguousarray(states, np.int64), levels, out)
         return out - self._centre
 
     def terms(self, states: Array) -> Array:
@@ -196,12 +195,9 @@ class Basis:
         n, count, model = len(states), len(self._centre), self._model
         law, signals = enumerable(model.law()), len(self._features.first) - 1
         outcomes = make_outcomes(law, model.state_size, min(32 + len(law.alias_tables.value), _MAX_OUTCOMES))
-        per_signal = (
-            scratch(signals, np.float64),
-            scratch(signals, np.float64),
-            scratch(len(self._features.signals.row)),
-        )
-        work = _Work(self._term_of, *per_signal, scratch(count, Index), scratch(count, np.float64))
+        levels, moves = scratch(signals, np.float64), scratch(signals, np.float64)
+        moved = scratch(len(self._features.signals.row))
+        work = _Work(self._term_of, levels, moves, moved, scratch(count, Index), scratch(count, np.float64))
         out = _Moments(np.empty((n, count)), np.zeros((n, count)), np.zeros((groups, self.size + 1)), np.zeros(n))
         x, u = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(controls, CONTROL)
         _add_moments(pack(law), pack(outcomes), pack(self._features), pack(work), x, u, key, pack(out))

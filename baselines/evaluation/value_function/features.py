@@ -66,9 +66,8 @@ def choose_features(model: Model, states: Array, controls: Array, most: int) -> 
         features = [feature for feature in features if feature.rank < features[most].rank] or features[:most]
     used = sorted({feature.signal for feature in features})
     signals = np.array(list(rows.values())).reshape(-1, states.shape[1])[used]
-    return sparse.csc_array(signals), sorted(
-        feature._replace(signal=used.index(feature.signal)) for feature in features
-    )
+    renumbered = sorted(feature._replace(signal=used.index(feature.signal)) for feature in features)
+    return sparse.csc_array(signals), renumbered
 
 
 def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[Array, list[tuple]]]:

@@ -74,8 +74,7 @@ class Master:
         costs = np.concatenate([objective, np.zeros(width - first), -np.ones(extra)])
         if spare is not None:
             limits[0], limits[width:, 1] = self.best.load, SPARE * self.best.load
-            room = sparse.csr_array((np.ones(extra), (spare, np.arange(extra))), (timed.shape[0], extra))
-            timed = sparse.hstack([timed, room])
+            timed = sparse.hstack([timed, _ones_at(spare, timed.shape[0]).T.tocsr()])
         forced = np.repeat([hull.dispatcher for hull in self.hulls], [len(hull.activities) for hull in self.hulls]) > 0
         prices, most = self.loss or (np.zeros(first - 1), 0)
         upper = _stack([(timed, 0), (covers[~forced], 0), (sparse.csr_array([prices * self.flow_unit]), 1)], len(costs))
