@@ -5,3 +5,8 @@ Stable-Baselines3 zip to `sb3_zip.py`. `tuning.py` chooses the settings of the t
 any agent a stable policy to fall back on. `tracks.py` labels
 agents as model-based or model-free.
 """
+
+from baselines.agents.loading import load_agent
+from baselines.agents.names import AGENTS
+
+__all__ = ["AGENTS", "load_agent"]

@@ -7,3 +7,8 @@ the run in blocks of time. From that trace, `verdict.py` tests for divergence an
 the delay, and `rare_costs.py` widens the interval for rare events. `estimate.py` and `value_function/` add the control
 variates of `steady_state`.
 """
+
+from baselines.evaluation.replications import Evaluation, evaluate
+from baselines.evaluation.steady import SteadyState, steady_state
+
+__all__ = ["Evaluation", "SteadyState", "evaluate", "steady_state"]
