@@ -43,12 +43,12 @@ def one_model(args: Namespace) -> tuple[str, Model]:
 
 
 def agents(args: Namespace, model: Model, default: Sequence[str]) -> dict[str, Agent]:
-    """The agents of `--agent` by their specs, or else those of the `default` specs."""
+    """The agents of `--agent`, or else the `default` ones, each under its spec, such as "mu-maxweight:theta=5"."""
     return {spec: load_agent(spec, model, allow_pickle=args.allow_pickle) for spec in args.agent or default}
 
 
 def tracks(args: Namespace) -> dict[str, str]:
-    """The tracks that were stated with `--track`, by name. A name may be a spec that holds "=" itself."""
+    """Whether each agent named in `--track` is model-free or model-based. Its name may itself hold an "="."""
     stated = {}
     for text in args.track:
         name, equals, track = text.rpartition("=")

@@ -1,5 +1,6 @@
-"""An estimate of what a user's cost function adds beyond the truncation, where the solver cannot see it.
+"""An estimate of the error that truncating the queues makes under a user's cost function.
 
+The exact solver caps each queue's length, and so cannot see a penalty that begins at longer queues.
 The function is evaluated along rays that start at typical states and lengthen one queue, two queues or all of them.
 """
 
@@ -13,22 +14,24 @@ from baselines.optimum.boundary import Boundary, decay_rate
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
-# How far along a ray the probes lie: at every length at first, and then about 3% apart.
+# How far along a ray the probes lie: at every length at first, and then about 3% apart, to far beyond any cap.
 _STEPS = np.unique(np.concatenate([np.arange(200), np.geomspace(200, 20_000, 150).astype(np.int64)]))
 
 
 def cost_beyond(model: Model, boundary: Boundary, truncated: Array, marginals: list[Array], origins: Array) -> Array:
-    """Estimates the average cost that the cap on each of the m queues, and the cap on their sum, hides.
+    """Estimates how much of the average cost is missed for the cap on each of the m queues, and for that on their sum.
 
     Args:
         model: The model whose cost function is probed.
         boundary: The caps.
         truncated: (m + 1,) which of the queues, and their sum, can pass their caps in the real network.
-        marginals: The stationary distribution of each queue's length, and of their sum.
+        marginals: The stationary distribution of each queue's length, and of their sum, under the policy that is
+            optimal within the caps.
         origins: (n, m) the states from which the rays start.
 
     Returns:
-        (m + 1,) costs per slot. One is infinite if cheaper states lie beyond its cap.
+        (m + 1,) costs per slot. An entry is infinite if some state beyond its cap is cheaper than all those before it
+        on the ray, since the true optimum might then lie there.
     """
     hidden = np.zeros(len(marginals))
     for direction, origin in itertools.product(_directions(truncated[:-1]), origins):
@@ -41,9 +44,11 @@ def cost_beyond(model: Model, boundary: Boundary, truncated: Array, marginals: l
             continue
         # The chance of getting this far is at most that for any one of the queues that the ray lengthens.
         tail = np.min([_tail(marginals[i], lengths[beyond, i]) for i in np.flatnonzero(moved)], axis=0)
+        # The chance of ending at each probe, times the change of the cost there, which is an error whatever its sign.
         estimate = -np.diff(tail, append=0) @ np.abs(costs[beyond] - costs[0])
         if costs[beyond].min() < costs[~beyond].min() - 1e-9 * np.abs(costs[~beyond]).max():
             estimate = np.inf  # a policy might go there on purpose, however seldom this one does
+        # Rays overlap, so the worst one counts and not their sum.
         hidden[moved] = np.maximum(hidden[moved], estimate)
     return hidden
 
@@ -68,6 +73,6 @@ def _costs_along(model: Model, ray: Array) -> Array:
 def _tail(marginal: Array, lengths: Array) -> Array:
     """Returns the probabilities of at least these lengths, if the distribution is geometric from 3/4 of its cap on."""
     anchor = np.minimum(lengths, 3 * (len(marginal) - 1) // 4)
-    # Under a low cap the tail seems to fall faster than it does, so the rate is lowered.
+    # Under a low cap the tail seems to fall faster than it does, so the rate is lowered, by a cautious rule of thumb.
     rate = decay_rate(marginal) * max(0.8, 1 - 10 / len(marginal))
     return np.cumsum(marginal[::-1])[::-1][anchor] * np.exp(-rate * (lengths - anchor))

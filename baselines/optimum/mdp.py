@@ -1,11 +1,13 @@
 """A finite Markov decision process (MDP) on a grid, and the compiled passes over its states.
 
-The cells of the grid are numbered as in a C-ordered array, and the states are those cells that can be reached. To save
-memory, transitions are stored once for each kind of state and not for each state:
+The objective is the average cost. The grid has an axis for each queue's length, and for each mode with memory. Its
+cells are numbered as in a C-ordered array, and the states are those cells that can be reached. To save memory,
+transitions are stored once for each kind of state and not for each state:
 
 - A move is a transition written as an offset between cells. Staying put is not listed.
 - A kind is a set of states that have the same controls and moves, such as all states far from any boundary.
-- A draw is a joint state of the modes that are drawn anew in each slot. The agent sees it before it acts.
+- A draw is one combination of the random conditions that are independent from slot to slot, such as the qualities of
+  all radio channels. The agent sees it before it acts, and it needs no axis.
 - A choice is one admissible control of one kind of state under one draw.
 """
 
@@ -27,7 +29,7 @@ class Grid(NamedTuple):
 
     cells: Array  # (states,) int32: the cell of each state, in rising order
     present: Array  # per 64 cells, uint64: a bit for each that is a state; empty if all are
-    before: Array  # per 64 cells, uint32: the states that precede them
+    before: Array  # per 64 cells, uint32: the number of states before them
 
     @classmethod
     def full(cls, size: int) -> "Grid":
@@ -69,14 +71,14 @@ class MDP(NamedTuple):
     moves: Moves
     kind: Array  # (states,) uint32: the kind of each state
     choices: Array  # (kinds × draws + 1,) uint32: where the choices of each kind and draw begin
-    control: Array  # (choices,) the row in the model's table of controls
+    control: Array  # (choices,) its number in the network's list of all controls
     charge: Array  # (choices,) the expected cost of the slot's completions and losses
     cost: Array  # (states,) the holding cost
     first: int  # the state in which a run begins
 
     @property
     def mean_step(self) -> float:
-        """The order of magnitude of the number of cells that the state moves in one slot."""
+        """A third of the mean probability of leaving a state: roughly how far one queue moves in a slot."""
         return float(self.moves.chance.sum() / len(self.charge) / 3) or 1.0
 
     def chain_under(self, choice: Array) -> MarkovChain:
@@ -133,7 +135,7 @@ def improve(mdp: MDP, values: Array, choice: Array, gain: Array) -> None:
     """The policy improvement step, for the (states,) relative values h in `values`.
 
     It writes the greedy choices to `choice`, (states, draws), and Th - h to `gain`, (states,). T is the Bellman
-    operator.
+    operator. The least and the largest entry of Th - h are bounds on the optimal average cost.
     """
     draws = len(mdp.draws)
     for state in range(len(values)):

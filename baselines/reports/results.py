@@ -2,7 +2,10 @@
 
 A record is a plain dictionary, whose fields docs/reference/file-formats.md lists. It is built in three steps:
 `measured` gives the figures of a run, `label` adds the names, and `compare` adds the gaps to μ-MaxWeight and to the
-optimum.
+optimum. μ-MaxWeight is the paper's variant of MaxWeight, and the reference for all agents.
+
+An entry is what the ranking compares: one agent, or several that are the training seeds of one algorithm. An agent's
+track is "model-based", "model-free" or "not stated". A `Label` holds that, with a phrase on what the agent knows.
 """
 
 import math
@@ -66,7 +69,7 @@ def label(env: str, agent: str, model: Model, outcome: Record) -> Record:
 
 
 def track_label(record: Record) -> Label:
-    """The track of a record's agent, and what it uses. A record without these fields is judged by its agent's name."""
+    """The `Label` of a record's agent. An older record lacks it, and gets that of the built-in agent of its name."""
     if record.get("track"):
         return Label(track=record["track"], uses=record["uses"])
     return label_of_spec(record.get("agent", ""))
@@ -117,7 +120,8 @@ def compare(record: Record, reference: Record, optimum: float | None) -> Record:
 def _extra_half_width(record: Record) -> float:
     """The part of a record's half-width that the spread of its replications does not account for.
 
-    The estimator adds such a part for errors that all replications share, so pairing them does not cancel it.
+    `steady_state` adds such a part for errors that all replications share, such as a rare cost that none of them met.
+    Pairing the replications does not cancel it.
     """
     if record["ci95"] is None:
         return 0.0

@@ -6,7 +6,17 @@ Each is a named tuple with the same three methods, which handle one environment 
 - `decode(law, x, action, u)` writes the admissible control that the action stands for in state x to u.
 - `mask(law, x, out)` writes the action mask of state x to `out`, with 1 for what is admissible.
 
-`action` is a flat array, x a (state size,) state, u an (l,) control, and `out` a (mask size,) int8 array.
+`action` is a flat array, x a (state size,) state, u a control with the servers of each of the l activities, and `out` a
+(mask size,) int8 array. A kernel is a function compiled by Numba. The argument `law` holds the network as arrays:
+
+- `law.extensions` holds pools, non-idling resources and other optional features, and is None in a network without any.
+- `law.relays` is true if a packet may pass several activities in a slot. An activity can then run on packets that are
+  not in x yet, so only a control as a whole can be judged.
+- `law.claims` holds the packets and the buffer room that several activities compete for. `open_claims` makes all of
+  them available again, before a control is tested against them.
+
+No action in the space is an error. `admit` turns the control that it asks for into an admissible one: it stops the
+activities that find too few packets, and starts one on each non-idling resource that was left idle.
 """
 
 from typing import NamedTuple
@@ -72,6 +82,7 @@ def _startable_servers(law: Law, extensions: Extensions | None, x: Array, j: int
     """How many servers of activity j have the packets and the room to start, if nothing else runs."""
     if extensions is None:
         return 1 if covers(x, law.needs, j) else 0
+    # The timers are numbered with one for each queue's arrivals first, and then one for each activity.
     return allowance(x, law.needs, j, extensions.timers.servers[law.num_queues + j])
 
 
@@ -113,6 +124,7 @@ class ResourceActions(NamedTuple):
     def decode(self, law: Law, x: Array, action: Array, u: Array) -> None:
         for e in short_range(0, len(action)):
             for k in column(self.entries, e):
+                # The entry's first activity is choice 1. For a pool's entry, the next call replaces this by a count.
                 u[self.entries.row[k]] = action[e] == k - self.entries.start[e] + 1
         _assign_pool_servers(self, law, law.extensions, x, action, u)
         admit(law, x, u)
@@ -164,11 +176,12 @@ class ScoreActions(NamedTuple):
         for j in short_range(0, len(u)):
             self.weight_solver.gain[j] = score = min(max(action[j], -1.0), 1.0)
             scale = max(scale, abs(score))
+        # Ties are broken by idling, with a tolerance in proportion to `scale`, so no random stream is needed.
         best_control(self.weight_solver, law, x, IDLE, scale, np.uint64(0), u)
 
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
-        pass
+        pass  # every vector of scores is admissible, so the mask is empty
 
 
 Actions = IndexActions | ResourceActions | ScoreActions
@@ -191,6 +204,7 @@ def encode(encoder: Encoder, u: Array, action: Array) -> None:
         for e in short_range(0, len(action)):
             action[e] = 0
             for k in column(encoder.entries, e):
+                # This gives a choice its number, as u is 0 or 1, and a pool's entry its count, as it has one activity.
                 action[e] += u[encoder.entries.row[k]] * (k - signed(encoder.entries.start[e]) + 1)
     else:
         for j in short_range(0, len(action)):

@@ -1,4 +1,8 @@
-"""The arrays that both compiled loops work on, and the steps that they share.
+"""The arrays and the steps that the two compiled simulation loops share.
+
+The loop in `general.py` runs any policy slot by slot. The one in `event_skipping.py` is faster on some networks. `law`
+holds the network as arrays, a state is the m queue lengths followed by any modes and service progress, and a field of
+type `Scratch` is an array that only this thread writes to.
 
 There are n replications, m queues and l activities. An "area" is a queue length or backlog summed over slots, which
 is the area under its graph. A segment is the run of slots that one call of a loop covers.
@@ -17,19 +21,21 @@ from crw_gym.law.state import Law
 
 COST, AREA, ARRIVALS, LOST = range(4)  # the first columns of `RolloutState.sums`
 DONE, STOP = range(2)  # the entries of `RolloutState.signals`
-MAX_RUN = 2**14  # the most slots that a loop runs before it checks the stop flag or recomputes its weights
+MAX_RUN = 2**14  # the most slots that a loop runs before it checks the stop flag, or refreshes a policy's running sums
 
 
 class RolloutState(NamedTuple):
     """One thread's replications, and its scratch space."""
 
-    keys: Array  # (n, 2) the keys of the network's random stream, and of a randomised policy's or else 0
+    keys: Array  # (n, 2) the seeds of two random streams: the network's, and the policy's (0 if it draws nothing)
     states: Array  # (n, state size)
-    sums: Array  # (n, 2 + counts) the COST so far; the last segment's AREA, and from ARRIVALS on its counts
+    # Column COST is the total cost so far. The others are for the last segment alone: the AREA of the backlog, the
+    # ARRIVALS, the packets LOST, and then the number of each kind of event that has a price (see `Counters`).
+    sums: Array  # (n, 2 + number of counts)
     areas: Array  # (n, m) each queue's length, summed over the last segment
     weights: Array  # (m, 2) the linear and quadratic coefficients that `queue_cost` reads
     hook: CallLog  # calls the user's cost function, if there is one
-    skips_idle_events: bool  # whether the general loop takes that shortcut
+    skips_idle_events: bool  # whether to pass over a slot whose one event would complete an activity that is idle
     x: Scratch  # (state size,) the state of the running replication, and after a failure the state at fault
     u: Scratch  # (l,) its control
     area: Scratch  # (m,) its row of `areas`, while that is being summed
@@ -69,7 +75,10 @@ def sample_if_due(x: Array, samples: Array, taken: int, t: int, first: int, last
 
 @inline
 def store_results(law: Law, state: RolloutState, row: int, total: float, area: float, arrivals: int, lost: int) -> None:
-    """Store the state and the sums of the replication in this row at the end of a segment, and clear `state.area`."""
+    """Store the state and the sums of the replication in this row at the end of a segment, and clear `state.area`.
+
+    `total` is its cost so far, and `area` is its total backlog summed over the segment.
+    """
     copy(state.x, state.states[row])
     sums = state.sums[row]
     sums[COST], sums[AREA], sums[ARRIVALS], sums[LOST] = total, area, arrivals, lost

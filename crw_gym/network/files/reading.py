@@ -18,7 +18,7 @@ from crw_gym.network.files.schema import NetworkFile, PlainList
 from crw_gym.network.files.text import from_python, place, read_document
 from crw_gym.network.files.values import folded
 
-_MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # the keywords that list only some entries
+_MAPPINGS = ("batches", "mix", "arrival_mix", "arrival_batch")  # arguments of `Network` given as {index: value}
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
@@ -104,7 +104,11 @@ def _build(file: NetworkFile) -> Network:
 
 
 def _spelled(value: Any, spellings: Mapping[str, str]) -> Any:
-    """Replace the stand-ins among the keys of a nested value by the real names of the modes and states."""
+    """Replace placeholder keys in a nested value by the names that `spellings` gives for them.
+
+    `Network.save` writes a placeholder for a name that a file cannot hold, such as an empty one. Keys are the names of
+    modes, the random surroundings on which rates may depend, and of their states.
+    """
     if isinstance(value, dict):
         return {spellings.get(key, key): _spelled(entry, spellings) for key, entry in value.items()}
     return [_spelled(entry, spellings) for entry in value] if isinstance(value, list) else value
@@ -118,12 +122,13 @@ def _in_the_file(error: ValueError, file: NetworkFile) -> Invalid:
     keyword, number, *rest = keys
     section, key = FILE_KEYS[keyword]
     name = list(getattr(file, section))[number]
+    # For example, "service_rates[2] (repair)" becomes "`rate`", and "events='exclusive'" "`events: exclusive`".
     message = re.sub(rf"{keyword}\[{number}\]( \({re.escape(name)}\))?", f"`{key}`", str(error))
     return Invalid(re.sub(r"(events|arrivals)='(\w+)'", r"`\1: \2`", message), section, name, key, *rest)
 
 
 def _number_of(kind: str, name: str, numbers: Mapping[str, T], *keys: str) -> T:
-    """Look up the number of a queue or activity. Where the exit is a choice, its letter case does not matter."""
+    """Look up the number of a queue or activity. If "exit" is allowed here, it matches in any letter case."""
     if name in numbers:
         return numbers[name]
     if EXIT in numbers and numbers[EXIT] is None and folded(name) == EXIT:
@@ -137,7 +142,11 @@ def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> M
 
 
 def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, float]]]:
-    """Return the matrix B and the argument `routing`, from the `from` and `to` of every activity."""
+    """Return B and the argument `routing`, from the `from` and `to` of every activity.
+
+    B has a row for each queue and a column for each activity, with the net change that one completion makes for
+    certain.
+    """
     queues = {name: i for i, name in enumerate(file.queues)}
     destinations: dict[str, int | None] = queues | {EXIT: None}
     non_idling = {name for resource in file.resources.values() if not resource.idle for name in resource.activities}
@@ -145,7 +154,7 @@ def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, floa
     routing: dict[int, dict[int | None, float]] = {}
     for j, (name, activity) in enumerate(file.activities.items()):
         sources, keys = activity.sources or {}, ("activities", name, "to")
-        certain, shares = activity.to
+        certain, shares = activity.to  # the packets that each queue always gets, and one packet's routing probabilities
         for queue, count in sources.items():
             B[_number_of("queue", queue, queues, "activities", name, "from"), j] -= count
         for queue, count in certain.items():
@@ -159,15 +168,21 @@ def _effects(file: NetworkFile) -> tuple[Matrix, dict[int, dict[int | None, floa
             i = _number_of("queue", queue, destinations, *keys)
             routing[j][i] = routing.setdefault(j, {}).get(i, 0) + share
         moves = activity.sources is not None or any(queue in queues for queue in [*certain, *shares])
+        # An activity that moves no packet still has a use if it turns arrivals away, or keeps a server busy at a cost.
         if not (moves or activity.cost or name in non_idling):
             raise Invalid("`from` is missing, so this would do nothing. Name the queue that it serves.", *keys[:2])
     return _matrix(B, (len(queues), len(file.activities))), routing
 
 
 def _resources(file: NetworkFile) -> Matrix:
-    """Return the matrix C. An activity that no resource lists gets one of its own, which is added to `file`."""
+    """Return C, which has a 1 in a resource's row for each activity that uses it.
+
+    An activity that no resource lists gets one of its own, which is added to `file`, unless the file turns that off
+    with `own_resources: false`.
+    """
     activities = {name: j for j, name in enumerate(file.activities)}
     for name, resource in file.resources.items():
+        # YAML reads `{desk: a, b}` as a resource `desk` with one activity, and an empty resource called `b`.
         if isinstance(resource, PlainList) and not resource.activities and name in activities:
             raise Invalid("this is an activity, not a resource. Put a list in brackets: [a, b].", "resources", name)
     listed = {activity for resource in file.resources.values() for activity in resource.activities}
