@@ -1,4 +1,5 @@
 from .env.graph import GraphObservation as GraphObservation
+from .env.saved_state import EnvState as EnvState
 from .env.single import CRWEnv as CRWEnv
 from .env.vector import CRWVectorEnv as CRWVectorEnv
 from .network.description import Network as Network

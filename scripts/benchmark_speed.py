@@ -242,6 +242,19 @@ def start() -> Table:
     return Table("", ["work", "empty cache", "second run", "ratio"], [row])
 
 
+def resets() -> Table:
+    """A new load at a reset, against a new environment at that load. No load comes up twice."""
+    rows, loads = [], (0.3 + k * 1e-5 for k in itertools.count())
+    for name in ("Fig11", "CrissCrossBM", "LoadBalancer", "Reentrant6", "CallCentre"):
+        env = gym.make(env_id := f"CRW-{name}-v0")
+        changed, made = rates(
+            lambda: len([env.reset(options={"load": next(loads)}) for _ in range(20)]),  # noqa: B023
+            lambda: len([gym.make(env_id, load=next(loads)).reset() for _ in range(5)]),
+        )
+        rows.append([name, f"{1e3 / changed:.1f}", f"{1e3 / made:.1f}", f"{changed / made:.1f}×"])
+    return Table("", ["network", "ms for a reset", "ms for gym.make", "ratio"], rows)
+
+
 def solver() -> Table:
     race = benchmark_solver.race()
     rows = []
@@ -306,6 +319,6 @@ def shortcut_gains() -> Table:
 if __name__ == "__main__":
     print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
     tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
-    tables["shortcuts"] = shortcut_gains
+    tables |= {"shortcuts": shortcut_gains, "resets": resets}
     for name in sys.argv[1:] or tables:
         print(as_markdown(tables[name]()), flush=True)

@@ -9,7 +9,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from crw_gym.checks import Array
+from crw_gym.checks import Array, show
+from crw_gym.env.model import Model
+from crw_gym.env.reset_options import read_options
 from crw_gym.env.vector import CRWVectorEnv
 
 
@@ -17,16 +19,24 @@ class NativeVecEnv(VecEnv):
     """Adapts a `CRWVectorEnv` in the `SameStep` autoreset mode. It reports episodes as SB3's `Monitor` does."""
 
     def __init__(self, envs: CRWVectorEnv) -> None:
-        self.envs, self.model = envs, envs.model
+        self.envs = envs
         self._attributes: list[dict[str, object]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)
         self._returns, self._lengths = np.zeros(envs.num_envs), np.zeros(envs.num_envs, np.int64)
         self._began = time.time()
 
+    @property
+    def model(self) -> Model:
+        return self.envs.model
+
     def reset(self) -> Array:
-        starts = [self.envs.engine.initial_state(options) for options in self._options]
-        x = [np.broadcast_to(start, self.envs.engine.num_queues) for start in starts]
+        shared = [{name: value for name, value in own.items() if name != "initial_state"} for own in self._options]
+        if any(options != shared[0] for options in shared):
+            raise ValueError(f"All copies have the same network, so they need the same load, got {show(shared)}.")
+        model = read_options(self.envs.model, shared[0])[0]
+        x = [read_options(model, {"initial_state": own.get("initial_state")})[1] for own in self._options]
+        self.envs._use_model(model)
         obs, infos = self.envs.reset(seed=self._seeds, options={"initial_state": x})
         self.reset_infos = [{"action_mask": mask} for mask in infos["action_mask"]] if infos else [{} for _ in obs]
         self._returns[:], self._lengths[:] = 0, 0

@@ -48,4 +48,4 @@ class VecShapedReward(VecEnvWrapper):
         obs, rewards, ended, infos = self.venv.step_wait()
         for info, reward in zip(infos, self.engine.rewards.tolist(), strict=True):
             info["cost"] = -reward
-        return np.asarray(obs), self.shaping.reward(x, rows.u, clock, rewards).astype(np.float32), ended, infos
+        return np.asarray(obs), self.shaping.reward(self.engine, x, clock, rewards).astype(np.float32), ended, infos

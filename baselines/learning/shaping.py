@@ -83,9 +83,12 @@ class Shaping:
         self.centre = float(shaped.mean())
         self.scale = 0.05 * np.sqrt(1 - self.gamma) / (max(shaped.std(), 0.01 * rewards.std()) or 1.0)  # returns near 1
 
-    def reward(self, x: Array, u: Array, clock: Array, true_reward: Array) -> Array:
-        """The shaped rewards of one slot, from the states and clocks before it, its controls and its true rewards."""
-        return (true_reward + self.centre - self.drifts(x, u, clock) @ self._weights) * self.scale
+    def reward(self, engine: Engine, x: Array, clock: Array, true_reward: Array) -> Array:
+        """The shaped rewards of one slot, from the engine after it, and the states and clocks before it."""
+        if engine.model is not self._model:  # a reset has changed the load or the network. Any potential stays valid.
+            self._model = engine.model
+            vars(self).pop("_enumerator", None)
+        return (true_reward + self.centre - self.drifts(x, engine.rows.u, clock) @ self._weights) * self.scale
 
     def drifts(self, x: Array, u: Array, clock: Array) -> Array:
         """The (N, m + P) expected changes of Φ's terms: the lengths x_i, and then the products x_i x_k.

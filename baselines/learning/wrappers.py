@@ -140,7 +140,7 @@ class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """
         x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, reward, terminated, truncated, info = self.env.step(action)
-        shaped = self.shaping.reward(x, self.engine.rows.u, clock, np.array(reward)).item()
+        shaped = self.shaping.reward(self.engine, x, clock, np.array(reward)).item()
         return obs, shaped, terminated, truncated, info | {"cost": -self.engine.rewards.item()}
 
 
@@ -164,7 +164,7 @@ class VectorShapedReward(VectorWrapper):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         x, clock = self.engine.rows.x.copy(), self.engine.rows.clock.copy()
         obs, rewards, terminated, truncated, infos = self.env.step(actions)
-        shaped = np.where(self._resetting, 0.0, self.shaping.reward(x, self.engine.rows.u, clock, rewards))
+        shaped = np.where(self._resetting, 0.0, self.shaping.reward(self.engine, x, clock, rewards))
         costs = np.where(self._resetting, 0.0, -self.engine.rewards)
         self._resetting = (terminated | truncated) & self._resets_late
         if "final_info" in infos:

@@ -12,6 +12,7 @@ from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 from crw_gym.env.spec import PortableSpec
 from crw_gym.network.description import Network
+from crw_gym.render.viewer import Viewer
 
 T = TypeVar("T")
 
@@ -36,9 +37,10 @@ class _FixedKeyword:
 
     def __set__(self, env: "NetworkEnv", value: object) -> None:
         if type(env).__module__.startswith("crw_gym."):
+            at_reset = f"Use reset(options={{'load': {show(value)}}}), or make" if self._name == "load" else "Make"
             raise AttributeError(
                 f"Assigning {self._name} = {show(value)} would not change an environment that is already made. "
-                f"Make a new one, with gym.make(..., {self._name}={show(value)})."
+                f"{at_reset} a new one with gym.make(..., {self._name}={show(value)})."
             )
         vars(env)[self._name] = value
 
@@ -48,6 +50,7 @@ class NetworkEnv:
 
     model: Model
     engine: Engine
+    _viewer: Viewer
 
     load = _FixedKeyword()
     arrival_rates = _FixedKeyword()
@@ -91,6 +94,13 @@ class NetworkEnv:
     def _has_default_time_limit(self) -> bool:
         """Whether `gym.make` has put a `TimeLimit` around this environment."""
         return self.spec is not None and not vars(self).get("_made_without_limit")
+
+    def _use_model(self, model: Model) -> None:
+        """Simulate this model from the reset that follows."""
+        if model is not self.model:
+            self._viewer.close()
+            self.model, self._viewer = model, Viewer(model.network, self._viewer.mode)
+            self.engine.use_model(model)
 
     def _apply(self, function: Callable[[Self], T]) -> T:
         """Call the function on this environment, which is how evaluation reaches one in a worker process."""

@@ -5,14 +5,12 @@ time limits or automatic resets. The kernels that it calls are in `steps.py`.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy import empty  # imported by name, as looking up `np.empty` would take a twentieth of a step
 from numpy.typing import ArrayLike
 
-from crw_gym import checks
 from crw_gym.checks import Array, show
 from crw_gym.env import steps
 from crw_gym.env.model import Model
@@ -30,8 +28,12 @@ class Engine:
     """
 
     def __init__(self, model: Model, size: int, keep_controls: bool = False) -> None:
-        network = model.network
-        self.model, self.size, self.keep_controls = model, size, keep_controls
+        self.size, self.keep_controls = size, keep_controls
+        self.use_model(model)
+
+    def use_model(self, model: Model) -> None:
+        """Simulate this model from now on. All rows must `restart` before the next step."""
+        self.model, network, size = model, model.network, self.size
         self.rows = Rows(
             x=np.zeros((size, model.state_size), np.int64),
             u=np.zeros((size, network.num_activities), CONTROL),
@@ -73,18 +75,6 @@ class Engine:
         """From now on keep `rows.u` up to date, at some cost in speed."""
         self.keep_controls = True
         self._prepare()
-
-    def initial_state(self, options: Mapping[str, object] | None, batched: bool = False) -> Array:
-        """The queue lengths that the options of `reset` ask for: shape (m,), or also (size, m) if `batched`."""
-        for name in options or ():
-            checks.one_of("reset option", name, ["initial_state"])
-        if not options or options["initial_state"] is None:
-            return self.model.network.initial
-        x = checks.states("initial_state", options["initial_state"], self.num_queues)
-        if x.ndim == 2 and not (batched and len(x) == self.size):
-            raise ValueError(f"initial_state needs shape ({self.num_queues},), got shape {x.shape}.")
-        self.model.check_capacity(x)
-        return x
 
     def restart(self, rows: int | slice | Array, keys: ArrayLike, x: Array | int | None = None) -> None:
         """Begin new episodes in these rows, with these random keys, at the lengths x or the network's `initial`."""

@@ -25,12 +25,13 @@ from crw_gym.jit import Sparse, inline, kernel, pack, scratch, with_own_scratch
 from crw_gym.law.modes import begin, state_from_observation
 from crw_gym.law.state import CONTROL, LAWS, Law
 from crw_gym.network.catalogue import CATALOGUE
-from crw_gym.network.description import Network, under_law
+from crw_gym.network.description import Network, digest, under_law
 from crw_gym.network.law_arrays import flatten
 from crw_gym.network.starvation import explain
 
 KEYWORDS = ("network", "load", "arrival_rates", "arrivals", "costs", "cost_function", "law", "actions")
 NetworkLike = Network | str | os.PathLike[str] | Mapping[str, object]
+_SHARED = ("both_spaces", "_depths")  # cached properties that are the same at every load above 0
 CostFunction = str | Callable[[Array], float]
 
 
@@ -74,6 +75,7 @@ class Model:
             self.network = self.network.replace(**changes)
         self.law_name = checks.one_of("law", law, LAWS)
         self.network = under_law(self.network, self.law_name)
+        self._network_as_given = self.network
         if load is not None:
             self.network = self.network.at_load(load)
         if not callable(cost_function):
@@ -81,6 +83,29 @@ class Model:
         self.cost_function = cost_function
         self.coding = Encoding(self.network, actions)
         self.encoding = self.coding.name
+
+    def at_load(self, load: float) -> "Model":
+        """The model that `load=load` would have given. It shares with this one what does not depend on rates."""
+        given = self._network_as_given
+        if load == 0 or self.load == 0:  # which arrivals exist decides much of the rest
+            model = Model(given, load=load, cost_function=self.cost_function, law=self.law_name, actions=self.encoding)
+        else:
+            model, shared = object.__new__(Model), ("coding", "encoding", "law_name", "cost_function", *_SHARED)
+            vars(model).update({name: vars(self)[name] for name in shared if name in vars(self)})
+            model.network, model._network_as_given = given._at_load(load, given._with_rates), given
+            model._arrays = flatten(model.network, self.law_name, like=self._arrays[0])
+        model.catalogue_id = self.catalogue_id
+        return model
+
+    @cached_property
+    def dynamics(self) -> str:
+        """A digest of the network and the law. Models with the same one give a state the same future."""
+        return digest([self.network.description, self.law_name])
+
+    @cached_property
+    def both_spaces(self) -> tuple[spaces.Box, spaces.Space]:
+        """The observation space and the action space, for comparisons. An environment needs new ones to sample from."""
+        return self.observation_space(), self.action_space()
 
     def warn_if_unstable(self) -> None:
         """Warn if no policy is stable, or if an activity can never run."""
@@ -229,6 +254,10 @@ class Model:
 
     def depths(self) -> Array:
         """The most packets that one slot can take from each queue, shape (m,)."""
+        return self._depths.copy()
+
+    @cached_property
+    def _depths(self) -> Array:
         network = self.network
         return (network.takes.multiply(network.largest_batches).tocsr() @ self.controls.T).max(axis=1)
 
@@ -258,11 +287,15 @@ class Model:
         }
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: vars(self)[name] for name in ("network", "catalogue_id", "cost_function", "law_name", "encoding")}
+        return {
+            name: vars(self)[name]
+            for name in ("network", "_network_as_given", "catalogue_id", "cost_function", "law_name", "encoding")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         network = under_law(state["network"], state["law_name"])
         vars(self).update(state, network=network, coding=Encoding(network, state["encoding"]))
+        self._network_as_given = under_law(state.get("_network_as_given", network), self.law_name)
 
     def __deepcopy__(self, memo: object) -> "Model":
         return self

@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 
 from crw_gym import checks
 from crw_gym.checks import Array
+from crw_gym.env import saved_state
 from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import CostFunction, Model, NetworkLike
+from crw_gym.env.reset_options import read_options
+from crw_gym.env.saved_state import EnvState
 from crw_gym.law.distributions import draw_key
 from crw_gym.render.viewer import METADATA, Viewer
 
@@ -85,7 +88,7 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
     """
 
     metadata = METADATA
-    _has_new_generator = False
+    _has_new_generator = _has_started = False
 
     def __init__(
         self,
@@ -129,17 +132,69 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
 
         Args:
             seed: Fixes the random numbers of this episode and of the later ones. With None, the generator goes on.
-            options: May hold "initial_state", the queue lengths to start from, shape (m,).
+            options: May hold "initial_state", the queue lengths to start from, shape (m,). It may also hold a new
+                "load", and a new "network" with the same spaces, which both last until they are changed again.
 
         Returns:
             The first observation, and an info with the int8 "action_mask", which "scores" does not have.
 
         Raises:
-            ValueError: If the seed or an option is invalid, or a length exceeds its queue's capacity.
+            ValueError: If the seed or an option is invalid, or a length exceeds its queue's capacity. The
+                environment is then unchanged.
         """
-        x = self.engine.initial_state(options)
+        model, x = read_options(self.model, options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed, most=2**128))
+        self._use_model(model)
         self.engine.restart(0, draw_key(self.np_random), x)
+        self._has_started = True
+        return self._first_observation()
+
+    def get_state(self) -> EnvState:
+        """Save the present state, with its modes and its random numbers, for tree search and rollout methods.
+
+        Returns:
+            The state, which `set_state` restores any number of times.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If no episode has started.
+
+        Example:
+            >>> env = CRWEnv("CRW-Tandem-v0")
+            >>> _ = env.reset(seed=0)
+            >>> state = env.get_state()
+            >>> future = [env.step(3)[1] for _ in range(20)]
+            >>> _ = env.set_state(state)
+            >>> [env.step(3)[1] for _ in range(20)] == future
+            True
+        """
+        if not self._has_started:
+            raise gym.error.ResetNeeded("There is no state yet. Call reset before get_state.")
+        self._use_new_generator()
+        return saved_state.save(self.engine, [self.np_random], np.zeros(1, np.bool_))
+
+    def set_state(self, state: EnvState, seed: int | None = None) -> tuple[Array, dict[str, Any]]:
+        """Go on from a saved state. Wrappers know nothing of this, so plan on an unwrapped environment.
+
+        Args:
+            state: What `get_state` gave, in this environment or in another with the same network, load and law.
+            seed: With None, the same future follows as after `get_state`. A seed gives the same present and another
+                future. A planner must pass one, or it sees the arrivals that are really going to come.
+
+        Returns:
+            The observation and the info, as from `reset`.
+
+        Raises:
+            TypeError: If `state` is not from `get_state`.
+            ValueError: If it is from another network or from several environments, or if the seed is invalid. The
+                environment is then unchanged.
+        """
+        saved_state.check(self.engine, state)
+        seed = None if seed is None else checks.whole("seed", seed, most=2**128)
+        (self._np_random,), _ = saved_state.restore(self.engine, state, [seed])
+        self._np_random_seed, self._has_started = -1 if seed is None else seed, True
+        return self._first_observation()
+
+    def _first_observation(self) -> tuple[Array, dict[str, Any]]:
         self._note_generator_in_use()
         obs, masks = self.engine.observe()
         if self.render_mode == "human":
@@ -163,13 +218,17 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
             engine.first_action[0] = action  # the common case needs no array, and the kernel checks the range
         else:
             engine.load(action, batched=False)
-            if self._has_new_generator:
-                engine.reseed(draw_key(self.np_random))
-                self._note_generator_in_use()
+            self._use_new_generator()
         obs, mask = engine.step()
         if self.render_mode == "human":
             self.render()
         return obs, engine.first_reward[0], False, False, {"action_mask": mask} if engine.mask_size else {}
+
+    def _use_new_generator(self) -> None:
+        """If a generator has been assigned to `np_random`, draw the rest of this episode's random numbers from it."""
+        if self._has_new_generator:
+            self.engine.reseed(draw_key(self.np_random))
+            self._note_generator_in_use()
 
     def _note_generator_in_use(self) -> None:
         self._has_new_generator, self._takes_plain_index = False, self.model.encoding == "index"

@@ -70,7 +70,7 @@ def make_step_cache(model: Model, law: Law, rows: int, enabled: bool) -> StepCac
     """A step cache for that many rows. It has no room if the model is not supported or has too many patterns."""
     m = model.network.num_queues
     digits, shape = np.zeros((m, 2), np.int64), (0, 0, 0, m + 1)
-    if enabled and STEP_CACHE.applies_to(model) and model.encoding == "index" and m <= 16:
+    if enabled and model.encoding == "index" and m <= 16 and STEP_CACHE.applies_to(model):
         depths = model.depths()
         wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.alias_tables), m + 1)
         if 4 * math.prod(wanted) <= _CACHE_BYTES:

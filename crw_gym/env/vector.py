@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
+from crw_gym.env import saved_state
 from crw_gym.env.base import NetworkEnv
 from crw_gym.env.engine import Engine
 from crw_gym.env.model import KEYWORDS, CostFunction, Model, NetworkLike
+from crw_gym.env.reset_options import read_options
+from crw_gym.env.saved_state import EnvState
 from crw_gym.env.steps import SLOT
 from crw_gym.law.distributions import draw_key
 from crw_gym.render.viewer import METADATA, Viewer
@@ -129,7 +133,8 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
             seed: One seed per environment, or a number s for the seeds s, s + 1, and so on. Where it is None, that
                 environment's generator goes on.
             options: May hold "initial_state", queue lengths of shape (m,) or (num_envs, m), and "reset_mask", a boolean
-                array of shape (num_envs,) that says which environments to reset.
+                array of shape (num_envs,) that says which environments to reset. A new "load" or "network", as in
+                `CRWEnv.reset`, is for all environments.
 
         Returns:
             The (num_envs, observation size) observations, and infos with the "action_mask" of those that were reset.
@@ -140,8 +145,14 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
         """
         options = dict(options or {})
         chosen = self._check_reset_mask(options.pop("reset_mask", self._all))
-        x = np.broadcast_to(self.engine.initial_state(options, batched=True), (self.num_envs, self.engine.num_queues))
+        if not chosen.all() and (options.get("load") is not None or options.get("network") is not None):
+            raise ValueError(
+                "All rows have the same network, so a new load or network needs a reset without reset_mask."
+            )
         seeds = self._check_seeds(seed)
+        model, lengths = read_options(self.model, options, self.num_envs)
+        self._use_model(model)
+        x = np.broadcast_to(lengths, (self.num_envs, self.engine.num_queues))
         if self._has_new_generator:
             self._use_new_generator()
         for row in np.flatnonzero(chosen):
@@ -149,6 +160,49 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
                 self._generators[row] = np.random.default_rng(seeds[row])
         super().reset(seed=seeds[0])
         self._restart(chosen, x[chosen])
+        return self._first_observations(chosen)
+
+    def get_state(self) -> EnvState:
+        """Save the present state of all environments, as `CRWEnv.get_state` does for one.
+
+        Returns:
+            The state, which `set_state` restores any number of times.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If an environment has never been reset.
+        """
+        if None in self._generators:
+            raise ResetNeeded("There is no state yet. Call reset before get_state.")
+        if self._has_new_generator:
+            self._use_new_generator()
+        return saved_state.save(self.engine, list(filter(None, self._generators)), self._ended)
+
+    def set_state(
+        self, state: EnvState, seed: int | Sequence[int | None] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Go on from a saved state, as `CRWEnv.set_state` does.
+
+        Args:
+            state: The state of as many environments as these. The state of a single one is put into every row, so that
+                several actions or futures can be tried from it at once.
+            seed: Seeds as for `reset`, which give other futures. Rows with the same seed get common random numbers.
+                A row without one keeps the future of the saved state.
+
+        Returns:
+            The observations and the infos, as from `reset`.
+
+        Raises:
+            TypeError: If `state` is not from `get_state`.
+            ValueError: If it is from another network or another number of environments, or if a seed is invalid. The
+                environments are then unchanged.
+        """
+        saved_state.check(self.engine, state)
+        seeds = self._check_seeds(seed)
+        self._generators[:], self._ended[:] = saved_state.restore(self.engine, state, seeds)
+        self._has_new_generator = False
+        return self._first_observations(self._all)
+
+    def _first_observations(self, chosen: Array) -> tuple[Array, dict[str, Any]]:
         self._steps_until_boundary = 0
         obs, masks = self.engine.observe()
         if self.render_mode == "human":
@@ -294,7 +348,8 @@ class CRWVectorEnv(NetworkEnv, VectorEnv):
 
     def _check_attribute_is_free(self, name: str) -> None:
         if name in (*KEYWORDS, "np_random"):
-            remedy = "Assign it to the vector environment" if name == "np_random" else f"Make new ones with {name}=..."
+            remedies = dict.fromkeys(["load", "network"], "Pass it in the options of reset.")
+            remedy = (remedies | {"np_random": "Assign it to the whole."}).get(name, f"Make new ones with {name}=...")
             raise AttributeError(f"Setting {name!r} for each row would not change the environments. {remedy}")
 
     def render(self) -> tuple[Any, ...]:

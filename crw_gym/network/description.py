@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -32,6 +32,11 @@ _QUICK_SECONDS = 3  # the longest that a warning or a label waits for the load
 
 Entries = ArrayLike | Sequence[object] | Mapping[Any, object]  # one value for all, one each, or some by number or name
 Selected = Mapping[Any, object] | None  # entries for some queues or activities, by number or name
+
+_INDEPENDENT_OF_RATES = (
+    *("takes", "feeds", "room", "structure", "extended", "most_servers", "largest_batches"),
+    *("dispatchers", "is_dispatched", "must_run", "bounded", "starved"),
+)
 
 
 class Network(NetworkStructure):
@@ -298,6 +303,10 @@ class Network(NetworkStructure):
             ValueError: If `load` is negative or not finite, if the network has no arrivals or some can never leave, or
                 if a scaled rate is out of range, such as a probability above 1.
         """
+        return self._at_load(load, self.replace)
+
+    def _at_load(self, load: float, replace: Callable[..., "Network"]) -> "Network":
+        """`at_load`, where `replace` makes the copy from the new `arrival_rates` and `service_rates`."""
         if load != 0:
             load = checks.positive("load", load)
         if self.load == 0:
@@ -313,12 +322,23 @@ class Network(NetworkStructure):
         for j in np.flatnonzero(self.is_dispatched):
             services[j] = scaled_rate(self.service_timings[j])
         try:
-            scaled = self.replace(arrival_rates=list(map(scaled_rate, self.arrival_timings)), service_rates=services)
+            scaled = replace(arrival_rates=list(map(scaled_rate, self.arrival_timings)), service_rates=services)
         except ValueError as error:
             raise ValueError(f"load={load} is out of reach: {error}") from None
         report = self._load_report._replace(loading=self.loading._replace(load=float(load)))
         vars(scaled).update(_law=self._law, _load_report=report)
         return scaled
+
+    def _with_rates(self, arrival_rates: Entries, service_rates: Entries) -> "Network":
+        """A quick `replace` of the rates, none of which may become or cease to be 0. All else is shared."""
+        copy, lazy = object.__new__(Network), {name for name in vars(self) if hasattr(Network, name)}
+        vars(copy).update({name: value for name, value in vars(self).items() if name not in lazy})
+        vars(copy).update({name: getattr(self, name) for name in _INDEPENDENT_OF_RATES})
+        copy._read_arrivals(Axis("queue", self.queue_names), arrival_rates, self.arrival_batch)
+        if self.dispatchers:
+            copy._read_services(Axis("activity", self.activity_names), service_rates, self.batches)
+        validation.check(copy)
+        return copy
 
     @cached_property
     def overloaded(self) -> bool:

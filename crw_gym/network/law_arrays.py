@@ -55,11 +55,18 @@ def _count_distribution(timing: Timing, exclusive: bool) -> Distribution:
     return counts | {0: counts.get(0, 0.0) + (1 - chance)}
 
 
-def flatten(network: Network, law: str) -> tuple[Law, int]:
-    """Return the `Law` of the network under the named law, and the length of its state vector."""
+def flatten(network: Network, law: str, like: Law | None = None) -> tuple[Law, int]:
+    """Return the `Law` of the network under the named law, and the length of its state vector.
+
+    `like` may be the `Law` of the same network at another load above 0, whose matrices are then shared.
+    """
     m, size = network.num_queues, network.num_activities
     alias_tables, exclusive = distributions(network), network.events == "exclusive"
-    extensions, state_size = make_extensions(network, alias_tables) if needs_extensions(network) else (None, m)
+    is_extended = like.extensions is not None if like else needs_extensions(network)
+    extensions, state_size = make_extensions(network, alias_tables) if is_extended else (None, m)
+    tables = make_alias_tables([{value: p for value, p in table.items() if p > 0} for table in alias_tables])
+    if like and not (law == "constrained" and network.dispatchers):  # there the claims depend on the arrival rates
+        return like._replace(alias_tables=tables, extensions=extensions), state_size
     takes, gives = network.takes, network.sparse_B.maximum(0)
     room = network.room.tocsr()[np.flatnonzero(np.isfinite(network.capacity))]
     needs = sparse.vstack([0 * takes if law == "reflected" else takes, room], format="csc")
@@ -78,7 +85,7 @@ def flatten(network: Network, law: str) -> tuple[Law, int]:
         gives=Sparse.of(gives),
         needs=Sparse.of(needs),
         claims=Sparse.of(claims),
-        alias_tables=make_alias_tables([{value: p for value, p in table.items() if p > 0} for table in alias_tables]),
+        alias_tables=tables,
         sources=np.flatnonzero([timing.peak for timing in network.arrival_timings]).astype(Index),
         exclusive=exclusive,
         relays=relays,

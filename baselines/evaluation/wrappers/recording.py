@@ -47,7 +47,7 @@ class Recorder:
         self._initial = self._snapshot(generators=True)
         self._saved: dict[int, Snapshot] = {}
         self._engine: Engine | None = None
-        self._first_model = getattr(layers_of(env)[-1], "model", None)
+        self._model = self._first_model = getattr(layers_of(env)[-1], "model", None)
         self._steps: list[tuple[Array, ...]] = []
         self._error: Exception | None = None
         self._replaced = False
@@ -64,11 +64,11 @@ class Recorder:
         return [f"{type(layer).__name__}.{name}" for layer, name in omitted if not role_of(layer)]
 
     def follow(self) -> None:
-        """Record the environment that is now underneath, as a wrapper may have put a new one there."""
+        """Record the environment that is now underneath, as a wrapper may have replaced it or its network."""
         layers = layers_of(self._env)
         base = layers[-1]
         if isinstance(base, NetworkEnv):
-            if base.engine is self._engine:
+            if base.engine is self._engine and base.model is self._model:
                 return
             self._attach(base.engine)
         for layer in layers:
@@ -86,7 +86,8 @@ class Recorder:
                 "results cannot be averaged. Evaluate on each network in turn."
             )
         self._detach()
-        self._engine, self._replaced = engine, self._replaced or engine.model is not first
+        self._engine, self._model = engine, engine.model
+        self._replaced |= engine.model is not first
         if self._keep_controls:
             engine.record_controls()
         vars(engine)["step"] = self._step_engine  # it hides the method, so an ordinary step pays nothing for this

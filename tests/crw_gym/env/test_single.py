@@ -193,7 +193,7 @@ def test_the_signature_names_the_models_keywords_with_their_defaults(kind):
 
 def test_assigning_to_a_keyword_is_refused():
     for env in gym.make("CRW-Tandem-v0").unwrapped, gym.make_vec("CRW-Tandem-v0", 2):
-        with pytest.raises(AttributeError, match=r"gym.make\(\.\.\., load=0.3\)"):
+        with pytest.raises(AttributeError, match=r"reset\(options=\{'load': 0.3"):
             env.load = 0.3
         assert env.load == pytest.approx(0.9)
     mine = type("Mine", (type(gym.make("CRW-Tandem-v0").unwrapped),), {})("CRW-Tandem-v0")
