@@ -27,3 +27,5 @@ from .policy.maxweight import MuMaxWeight as MuMaxWeight
 from .policy.maxweight import PerturbedMaxWeight as PerturbedMaxWeight
 from .policy.rule_policy import RulePolicy as RulePolicy
 from .reports.regions import plot_decisions as plot_decisions
+from .reports.traces import Recording as Recording
+from .reports.traces import record as record

@@ -97,7 +97,8 @@ def build_parser() -> argparse.ArgumentParser:
     sub.option("--seed", "N", "Seed the training with this number. The default is 0.", type=count, default=0)
 
     sub = command("benchmark", "Measure agents on networks in steady state, and rank them.", envs="*")
-    _add_agents(sub, "All baselines are added, unless you name some of them.")
+    sub.option("--suite", "NAME", "Use the networks of this suite: starter, core or unseen.")
+    _add_agents(sub, "All baselines are added, unless you name some of them. {env} stands for each network's name.")
     text = "Rank these agents, the training seeds of one algorithm, as one entry. Repeat the flag for several entries."
     sub.option("--entry", ("NAME", "SPEC"), text, action="append", nargs="+", default=[])
     _add_simulation(sub, "0.2%%", "as many as the precision needs", "40", "as many as needed, or a tenth of --slots")
@@ -114,6 +115,12 @@ def build_parser() -> argparse.ArgumentParser:
     sub.option("--max-queue", "N", "Show queue lengths up to this one. The default is 20.", type=count, default=20)
     sub.option("--others", "N[,N...]", "Hold the other queues at this length or state. The default is 0.", default="0")
     sub.repeated("--mode", "MODE=STATE", "Hold an observed mode in this state, and not in its first.")
+    sub.option("--out", "FILE", "Write the picture to this .png, .svg or .pdf file.", required=True)
+
+    sub = command("trace", "Draw the queue lengths and the controls of agents over time, on common random numbers.")
+    _add_agents(sub, "The default is maxweight and mu-maxweight.")
+    sub.option("--slots", "N", "Run each agent for so many slots. The default is 2000.", type=count, default=2_000)
+    sub.option("--seed", "N", "Start every agent's run from this seed. The default is 0.", type=count, default=0)
     sub.option("--out", "FILE", "Write the picture to this .png, .svg or .pdf file.", required=True)
 
     sub = command("reproduce", "Run the paper's experiments again.", envs=0)

@@ -98,7 +98,7 @@ class _Batched:
     def __init__(
         self, agent: Agent, model: Model, seeds: Sequence[int], keep_controls: bool, start: ArrayLike | None
     ) -> None:
-        _check_spaces(agent, model)
+        check_spaces(agent, model)
         self._engine, self._act = Engine(model, len(seeds), keep_controls), Actor(agent, len(seeds))
         lengths = None if start is None else np.asarray(start)
         self._engine.restart(slice(None), [key_of(seed) for seed in seeds], lengths)
@@ -128,7 +128,7 @@ class _Batched:
         return Segment(cost, areas.sum(axis=1), counts, areas, states, controls)
 
 
-def _check_spaces(agent: Agent, model: Model) -> None:
+def check_spaces(agent: Agent, model: Model) -> None:
     """Refuses one of our policies if it was made for another network or another encoding of the actions."""
     own = getattr(agent, "env_model", None)
     if isinstance(own, Model) and (own.encoding, own.network.structure) != (model.encoding, model.network.structure):

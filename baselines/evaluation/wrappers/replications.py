@@ -65,10 +65,8 @@ class WrappedReplications:
         chunk = int(np.clip(_ENTRIES // (self._stack.size * (self._model.state_size + 20)), 1, 1024))
         for done in range(0, slots, chunk):
             count = min(chunk, slots - done)
-            self._play(count)
             sampled = slice(-done % every, None, every) if every else slice(0)
-            for row in range(n):
-                own = self._take(row, count)
+            for row, own in enumerate(self.next_slots(count)):
                 displaced[row] += self._displacement(row, own)[:m]
                 # The costs are added one by one, so that they round as in a loop that steps by hand.
                 self.total[row] = np.cumsum(np.append(self.total[row], -own.rewards))[-1]
@@ -81,11 +79,16 @@ class WrappedReplications:
         states_seen, controls_run = (np.array([np.concatenate(parts) for parts in rows]) for rows in (states, controls))
         return Segment(self.total - earlier, areas.sum(axis=1), counts, areas, states_seen, controls_run, displaced)
 
+    def next_slots(self, count: int) -> list[Slots]:
+        """Run on for that many slots, and return them for each replication."""
+        self._play(count)
+        return [self._take(row, count) for row in range(len(self.states))]
+
     def _play(self, count: int) -> None:
         """Step the stack until each replication has at least `count` slots waiting."""
         stack, actor, idle_steps, least = self._stack, self._actor, 0, self._least_waiting()
         while least < count:
-            steps = count - least
+            steps = min(count - least, 1024)
             for _ in range(steps):
                 masks = stack.masks() if actor.takes_masks else None
                 plain = stack.plain_observations() if actor.takes_plain_observations else None
