@@ -42,7 +42,7 @@ def load_sb3(path: Path, env: EnvLike, allow_pickle: bool) -> Agent:
             f"{path} plays {agent.action_space} on observations of shape {agent.observation_space.shape}, but this "
             f"environment has {actions} and {observations.shape}. Use its own network, with its own wrappers."
         )
-    normalised = was_normalised(agent, model.network.num_queues)
+    normalised = was_normalised(agent, model.network.num_queues, is_readable=not wrapped)
     files = [] if normalised is False else _statistics_beside(path)
     if len(files) == 1 and (normaliser := _unpickle(files[0])).norm_obs:
         # Off-policy models keep `_last_original_obs` in any case, so it may be other wrappers that they need.

@@ -10,11 +10,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
 from baselines.environments.layers import is_closed, is_instance
 from baselines.evaluation.transforms import Observation, Statistics, Transform
 from baselines.evaluation.wrappers.known import (
+    NORMALIZE,
     VEC_NORMALIZE,
     Description,
     Effect,
@@ -72,7 +72,8 @@ def needed_transforms(
     needed = _with_own_statistics(agent, transforms_in(given)) if held is None else _from_held(held, given)
     if held is None or len(needed) == len(transforms_in(given)):
         _check_space(model.observation_space, observation_space, has_same_wrappers=held is not None)
-    _check_last_observation(model, needed, bool(unknown_in(given)), num_queues)
+    if held is None or model._last_obs is None:  # otherwise it was last trained on the environment that it holds
+        _check_last_observation(model, needed, bool(unknown_in(given)), num_queues)
     return needed
 
 
@@ -172,23 +173,29 @@ def _are_lengths(observations: Observation, num_queues: int, logarithms: bool = 
         return logarithms and not (lengths < 0).any() and np.allclose(np.expm1(lengths), np.expm1(lengths).round())
 
 
-def was_normalised(model: SB3Model, num_queues: int) -> bool | None:
-    """Whether `VecNormalize` changed the model's last observation in training. None if that cannot be told."""
-    last, original = model._last_obs, model._last_original_obs
-    if original is None:
-        return False if last is not None else None
+def was_normalised(model: SB3Model, num_queues: int, is_readable: bool) -> bool | None:
+    """Whether `VecNormalize` changed the model's observations in training, or None if that cannot be told.
+
+    `is_readable` says that the wrappers underneath it show queue lengths or their logarithms. A model keeps an original
+    observation under any `VecNormalize`, also one for rewards alone, and an off-policy model always keeps one. That
+    observation is an earlier one than its last, so the two cannot be compared.
+    """
+    last = model._last_obs
     if last is None:
         return None
-    if hasattr(model, "rollout_buffer"):
-        return not data_equivalence(last, original, exact=True)
-    # An off-policy model keeps an earlier observation as the original one, even without `VecNormalize`.
-    if _are_lengths(original, num_queues, logarithms=True):
-        return not _are_lengths(last, num_queues, logarithms=True)
-    return None if last[0] in model.observation_space else True
+    if model._last_original_obs is None:
+        return False
+    if not isinstance(last, np.ndarray):
+        return None
+    if _are_lengths(last, num_queues, logarithms=True):
+        return False
+    is_outside = (last < model.observation_space.low).any() or (last > model.observation_space.high).any()
+    return True if is_readable or is_outside else None
 
 
 def _check_last_observation(model: SB3Model, needed: list[Transform], has_unknown: bool, num_queues: int) -> None:
-    normalised, normalises = was_normalised(model, num_queues), VEC_NORMALIZE in names(needed)
+    normalised = was_normalised(model, num_queues, not has_unknown and NORMALIZE not in names(needed))
+    normalises = VEC_NORMALIZE in names(needed)
     seen = model._last_original_obs if normalised else model._last_obs
     is_plain = not has_unknown and names(needed) in ([], [VEC_NORMALIZE])
     if (normalised and not normalises) or (is_plain and not _are_lengths(seen, num_queues)):

@@ -118,6 +118,12 @@ def test_a_loaded_model_is_checked_by_its_space_and_its_last_observation(tmp_pat
         costs(reloaded(trained(logged()), tmp_path), envs)
 
 
+def test_normalising_the_rewards_alone_changes_no_observation(tmp_path):
+    model = trained(vec.VecNormalize(LogObservation(make_sb3_vec_env(ID, 1)), norm_obs=False))
+    assert model._last_obs.any()
+    assert costs(model, ID) == costs(reloaded(model, tmp_path), logged()) == by_hand(model, vec.DummyVecEnv([logged]))
+
+
 def test_a_model_outlives_its_worker_processes():
     envs = vec.VecNormalize(vec.SubprocVecEnv([lambda: gym.make(ID)], "fork"))
     before = costs(model := trained(envs), ID)
