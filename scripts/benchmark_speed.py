@@ -1,7 +1,7 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
 It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
-Name tables to get only those: peers, start, solver, variance, growth, shortcuts.
+Name tables to get only those: peers, start, solver, variance, growth, shortcuts, resets.
 """
 
 import importlib.util

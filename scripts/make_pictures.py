@@ -23,15 +23,24 @@ def frames_of(spec: str, caption: str, slots: int = 60) -> list[np.ndarray]:
     for _ in range(slots):
         obs = env.step(act(obs, None))[0]
         frame = Image.fromarray(np.asarray(env.render()))
-        ImageDraw.Draw(frame).text((240, 4), caption, "black", ImageFont.load_default(18))
+        ImageDraw.Draw(frame).text((170, 4), caption, "black", ImageFont.load_default(18))
         frames.append(np.array(frame))
     return frames
 
 
+def draw_fig11() -> None:
+    """The network of the README, with a few packets in it."""
+    env = gym.make("crw_gym:CRW-Fig11-v0", render_mode="rgb_array")
+    env.reset(seed=0, options={"initial_state": [3, 1, 2, 0, 0]})
+    Image.fromarray(np.asarray(env.render())).save(png := io.BytesIO(), "png", optimize=True)
+    write_atomically(IMAGES / "fig11.png", png.getvalue())
+
+
 if __name__ == "__main__":
+    draw_fig11()
     animations = (
-        frames_of("maxweight:ties=random", "MaxWeight, random ties: packets loop"),
-        frames_of("trained-field", "Learned field: no loops"),
+        frames_of("maxweight:ties=random", "MaxWeight (model-based), random ties: packets loop"),
+        frames_of("trained-field", "Learned field (model-based): no loops"),
     )
     frames = [Image.fromarray(np.vstack(pair)) for pair in zip(*animations, strict=True)]
     sample = Image.fromarray(np.vstack([np.array(frame) for frame in frames[::4]]))
@@ -41,6 +50,8 @@ if __name__ == "__main__":
     write_atomically(IMAGES / "loop.gif", gif.getvalue())
     agents = [word for spec in ("maxweight", "trained-field", "optimal") for word in ("--agent", spec)]
     main(["regions", "CRW-Tandem-v0", *agents, "--out", str(IMAGES / "regions.png")])
+    agents = ["--agent", "maxweight:ties=random", "--agent", "optimal"]
+    main(["trace", "CRW-Fig11-v0", *agents, "--load", "0.3", "--slots", "150", "--out", str(IMAGES / "trace.png")])
     calls = str(IMAGES.parent.parent / "examples" / "call_centre.yaml")
     main(["train", calls, "--minutes", "0.25", "--out", "runs/calls"])
     agents = [word for spec in ("maxweight", "runs/calls", "optimal") for word in ("--agent", spec)]
