@@ -43,10 +43,10 @@ def _steps(draws: Draws, size: int) -> list[_Step]:
     for product, length in zip("abc", lengths, strict=False):
         first, last, demand = len(steps), len(steps) + length - 1, draws.integer(2, 5)
         rework, back_to = draws.choice([0, 0, 0, 0.125, 0.25]), draws.integer(first, last - 1)
-        ending = {back_to: rework, None: 1 - rework} if rework else {None: 1.0}
+        ending: dict[int | None, float] = {back_to: rework, None: 1 - rework} if rework else {None: 1.0}
         for j in range(first, last + 1):
             flow = demand / (1 - rework) if j >= back_to else demand
-            successors: dict[int | None, float] = {j + 1: 1.0} if j < last else {**ending}
+            successors: dict[int | None, float] = {j + 1: 1.0} if j < last else ending
             steps.append(_Step(f"{product}{j - first + 1}", demand * (j == first), flow, successors))
     return steps
 
