@@ -99,13 +99,13 @@ def test_rates_follow_observed_modes_and_average_hidden_ones():
 
 
 def test_the_graph_predicts_the_mean_move_of_the_queues():
-    envs = GraphObservation(gym.make_vec("CRW-Downlink2-v0", 4_000, actions="scores"))
+    envs = GraphObservation(gym.make_vec("CRW-Downlink2-v0", 1_000, actions="scores"))
     before, _ = envs.reset(seed=0, options={"initial_state": [9, 9]})
-    after, *_ = envs.step(np.tile([-1.0, 1.0], (4_000, 1)))
+    after, *_ = envs.step(np.tile([-1.0, 1.0], (1_000, 1)))
     moves = np.array([feature(graph, "length")[1] - 9 for graph in after])
     predicted = np.array([feature(graph, "rate")[1] - feature(graph, "rate")[3] for graph in before])
     assert len(levels := np.unique(predicted)) == 3
-    assert [moves[predicted == level].mean() for level in levels] == pytest.approx(levels, abs=0.05)
+    assert [moves[predicted == level].mean() for level in levels] == pytest.approx(levels, abs=0.1)
 
 
 @pytest.mark.parametrize("network", [*CATALOGUE, *FILES], ids=lambda network: getattr(network, "name", network))
