@@ -1,7 +1,7 @@
 """Set crw-gym up in .venv, with nothing but Python, and use it.
 
 python3 scripts/quickstart.py        # compares the paper's policies with learned ones and the optimum, on two networks
-python3 scripts/quickstart.py test   # runs the tests; further arguments go to pytest
+python3 scripts/quickstart.py test   # runs the tests; further arguments go to pytest, such as --slow
 """
 
 import os

@@ -5,6 +5,9 @@ The Python blocks of a page run in order, in one namespace. An HTML comment on a
 blocks to that script.
 """
 
+import doctest
+import importlib
+import json
 import re
 import runpy
 import shlex
@@ -122,3 +125,23 @@ def test_the_script_that_users_copy(capsys):
     runpy.run_path(str(plain.ROOT / "scripts/evaluate_baselines.py"))
     costs = [float(cost) for cost in re.findall(r"cost ([\d.]+)", capsys.readouterr().out)]
     assert costs == pytest.approx([13.57, 20.38, 20.38, 16.38, 2.8], rel=0.01)
+
+
+def modules_with_examples():
+    files = [file for package in ("crw_gym", "baselines") for file in sorted((plain.ROOT / package).rglob("*.py"))]
+    named = [file.relative_to(plain.ROOT).with_suffix("") for file in files if ">>> " in file.read_text("utf-8")]
+    return [".".join(name.parts) for name in named]
+
+
+@pytest.mark.parametrize("name", modules_with_examples())
+def test_the_examples_in_docstrings_hold(name):
+    assert not doctest.testmod(importlib.import_module(name), verbose=False).failed
+
+
+def test_the_notebook_is_made_from_the_tutorial():
+    pytest.importorskip("jupytext", reason="needs the docs extra")
+    script = runpy.run_path(str(plain.ROOT / "scripts/make_notebook.py"))
+    stored, made = (json.loads(text)["cells"] for text in (script["NOTEBOOK"].read_text("utf-8"), script["notebook"]()))
+    assert stored == made, "Run scripts/make_notebook.py."
+    code = ["".join(cell["source"]) + "\n" for cell in stored if cell["cell_type"] == "code"]
+    assert code == blocks(script["TUTORIAL"], "python")

@@ -143,8 +143,8 @@ def test_the_graph_follows_a_new_network(vector):
     make = gym.make_vec if vector else gym.make
     env, other = GraphObservation(make("CRW-Tandem-v0")), make("CRW-Tandem-v0", load=0.5, costs=[2, 7])
     env.reset(seed=0)
-    env.unwrapped.model = other.unwrapped.model
-    assert data_equivalence(env.reset(seed=0)[0], GraphObservation(other).reset(seed=0)[0], exact=True)
+    graph, _ = env.reset(seed=0, options={"network": other.unwrapped.network})
+    assert data_equivalence(graph, GraphObservation(other).reset(seed=0)[0], exact=True)
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
