@@ -26,7 +26,7 @@ _REQUIRED_PARTS = {"shape": "numbers of queues, activities and resources", "B": 
 
 def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> Learned:
     """The policy of this kind with these parameters. `encoding` is the action encoding that it was trained with."""
-    if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, NeuralPolicy.KIND]) != NeuralPolicy.KIND:
+    if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, *NeuralPolicy.KINDS]) in LearnedField.KINDS:
         return LearnedField(model, arrays)
     return NeuralPolicy(model, arrays, encoding)
 

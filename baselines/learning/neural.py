@@ -1,6 +1,8 @@
 """A trained neural policy, played in compiled code. It needs no PyTorch."""
 
 import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from baselines.learning.inputs import Inputs
 from baselines.learning.saved import Saveable
 from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import PerturbedMaxWeight
+from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
@@ -24,19 +27,48 @@ _CACHE_LINE = 64  # bytes
 _NEGLIGIBLE = -16.0  # an output this far below the best is never drawn
 
 
-class Layer(NamedTuple):
-    """A fully connected layer. Its outputs are padded to blocks of WIDTH, each of which fits the vector registers."""
+class Layers(NamedTuple):
+    """Fully connected layers. The outputs of each are padded to blocks of WIDTH, which fit the vector registers."""
 
-    weights: Array  # (blocks, 1 + inputs, WIDTH), with the bias first
-    out: Scratch
+    weights: Array  # (rows, WIDTH): for each block of each layer, a row of biases and then a row for each input
+    sizes: Array  # the number of inputs, and then of each layer's outputs
+    starts: Array  # where the inputs, and then each layer's outputs, begin in `units`; and the length of that
+    tanh: bool  # the activation function of the hidden layers, which is otherwise ReLU
+    units: Scratch
 
 
 @inline
-def _hidden_layer(layer: Layer, inputs: Array) -> None:
-    """Write the layer's ReLU activations to `layer.out`."""
-    affine_block(layer.weights[0], inputs, layer.out)
-    for k in range(WIDTH):
-        layer.out[k] = layer.out[k] if layer.out[k] > 0 else 0
+def _propagate(layers: Layers) -> None:
+    """Compute all the layers' units from the inputs, which stand first in `layers.units`."""
+    units, starts, depth, row = layers.units, layers.starts, len(layers.sizes) - 1, 0
+    for k in range(depth):
+        inputs = units[starts[k] : starts[k] + layers.sizes[k]]
+        for first in range(starts[k + 1], starts[k + 2], WIDTH):
+            block = units[first:]
+            affine_block(layers.weights[row:], inputs, block)
+            row += 1 + len(inputs)
+            if k < depth - 1:
+                _activate(block, layers.tanh)
+
+
+@inline
+def _activate(block: Array, tanh: bool) -> None:
+    if tanh:
+        for k in range(WIDTH):
+            block[k] = math.tanh(block[k])
+    else:
+        for k in range(WIDTH):
+            block[k] = block[k] if block[k] > 0 else 0
+
+
+@inline
+def _copy_observation(extensions: Extensions | None, x: Array, inputs: Array, num_queues: int) -> None:
+    """Write the observation itself to `inputs`: the queue lengths, and then the observed modes."""
+    for i in short_range(0, num_queues):
+        inputs[i] = x[i]
+    if extensions is not None:
+        for place in range(len(extensions.modes.observed)):
+            inputs[num_queues + place] = observed_value(extensions.modes, x, extensions.modes.observed[place])
 
 
 @inline
@@ -85,9 +117,8 @@ def _sample_action(sums: Array, first: int, last: int, share: float) -> int:
 class NeuralRule(NamedTuple):
     """The compiled form of a `NeuralPolicy`."""
 
-    first: Layer
-    second: Layer
-    last: Layer
+    layers: Layers
+    plain_inputs: bool  # whether the network sees the observation itself, and not `Inputs`
     encoding: Actions
     groups: Array  # where each entry of a discrete action has its outputs; empty for scores
     masked: bool  # whether it was trained with action masks
@@ -97,15 +128,16 @@ class NeuralRule(NamedTuple):
     unbounded: Array  # (m,) 1 for the queues that count towards the radius
     radius: float
     fallback: Rule
-    inputs: Scratch
-    last_inputs: Scratch  # those of the last forward pass, and then a flag that there has been one
+    last_inputs: Scratch  # the inputs of the last forward pass, and then a flag that there has been one
     allowed: Scratch  # the action mask
     action: Scratch
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
         """Write the control for the state x to u. The network is evaluated only if its inputs have changed."""
-        backlog, stale, inputs, out = 0, self.last_inputs[len(self.inputs)] == 0, self.inputs, self.last.out
+        layers = self.layers
+        inputs, out = layers.units[: layers.sizes[0]], layers.units[layers.starts[len(layers.sizes) - 1] :]
+        backlog, stale = 0, self.last_inputs[len(inputs)] == 0
         for i in short_range(0, law.num_queues):
             if x[i] < len(self.logs):
                 inputs[i] = self.logs[Index(x[i])]
@@ -114,13 +146,16 @@ class NeuralRule(NamedTuple):
             backlog += self.unbounded[i] * x[i]
         if backlog > self.radius:
             return self.fallback.decide(law, x, rng, u)
-        _encode_modes(law.extensions, x, inputs, law.num_queues)
+        if self.plain_inputs:
+            _copy_observation(law.extensions, x, inputs, law.num_queues)
+        else:
+            _encode_modes(law.extensions, x, inputs, law.num_queues)
         for k in short_range(0, len(inputs)):
             stale |= self.last_inputs[k] != inputs[k]
             self.last_inputs[k] = inputs[k]
         if stale:  # many slots change nothing that the network sees
             self.last_inputs[len(inputs)] = 1
-            _forward_pass(self, law, x)
+            _forward_pass(self, law, x, out)
         for g in short_range(0, len(self.groups) - 1 if self.explores else 0):
             self.action[g] = _sample_action(out, self.groups[g], self.groups[g + 1], uniform(rng, g))
         for j in short_range(0, len(u) if len(self.groups) == 1 else 0):
@@ -134,13 +169,9 @@ class NeuralRule(NamedTuple):
 
 
 @inline
-def _forward_pass(rule: NeuralRule, law: Law, x: Array) -> None:
-    """Evaluate the network on `rule.inputs`, and set each entry of a discrete action to its best allowed choice."""
-    out = rule.last.out
-    _hidden_layer(rule.first, rule.inputs)
-    _hidden_layer(rule.second, rule.first.out)
-    for block in short_range(0, len(rule.last.weights)):
-        affine_block(rule.last.weights[block], rule.second.out, out[block * WIDTH :])
+def _forward_pass(rule: NeuralRule, law: Law, x: Array, out: Array) -> None:
+    """Compute the outputs `out`, and set each entry of a discrete action to its best allowed choice."""
+    _propagate(rule.layers)
     if rule.masked:
         rule.encoding.mask(law, x, rule.allowed)
     for k in range(0 if rule.masked else len(rule.allowed)):
@@ -154,15 +185,16 @@ def _forward_pass(rule: NeuralRule, law: Law, x: Array) -> None:
 
 
 class NeuralPolicy(Policy, Saveable):
-    """A neural network with two ReLU layers on `Inputs`, which plays the action with the largest output.
+    """A fully connected neural network, which plays the action with the largest output.
 
-    `arrays` holds its weights, and `encoding` is the action encoding that it was trained with. If `arrays` has a
-    radius, `PerturbedMaxWeight` plays instead while the unbounded queues hold more packets than that. If `noise` is
-    given, the policy samples its actions as it does in training; for `scores`, `noise` is the standard deviation of
-    each score.
+    `arrays` holds its weights, and `encoding` is the action encoding that it was trained with. It has two ReLU layers
+    of WIDTH units on `Inputs`, unless `arrays` has "hidden", the sizes of its hidden layers, with the flags "tanh" and
+    "plain_inputs". If `arrays` has a radius, `PerturbedMaxWeight` plays instead while the unbounded queues hold more
+    packets than that. If `noise` is given, the policy samples its actions as it does in training; for `scores`, `noise`
+    is the standard deviation of each score.
     """
 
-    KIND = "neural"
+    KINDS = ("neural", "perceptron")  # of a saved policy without "hidden", and with it
 
     def __init__(self, env: EnvLike, arrays: dict[str, Array], encoding: str, noise: Array | None = None) -> None:
         super().__init__(env)
@@ -170,34 +202,48 @@ class NeuralPolicy(Policy, Saveable):
         self._encoding, self._noise, self.randomised = encoding, noise, noise is not None
         self._own = model if encoding == model.encoding else Model(network, law=model.law_name, actions=encoding)
         self._fallback = PerturbedMaxWeight(model)
-        modes, guarded = int(Inputs(network).starts[-1]), "radius" in arrays
-        sizes = [network.num_queues + modes, WIDTH, WIDTH, self._own.mask_size or network.num_activities]
+        guarded, general = "radius" in arrays, "hidden" in arrays
+        self.KIND = self.KINDS[general]
+        self._plain_inputs = general and bool(arrays["plain_inputs"])
+        modes = int(Inputs(network).starts[-1])
+        hidden = [checks.whole("A layer's size", size, 1) for size in arrays.get("hidden", [WIDTH, WIDTH])]
+        inputs = model.observation_size if self._plain_inputs else network.num_queues + modes
+        self._sizes = [inputs, *hidden, self._own.mask_size or network.num_activities]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["masked", *["radius"] * guarded], ())
-        for k in range(3):
-            shapes |= {f"weights{k}": (sizes[k], sizes[k + 1]), f"bias{k}": (sizes[k + 1],)}
-        dtype = np.float32 if guarded else np.float64  # files without a radius have always been played in float64
+        if general:
+            shapes |= {"hidden": (len(hidden),), "tanh": (), "plain_inputs": ()}
+        for k, (fan_in, fan_out) in enumerate(pairwise(self._sizes)):
+            shapes |= {f"weights{k}": (fan_in, fan_out), f"bias{k}": (fan_out,)}
+        dtype = np.float32 if guarded or general else np.float64  # the other files have always been played in float64
         self.arrays = {name: array.astype(dtype) for name, array in self._checked(arrays, shapes).items()}
-        self.PREPROCESSING = {"observation": "log1p"} | ({"modes": "one-hot"} if modes else {})
+        self.PREPROCESSING = {}
+        if not self._plain_inputs:
+            self.PREPROCESSING |= {"observation": "log1p"} | ({"modes": "one-hot"} if modes else {})
         if guarded:
             self.PREPROCESSING |= {"beyond the radius": "perturbed-maxweight"}
 
-    def _layer(self, k: int) -> Layer:
-        """Layer k, with its weights padded to whole blocks and aligned in memory."""
-        rows = np.vstack([self.arrays[f"bias{k}"], self.arrays[f"weights{k}"]])
-        rows = np.pad(rows, [(0, 0), (0, -rows.shape[1] % WIDTH)])
-        room = np.empty(rows.nbytes + _CACHE_LINE, np.uint8)  # a load across two cache lines takes twice as long
-        blocks = room[-room.ctypes.data % _CACHE_LINE :][: rows.nbytes].view(rows.dtype).reshape(-1, len(rows), WIDTH)
-        blocks[:] = rows.reshape(len(rows), -1, WIDTH).swapaxes(0, 1)
-        return Layer(blocks, scratch(rows.shape[1], rows.dtype))
+    def _layers(self) -> Layers:
+        """The layers, with their weights padded to whole blocks and aligned in memory."""
+        blocks, starts = [], [0, self._sizes[0]]
+        for k in range(len(self._sizes) - 1):
+            rows = np.vstack([self.arrays[f"bias{k}"], self.arrays[f"weights{k}"]])
+            rows = np.pad(rows, [(0, 0), (0, -rows.shape[1] % WIDTH)])
+            blocks += np.hsplit(rows, rows.shape[1] // WIDTH)
+            starts.append(starts[-1] + rows.shape[1])
+        stacked = np.vstack(blocks)
+        room = np.empty(stacked.nbytes + _CACHE_LINE, np.uint8)  # a load across two cache lines takes twice as long
+        weights = room[-room.ctypes.data % _CACHE_LINE :][: stacked.nbytes].view(stacked.dtype).reshape(-1, WIDTH)
+        weights[:] = stacked
+        tanh = bool(self.arrays.get("tanh", False))
+        return Layers(weights, np.array(self._sizes), np.array(starts), tanh, scratch(starts[-1], stacked.dtype))
 
     def _rule(self, fused: bool = False) -> NeuralRule:
         own, arrays, dtype = self._own, self.arrays, self.arrays["bias0"].dtype
         space, scores = own.action_space(), own.encoding == "scores"
         groups = [0, *np.cumsum(choice_counts(space))]
         return NeuralRule(
-            first=self._layer(0),
-            second=self._layer(1),
-            last=self._layer(2),
+            layers=self._layers(),
+            plain_inputs=self._plain_inputs,
             encoding=own.actions(),
             groups=np.array(groups, np.int64),
             masked=bool(arrays["masked"]),
@@ -207,8 +253,19 @@ class NeuralPolicy(Policy, Saveable):
             unbounded=1 - own.network.bounded.astype(np.int64),
             radius=float(arrays.get("radius", math.inf)),
             fallback=self._fallback.fused_rule(),
-            inputs=scratch(len(arrays["weights0"]), dtype),
             last_inputs=scratch(len(arrays["weights0"]) + 1, dtype),
             allowed=scratch(own.mask_size, np.int8),
             action=scratch(own.network.num_activities, np.float64) if scores else scratch(len(groups) - 1),
         )
+
+
+def perceptron_policy(
+    model: Model, layers: Sequence[tuple[Array, Array]], *, masked: bool, tanh: bool, plain_inputs: bool
+) -> NeuralPolicy:
+    """The policy, without a fall-back, whose layers have these (inputs, outputs) weights and these biases."""
+    flags = {"masked": masked, "tanh": tanh, "plain_inputs": plain_inputs}
+    arrays = {name: np.array(float(flag)) for name, flag in flags.items()}
+    arrays["hidden"] = np.array([len(biases) for _, biases in layers[:-1]], np.int64)
+    for k, (weights, biases) in enumerate(layers):
+        arrays |= {f"weights{k}": weights, f"bias{k}": biases}
+    return NeuralPolicy(model, arrays, model.encoding)
