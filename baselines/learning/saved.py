@@ -16,7 +16,8 @@ class Saveable:
 
     Attributes:
         arrays: The learned parameters, by name.
-        origin: The command that trained the policy, and what its training measured.
+        origin: How the policy was trained: the "command", the "algo", its "settings" if it has any, and what the
+            training measured.
     """
 
     KIND: str

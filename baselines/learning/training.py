@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,6 +18,8 @@ from baselines.infrastructure.files import to_csv
 from baselines.infrastructure.progress import progress_bar
 from baselines.learning.field.search import FieldSearch
 from baselines.learning.loading import Learned, rebuild
+from baselines.learning.model_free.learner import ModelFreeLearner
+from baselines.learning.model_free.settings import settings_for
 from baselines.optimum.store import known_optimum
 from baselines.policy.base import Policy
 from baselines.policy.maxweight import MuMaxWeight
@@ -25,11 +28,13 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike, check_writable, write_atomically
 
-ALGORITHMS = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
+_MODEL_BASED = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
+_REFERENCES = {"stock-ppo": 3.0, "model-free-ppo": 1.0, "shaped-ppo": 1.0}
+ALGORITHMS = _MODEL_BASED | _REFERENCES
 _VALIDATIONS = 12
 _SAVE_SECONDS = 5
 _SET_UP_SECONDS = 30  # for compiling and the first validation, on top of the budget
-_DIVERGING = 100  # a diverging policy counts as this many failures to drain
+DIVERGING = 100  # a diverging policy counts as this many failures to drain
 _ADVICE = "Allow more minutes, or try another algorithm or seed."
 
 
@@ -75,8 +80,10 @@ class TrainingRecord:
         """The point of the last checkpoint that no earlier one clearly beats.
 
         Fewer failures to drain come first. Where two costs differ by no more than the noise, the longer-trained policy
-        is preferred.
+        is preferred. The reference learners always keep their latest policy, as the validation uses the model.
         """
+        if self.task["algo"] in _REFERENCES:
+            return self.curve[-1]
         best, to_beat = self.curve[0], (math.inf, math.inf)
         for point in self.curve:
             if (point["traps"], point["cost"] - point["ci95"] / 2) <= to_beat:
@@ -88,12 +95,14 @@ class TrainingRecord:
     def failure(self) -> str:
         """A message if every policy diverged or if training made the policy worse, and otherwise the empty string."""
         first, last = self.curve[0], self.curve[-1]
-        if self.best["traps"] >= _DIVERGING:
+        if self.task["algo"] in _REFERENCES:
+            return "Training failed: the final policy diverges." if last["traps"] >= DIVERGING else ""
+        if self.best["traps"] >= DIVERGING:
             return "Training failed: every policy that it tried diverges."
         if self.best is first and (
-            last["traps"] >= _DIVERGING or last["cost"] - last["ci95"] > 1.002 * first["cost"] + first["ci95"] > 0
+            last["traps"] >= DIVERGING or last["cost"] - last["ci95"] > 1.002 * first["cost"] + first["ci95"] > 0
         ):
-            end = "diverging" if last["traps"] >= _DIVERGING else f"at a cost of {last['cost']:.4g}"
+            end = "diverging" if last["traps"] >= DIVERGING else f"at a cost of {last['cost']:.4g}"
             return (
                 f"Training failed: it began at a cost of {first['cost']:.4g} and ended {end}. The first policy is kept."
             )
@@ -108,26 +117,34 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     out: PathLike | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> Learned:
-    """Train an agent, and return the checkpoint that did best on separate validation seeds.
+    """Train an agent.
 
-    All of these algorithms are model-based: they use the network's rates and its transition law.
+    The model-based algorithms use the network's rates and its transition law, and return the checkpoint that did best
+    on separate validation seeds. The reference learners return their final policy, and count each slot of each
+    environment as a step: "model-free-ppo" sees only observations, masks and rewards, "shaped-ppo" is the same learner
+    under `ShapedReward`, which knows the rates, and "stock-ppo" is Stable-Baselines3's PPO at its defaults.
 
     Args:
         env: An id, a network file, a `Network`, or an environment without wrappers of your own.
-        algo: "field" (a search for a scheduling field), or with the `rl` extra "maskable-ppo", "ppo" or "dqn".
+        algo: The model-based "field" (a search for a scheduling field), "maskable-ppo", "ppo" or "dqn", or a reference
+            learner. "maskable-ppo", "ppo", "dqn" and "stock-ppo" need the `rl` extra.
         minutes: A budget of time, which starts after some seconds of setting up. Without any budget, it is 1 for
-            "field" and 3 otherwise.
+            "field", "model-free-ppo" and "shaped-ppo", and 3 otherwise.
         steps: A budget of steps. With both budgets, the first to run out counts. Only a run in steps can be repeated.
         seed: The seed of all randomness in training.
         out: A folder for `policy.zip`, the learning curve and a checkpoint. The same call then resumes the run.
+        settings: Settings of a reference learner in place of its defaults, such as
+            `{"learning_rate": 1e-3, "net_arch": [128, 128]}`. All are saved with the policy, as `origin["settings"]`.
 
     Returns:
         The policy, which has `predict` and `save`, and plays in compiled code without PyTorch.
 
     Raises:
         ValueError: If the network is overloaded or has no work, if the algorithm does not suit its action encoding,
-            or if `out` holds a different run.
+            if a setting is unknown or out of range, or if `out` holds a different run.
+        ImportError: If the algorithm needs the `rl` extra, and that is not installed.
 
     Warns:
         UserWarning: If the policy diverges, if training made it worse, or if the folder could not be written.
@@ -136,10 +153,10 @@ def train(
         >>> agent = train("CRW-Tandem-v0", "field", steps=5_000_000)  # doctest: +SKIP
         >>> agent.save("tandem.zip")  # doctest: +SKIP
     """
-    given = {"minutes": minutes, "steps": steps, "seed": seed}
+    given = {"minutes": minutes, "steps": steps, "seed": seed, "settings": settings}
     name = repr(env) if isinstance(env, str) else "env"
     command = f"train({name}, {algo!r}, {', '.join(f'{k}={v}' for k, v in given.items() if v is not None)})"
-    training = Training(bare_model(env, "train"), algo, minutes, steps, seed, out)
+    training = Training(bare_model(env, "train"), algo, minutes, steps, seed, out, settings=settings)
     policy = training.run(command)
     for message in filter(None, [training.failure, training.unsaved]):
         warnings.warn(message, stacklevel=2)
@@ -162,9 +179,11 @@ class Training:
         seed: int,
         out: PathLike | None,
         start: dict[str, Array] | None = None,
+        settings: Mapping[str, object] | None = None,
     ) -> None:
         self.start, self.failure, self.unsaved = start, "", ""
         self.model, self.algo = model, checks.one_of("algorithm", algo, ALGORITHMS)
+        self.settings = settings_for(algo, settings)
         minutes = ALGORITHMS[algo] if minutes is None and steps is None else minutes
         self.seconds = math.inf if minutes is None else 60 * checks.positive("minutes", minutes)
         self.steps = math.inf if steps is None else checks.whole("steps", steps, 1)
@@ -182,9 +201,10 @@ class Training:
             raise ValueError(f"The load is {network.load:g}. Training needs one above 0 and below 1: set `load`.")
         if algo == "dqn" and model.encoding != "index":
             raise ValueError(f"dqn needs actions='index', not {model.encoding!r}. Set that, or use ppo or field.")
-        if algo == "maskable-ppo" and model.encoding == "scores":
-            raise ValueError("maskable-ppo needs actions='index' or 'resource', not 'scores'. Use ppo or field.")
-        if algo != "field":
+        if algo in ("maskable-ppo", "model-free-ppo", "shaped-ppo") and model.encoding == "scores":
+            others = "ppo or field" if algo == "maskable-ppo" else "stock-ppo, ppo or field"
+            raise ValueError(f"{algo} needs actions='index' or 'resource', not 'scores'. Use {others}.")
+        if algo not in ("field", "model-free-ppo", "shaped-ppo"):
             require("sb3_contrib", "rl")
         if self.folder:
             check_writable(self.folder / "policy.zip")
@@ -192,9 +212,10 @@ class Training:
     def run(self, command: str) -> Learned:
         """Train until the budget is spent. `command` is recorded in the policy, as the way to make it again."""
         model, called = self.model, time.monotonic()
-        task = {"problem": problem_key(model), "actions": model.encoding, "algo": self.algo, "seed": self.seed}
+        task: dict[str, object] = {"problem": problem_key(model), "actions": model.encoding}
+        task |= {"algo": self.algo, "seed": self.seed, **self.settings}
         run, state, best = self._resume(task)
-        learner = self._learner(state)
+        learner = self.learner(state)
         if run is None:
             length = min(self.steps * learner.VALIDATION_SHARE, 0.01 * self._slots_in_budget(learner.policy()), 1e9)
             run = TrainingRecord(task, round(max(length, 200_000 if self.seconds == math.inf else 1_000)))
@@ -239,9 +260,11 @@ class Training:
         """Add the current policy to the curve, and return the best so far."""
         result = self._validation_rule(run).run(policy := learner.policy(), self.model)
         point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
-        run.curve.append(point | {"traps": _DIVERGING if result.diverging else int(learner.failures_to_drain())})
+        run.curve.append(point | {"traps": DIVERGING if result.diverging else int(learner.failures_to_drain())})
         best = policy if run.best is run.curve[-1] else best
-        best.origin = {"command": command, "steps": run.steps, "seconds": round(run.seconds)}
+        best.origin = {"command": command, "algo": self.algo, "steps": run.steps, "seconds": round(run.seconds)}
+        if self.settings:
+            best.origin |= {"settings": self.settings}
         best.origin |= {"validation_cost": run.best["cost"], "validation_slots": run.validation_slots}
         return best
 
@@ -257,7 +280,14 @@ class Training:
             speed = max(speed, slots / (time.monotonic() - began), 1)
         return self.seconds * 8 * speed
 
-    def _learner(self, state: dict[str, Array] | None) -> Learner:
+    def learner(self, state: dict[str, Array] | None = None) -> Learner:
+        """A new learner, which goes on from `state` if that is given. PyTorch is loaded only for those that use it."""
+        if self.algo in ("model-free-ppo", "shaped-ppo"):
+            return ModelFreeLearner(self.model, self.algo == "shaped-ppo", self.seed, self.settings, state)
+        if self.algo == "stock-ppo":
+            from baselines.learning.model_free.stock import StockLearner
+
+            return StockLearner(self.model, self.seed, self.settings, state)
         if self.algo == "field":
             slots = min(self.steps, 0.6 * self._slots_in_budget(MuMaxWeight(self.model)))
             return FieldSearch(self.model, self.seed, int(slots), state, self.start)
@@ -275,7 +305,7 @@ class Training:
             return None, None, None
         header, arrays = read_archive(path)
         run = TrainingRecord(**header["run"])
-        if changed := [name for name in task if task[name] != run.task[name]]:
+        if changed := [name for name in task if name in run.task and task[name] != run.task[name]]:
             raise ValueError(f"{self.folder} holds a run with another {' and '.join(changed)}. Choose another folder.")
         best = {name.removeprefix("best/"): array for name, array in arrays.items() if name.startswith("best/")}
         policy = rebuild(self.model, header["kind"], self.model.encoding, best)
