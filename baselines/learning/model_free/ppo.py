@@ -1,6 +1,6 @@
 """PPO for unbounded queues, which sees an environment only through Gymnasium's vector interface and its masks.
 
-It departs from the usual PPO in these ways, for which docs/model-free.md gives the reasons.
+It departs from the usual PPO in these ways.
 
 - The critic is quadratic in the queue lengths, and is fitted by least squares.
 - The horizon 1 / (1 - γ) and the episodes grow with the amount of data.
