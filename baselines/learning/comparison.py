@@ -16,7 +16,7 @@ from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, s
 from baselines.learning.references import Curves, mu_maxweight_cost, reference_curves
 from baselines.learning.training import DIVERGING
 from baselines.optimum.store import known_optimum
-from crw_gym.checks import Array, show
+from crw_gym.checks import show
 
 _REFERENCE_COLOURS = {"model-free-ppo": COLOURS[0], "shaped-ppo": COLOURS[2], "stock-ppo": COLOURS[7]}
 _OWN_COLOURS = [COLOURS[k] for k in (4, 3, 6, 5)]
@@ -64,11 +64,10 @@ def plot_learning(curves: Mapping[str, object], env: EnvLike) -> Figure:
         top, axes = figure.axes[0], figure.axes[-1]
         axes.set(xlabel="training steps", ylabel="steady-state cost per slot")
         top.set_title(model.catalogue_id or "")
-        ceiling = _scale(
-            axes, [own for _, own, _ in lines], [cost for cost in (reference, optimum) if cost is not None]
-        )
+        levels = [cost for cost in (reference, optimum) if cost is not None]
+        _scale(axes, [own for _, own, _ in lines], levels)
         for k, (name, own, colour) in enumerate(lines):
-            _draw(axes, name, own, colour, ceiling, width=1.4 if k < shipped else 2.4)
+            _draw(axes, name, own, colour, width=1.4 if k < shipped else 2.4)
         _draw_levels(axes, reference, optimum)
         if diverging:
             _count_diverging(top, diverging)
@@ -123,11 +122,11 @@ def _aligned(runs: Sequence[Curves]) -> Curves:
     return Curves(steps, np.array([run.costs[0, abs(run.steps[:, None] - steps).argmin(axis=0)] for run in runs]))
 
 
-def _scale(axes: Axes, curves: Sequence[Curves], levels: list[float]) -> float:
-    """Choose the axes' scales, and return a cost above the plot, at which diverging policies are drawn."""
+def _scale(axes: Axes, curves: Sequence[Curves], levels: list[float]) -> None:
+    """Choose the axes' scales and the range of costs, which may leave out the worst of the early policies."""
     steps = np.concatenate([own.steps for own in curves])
-    if span_of(steps[steps > 0].tolist()) > 20:
-        axes.set_xscale("log", nonpositive="mask")
+    if (span := span_of(steps[steps > 0].tolist())) > 20:
+        logarithmic(axes.xaxis, span)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     costs = np.concatenate([*(own.costs.ravel() for own in curves), levels])
     finite = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
@@ -138,25 +137,27 @@ def _scale(axes: Axes, curves: Sequence[Curves], levels: list[float]) -> float:
     if low > 0 and high > 2 * low:
         logarithmic(axes.yaxis, high / low)
         axes.set_ylim(low / 1.08, high * 1.08)
-        return max(float(finite.max()), high) * 1e6
-    margin = 0.06 * (high - low or abs(high) or 1)
-    axes.set_ylim(low - margin, high + margin)
-    return float(finite.max()) + 1e3 * margin
+    else:
+        margin = 0.06 * (high - low or abs(high) or 1)
+        axes.set_ylim(low - margin, high + margin)
 
 
-def _draw(axes: Axes, name: str, curves: Curves, colour: str, ceiling: float, width: float) -> None:
-    steps, costs = curves
+def _draw(axes: Axes, name: str, curves: Curves, colour: str, width: float) -> None:
+    """The median as a line, and a band over the seeds, which reaches the top of the plot where one diverges."""
+    steps, costs = _visible(axes, curves)
     median = np.median(costs, axis=0)
     label = f"{name} ({len(costs)} seeds)" if len(costs) > 1 else name
-    axes.plot(steps, _finite(median), "o-", color=colour, linewidth=width, markersize=2 * width, label=label)
+    median[np.isinf(median)] = np.nan  # Matplotlib leaves a gap
+    axes.plot(steps, median, "o-", color=colour, linewidth=width, markersize=2 * width, label=label)
     if len(costs) > 1:
-        best, worst = _finite(costs.min(axis=0)), np.minimum(costs.max(axis=0), ceiling)
+        best, worst = np.minimum([costs.min(axis=0), costs.max(axis=0)], axes.get_ylim()[1])
         axes.fill_between(steps, best, worst, color=colour, alpha=0.15, linewidth=0)
 
 
-def _finite(costs: Array) -> Array:
-    """The costs with NaN for infinity, so that Matplotlib leaves a gap."""
-    return np.where(np.isfinite(costs), costs, np.nan)
+def _visible(axes: Axes, curves: Curves) -> Curves:
+    """The checkpoints that the axis of steps can show: a logarithmic one has no place for step 0."""
+    shown = (curves.steps > 0) | (axes.get_xscale() == "linear")
+    return Curves(curves.steps[shown], curves.costs[:, shown])
 
 
 def _draw_levels(axes: Axes, reference: float | None, optimum: float | None) -> None:
@@ -170,9 +171,10 @@ def _draw_levels(axes: Axes, reference: float | None, optimum: float | None) -> 
 
 def _count_diverging(strip: Axes, lines: Sequence[tuple[str, Curves, str]]) -> None:
     """One row for each curve, with the number of its seeds that diverge at each checkpoint."""
-    for row, (_, (steps, costs), colour) in enumerate(lines):
+    for row, (_, curves, colour) in enumerate(lines):
+        steps, costs = _visible(strip, curves)
         counts = np.isinf(costs).sum(axis=0)
-        shown = (counts > 0) & ((steps > 0) | (strip.get_xscale() == "linear"))
+        shown = counts > 0
         strip.scatter(steps[shown], np.full(shown.sum(), row), s=130, color=colour, linewidths=0)
         for step, count in zip(steps[shown], counts[shown], strict=True):
             strip.text(step, row, str(count), color="white", size=8, weight="bold", ha="center", va="center_baseline")

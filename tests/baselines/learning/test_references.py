@@ -62,7 +62,7 @@ def test_the_plot_has_the_median_over_all_seeds_and_counts_those_that_diverge():
 
 def test_the_plot_takes_the_points_of_callbacks_and_the_folders_of_runs(tmp_path):
     points = [{"steps": 100, "cost": 8.0}, {"steps": 200, "cost": 4.0}, {"steps": 300, "cost": 3.0}]
-    (tmp_path / "curve.csv").write_text("steps,cost,traps\n0,900,100\n104,10,0\n208,6,0\n")
+    (tmp_path / "curve.csv").write_text("steps,cost,traps\n52,900,100\n104,10,0\n208,6,0\n")
     figure = plot_learning({"one": points, "folder": tmp_path, "both": [points, tmp_path]}, FIG11)
     np.testing.assert_array_equal(line_of(figure, "one")[1], [8, 4, 3])
     np.testing.assert_array_equal(line_of(figure, "folder")[1], [np.nan, 10, 6])
