@@ -79,7 +79,7 @@ def make(feature, exclusive):
 def shortcuts_taken(rollout):
     """Read from what the rollout has built, and not from the table that is under test."""
     thread = rollout._threads[0]
-    workspace = thread.workspace.keeps[1]
+    workspace = thread.workspace.owners[1]
     if thread.loop is run_slots:
         in_use = [(TRANSITION_CACHE, len(workspace.states)), (IDLE_EVENTS, thread.state.skips_idle_events)]
     else:

@@ -90,9 +90,13 @@ def build_parser() -> argparse.ArgumentParser:
     sub.switch("--json", "Print JSON instead of a table.")
 
     sub = command("train", "Train an agent, and compare it with μ-MaxWeight.")
-    sub.option("--algo", "A", "Use this algorithm: field (the default), maskable-ppo, ppo or dqn.", default="field")
+    text = "Use this algorithm. Model-based: field (the default), maskable-ppo, ppo, dqn or shaped-ppo."
+    sub.option("--algo", "A", f"{text} Model-free: stock-ppo or model-free-ppo.", default="field")
+    text = "Change a setting of stock-ppo, model-free-ppo or shaped-ppo, as in net_arch=[128,128]."
+    sub.repeated("--setting", "NAME=VALUE", text)
     sub.option("--out", "DIR", "Save the run in this folder. The same command resumes it.", required=True)
-    sub.option("--minutes", "M", "Train for so many minutes. The default is 1 for field, and otherwise 3.", type=float)
+    text = "Train for so many minutes. The default is 1 for field, model-free-ppo and shaped-ppo, and otherwise 3."
+    sub.option("--minutes", "M", text, type=float)
     sub.option("--steps", "N", "Train for so many steps, which makes the run repeatable.", type=count)
     sub.option("--seed", "N", "Seed the training with this number. The default is 0.", type=count, default=0)
 

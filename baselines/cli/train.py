@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from baselines.agents.names import REFERENCE
+from baselines.agents.names import REFERENCE, parse_setting
 from baselines.benchmark.comparison import run_comparison
 from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
@@ -16,7 +16,8 @@ from crw_gym.files import CannotWrite
 
 def run(args: Namespace) -> int:
     env, model = inputs.one_model(args)
-    training = Training(model, args.algo, args.minutes, args.steps, args.seed, args.out)
+    settings = dict(map(parse_setting, args.setting))
+    training = Training(model, args.algo, args.minutes, args.steps, args.seed, args.out, settings=settings)
     agent, path = training.run(args.command_line), str(Path(args.out, "policy.zip"))
     plan = CellPlan(budget=2 * agent.origin["validation_slots"], replications=20)
     records = run_comparison(env, model, {path: agent, REFERENCE: MuMaxWeight(model)}, plan)

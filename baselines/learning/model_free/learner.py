@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from baselines.evaluation.seeds import Purpose, spread
+from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.infrastructure.parallel import one_blas_thread
 from baselines.learning.inputs import Inputs
 from baselines.learning.model_free.ppo import ModelFreePPO
@@ -42,7 +42,7 @@ class ModelFreeLearner(ReferenceLearner):
         envs: VectorEnv = CRWVectorEnv(chosen.n_envs, max_episode_steps=-1, **model.keywords())
         if shaped:
             envs = VectorShapedReward(envs, seed)
-        random = np.random.default_rng([*spread(seed, 1, Purpose.TRAINING), int(state["steps"]) if state else 0])
+        random = np.random.default_rng([*derive_seeds(seed, 1, Purpose.TRAINING), int(state["steps"]) if state else 0])
         self.ppo = ModelFreePPO(envs, chosen, random, Inputs(model.network))
         if state:
             self.ppo.steps, self.ppo.actor.updates = int(state["steps"]), int(state["updates"])
