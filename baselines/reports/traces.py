@@ -86,7 +86,7 @@ def record(agent: Agent, env: EnvLike, *, slots: int = 2_000, seed: int = 0) -> 
     with borrowed(stepped, keep_controls=True) as stack:
         stack.use_statistics(setting.statistics)
         run = WrappedReplications(setting.agent, model, stack, [seed]).next_slots(slots)[0]
-    controls = run.controls.astype(model.coding.control_type)
+    controls: Array = run.controls.astype(model.coding.control_type)
     return Recording(
         _observations(model, run.before), controls, 0.0 - run.rewards, network, label_of(agent, env)["track"]
     )
