@@ -20,7 +20,7 @@ from crw_gym.checks import show
 
 _REFERENCE_COLOURS = {"model-free-ppo": COLOURS[0], "shaped-ppo": COLOURS[2], "stock-ppo": COLOURS[7]}
 _OWN_COLOURS = [COLOURS[k] for k in (4, 3, 6, 5)]
-_HIGHEST = 5  # the cost axis ends at this multiple of the highest cost that a curve ends with, or of a baseline's
+_HIGHEST = 5  # the cost axis reaches at most this multiple of the highest final median, or of μ-MaxWeight's cost
 
 
 def plot_learning(curves: Mapping[str, object], env: EnvLike) -> Figure:
@@ -133,7 +133,8 @@ def _scale(axes: Axes, curves: Sequence[Curves], levels: list[float]) -> None:
     low, high = float(finite.min()), float(finite.max())
     if low > 0:
         finals = [cost for own in curves if np.isfinite(cost := np.median(own.costs[:, -1]))]
-        high = min(high, _HIGHEST * max([*levels, *finals], default=high))
+        medians = [cost for own in curves for cost in np.median(own.costs, axis=0) if np.isfinite(cost)]
+        high = min(high, 1.5 * max([*levels, *medians], default=high), _HIGHEST * max([*levels, *finals], default=high))
     if low > 0 and high > 2 * low:
         logarithmic(axes.yaxis, high / low)
         axes.set_ylim(low / 1.08, high * 1.08)

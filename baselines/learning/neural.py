@@ -224,7 +224,7 @@ class NeuralPolicy(Policy, Saveable):
 
     def _layers(self) -> Layers:
         """The layers, with their weights padded to whole blocks and aligned in memory."""
-        blocks, starts = [], [0, self._sizes[0]]
+        blocks, starts = [], [0, WIDTH * math.ceil(self._sizes[0] / WIDTH)]
         for k in range(len(self._sizes) - 1):
             rows = np.vstack([self.arrays[f"bias{k}"], self.arrays[f"weights{k}"]])
             rows = np.pad(rows, [(0, 0), (0, -rows.shape[1] % WIDTH)])
