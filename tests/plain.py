@@ -6,12 +6,16 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 from crw_gym import Network
 
 ROOT = Path(__file__).parent.parent
 IDS = [env_id for env_id in gym.registry if env_id.startswith("CRW-") and env_id != "CRW-v0"]
+# Each kind of network compiles kernels of its own, so a test of every id takes most of them only with --slow.
+USUAL_IDS = {"CRW-Fig11-v0", "CRW-Tandem-v0", "CRW-CrissCrossBM-v0", "CRW-Downlink2-v0", "CRW-CallCentre-v0"}
+EACH_ID = [env_id if env_id in USUAL_IDS else pytest.param(env_id, marks=pytest.mark.slow) for env_id in IDS]
 LAWS = ["buffered", "reflected", "constrained"]
 
 

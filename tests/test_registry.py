@@ -15,7 +15,7 @@ from baselines.learning.field.backlogs import slots_to_drain
 from crw_gym.env.steps import ARRIVALS, LOST
 
 
-@pytest.mark.parametrize("env_id", plain.IDS)
+@pytest.mark.parametrize("env_id", plain.EACH_ID)
 def test_the_checker_passes_and_every_baseline_conserves_packets(env_id):
     env, idle = gym.make(env_id), gym.make(env_id)
     check_env(env.unwrapped)
@@ -45,7 +45,7 @@ def test_the_checker_passes_and_every_baseline_conserves_packets(env_id):
             assert result.costs[1] == plain.by_hand(agent, env, result.seeds[1], 150)[0]
 
 
-@pytest.mark.parametrize("env_id", plain.IDS)
+@pytest.mark.parametrize("env_id", plain.EACH_ID)
 def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     env = gym.make(env_id)
     agent, network = load_agent("trained-field", env), env.unwrapped.network

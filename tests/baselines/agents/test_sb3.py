@@ -15,7 +15,7 @@ sb3 = pytest.importorskip("stable_baselines3", reason="needs the rl extra")
 contrib = pytest.importorskip("sb3_contrib", reason="needs the rl extra")
 
 
-@pytest.mark.parametrize("env_id", plain.IDS)
+@pytest.mark.parametrize("env_id", plain.EACH_ID)
 def test_sb3s_checker_passes(env_id):
     from stable_baselines3.common.env_checker import check_env
 

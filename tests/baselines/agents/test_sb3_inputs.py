@@ -162,6 +162,7 @@ def test_our_wrappers_around_our_vec_env_equal_wrapped_single_environments():
     np.testing.assert_allclose(*histories, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [logged, scaled])
 def test_the_leaderboard_notices_new_statistics_and_new_wrappers_under_them(inner, tmp_path):
     envs = normalised(inner)

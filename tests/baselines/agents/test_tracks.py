@@ -75,6 +75,7 @@ def test_a_users_agent_is_model_based_on_evidence_and_otherwise_not_stated():
     assert track(Guarded(serve, MaxWeight(TANDEM), 9)) == track(RulePolicy(TANDEM, abs)) == track(Mine(TANDEM)) == BASED
 
 
+@pytest.mark.slow
 def test_an_sb3_model_is_model_based_under_our_training_aids(sb3):
     from baselines.learning.deep import ExpectedAdvantage
 
@@ -114,6 +115,7 @@ def test_the_tracks_are_ranked_apart_and_named_in_every_output(tmp_path):
     assert [record["track"] for record in again.records[2:5]] == [UNSTATED, UNSTATED, BASED]
 
 
+@pytest.mark.slow
 def test_a_cell_without_a_result_has_its_entrys_track():
     agents = ["trained-ppo", {"one": {"a": LongestQueue}, "random": {"a": serve}}]
     board = leaderboard({"a": TANDEM, "b": gym.make(TANDEM, costs=[1, 7])}, agents, **SHORT)
@@ -131,6 +133,7 @@ def test_records_that_were_stored_without_tracks_still_open(tmp_path):
     assert ",model-based," in (tmp_path / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_command_shows_and_takes_tracks(cli, tmp_path):
     assert ["longest-queue", FREE] in [line.split()[:2] for line in cli("list")[1].splitlines()]
     (tmp_path / "tracked.py").write_text("make = lambda env: lambda obs: 3")
@@ -141,6 +144,7 @@ def test_the_command_shows_and_takes_tracks(cli, tmp_path):
     assert [record["track"] for record in records] == [FREE, BASED]
 
 
+@pytest.mark.slow
 def test_train_labels_its_policy_and_advises_no_flag_that_it_lacks(cli, tmp_path, monkeypatch):
     policy = load_agent("trained-field", TANDEM)
     policy.origin = {"validation_slots": 5_000}  # the final comparison gets twice that, which is too few

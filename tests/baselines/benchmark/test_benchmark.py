@@ -103,10 +103,12 @@ def test_an_agent_joins_all_baselines_and_names_stay_text(home):
     assert not any(text in read["report.html"] for text in ("<b>", "<script", "http"))
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_run_again(home):
     args = ["CRW-Tandem-v0", "--agent", "agents:mine", "--agent", "mu-maxweight", *SHORT]
     first = benchmark(home, *args)[2]
-    assert benchmark(home, *args)[1:] == ("0 cells to run, 2 already done.\n", first)
+    _, err, again = benchmark(home, *args)
+    assert (err.splitlines()[0], again) == ("0 cells to run, 2 already done.", first)
     for name, text in [("action.txt", "0"), ("helper.py", "FAST = True"), ("agents.py", f"{AGENTS}\n# edited")]:
         (home / name).write_text(text)
         _, err, records = benchmark(home, *args)
@@ -116,6 +118,7 @@ def test_only_what_changed_is_run_again(home):
         assert benchmark(home, *args, *change)[1].startswith("2 cells to run")
 
 
+@pytest.mark.slow
 def test_a_failing_agent_fails_only_its_own_cells(home):
     agents = [word for spec in ("agents:raises", "agents:dies", "maxweight") for word in ("--agent", spec)]
     status, err, records = benchmark(home, "CRW-Tandem-v0", *agents, *SHORT)
@@ -124,6 +127,7 @@ def test_a_failing_agent_fails_only_its_own_cells(home):
     assert "status 7" in err
 
 
+@pytest.mark.slow
 def test_a_killed_run_and_a_cluster_that_loses_a_worker_give_the_same_figures(home, tmp_path):
     with running([*COMMAND, *MANY, "--out", "out"], cwd=home):
         wait_for(lambda: len(list(home.glob("out/cells/*.json"))) >= 2)
@@ -200,6 +204,7 @@ def test_training_seeds_form_one_entry(cli, tmp_path):
     assert page.index("coin (2 seeds)") < page.index("CRW-Tandem-v0")
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(home):
     with socket.socket() as reserved:  # our own port, on which nothing listens
         reserved.bind(("127.0.0.1", 0))

@@ -103,6 +103,7 @@ def test_live_agents_on_several_networks_and_through_wrappers():
     assert "&lt;b&gt;" in board._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_any_console_will_do(tmp_path):
     (tmp_path / "script.py").write_text(
         "import baselines\nprint('started')\ndef make(env):\n    return lambda obs: 3\n"

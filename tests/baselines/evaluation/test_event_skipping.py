@@ -74,6 +74,7 @@ def test_job_streams_keep_the_chances_of_the_law():
     assert abs(costs.mean() - exact) < half_width(costs, 0.999) < 0.03 * exact
 
 
+@pytest.mark.slow
 def test_job_streams_tell_close_policies_apart():
     policies = [HMaxWeight("CRW-Reentrant6-v0", "log", theta) for theta in (10, 20)]
     usual = np.subtract(*(evaluate(p, "CRW-Reentrant6-v0", slots=100_000, replications=30).costs for p in policies))

@@ -54,6 +54,7 @@ def test_precisely_known_costs(name, spec, cost, error):
     assert name == "Fig11" or (result.plain_ci95 / result.ci95) ** 2 > 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_every_feature_of_a_network(name):
     path = plain.ROOT / f"tests/networks/{name}.yaml"
@@ -61,6 +62,7 @@ def test_every_feature_of_a_network(name):
     assert covers(steady_state(agent, path), EXACT[name], 0.0001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", STUDY["CASES"].values())
 def test_intervals_cover_the_exact_cost(case):
     assert STUDY["coverage"](case(), 6)[0] >= 5
@@ -78,6 +80,7 @@ def test_other_costs(cost, exact):
     assert covers(steady_state(Priority(env), env), exact)
 
 
+@pytest.mark.slow
 def test_a_cost_of_zero_is_found_but_a_rare_cost_is_not_taken_for_it():
     free, rare = queue(0.5, costs=0), queue(0.5, lambda x: 1.0 * (x[0] >= 17))
     assert covers(StoppingRule(max_slots=10**7).run(Priority(free), free), 0)

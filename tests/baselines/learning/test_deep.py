@@ -22,6 +22,7 @@ def deep(sb3):
     return deep
 
 
+@pytest.mark.slow
 def test_maskable_ppo_nears_the_published_optimum_and_resumes(sb3, tmp_path):
     train(CRISS_CROSS, "maskable-ppo", steps=100_000, out=tmp_path)
     agent = train(CRISS_CROSS, "maskable-ppo", steps=400_000, out=tmp_path)
@@ -67,6 +68,7 @@ def test_a_checkpoint_of_plain_maskable_ppo_goes_on_with_its_policy(deep):
     assert learner.learn(0.5) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "barred"),
     [({}, True), ({"costs": [1, 2, 1]}, False), ({"capacity": {1: 3}}, False), ({"activity_costs": [0, 1, 0]}, False)],

@@ -48,6 +48,7 @@ def test_a_field_is_learned_saved_and_played_by_a_fresh_process(cli, tmp_path):
     assert played == f"{agent.predict(list(np.ndindex(20, 20)))[0].tolist()} False\n"
 
 
+@pytest.mark.slow
 def test_a_budget_in_steps_repeats_exactly(monkeypatch):
     first = train("CRW-CrissCrossBM-v0", "field", steps=2_000_000, seed=3)
     monkeypatch.setenv("CRW_GYM_THREADS", "1")
@@ -132,6 +133,7 @@ def test_the_shipped_data_is_small():
     assert sum(path.stat().st_size for path in DATA.rglob("*")) < 2_000_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "optimum"),
     [("networks/channels", 4.1124), ("networks/admission", 3.2322), ("faults/stock", 5.9704)],
@@ -143,6 +145,7 @@ def test_fields_see_modes_refuse_work_and_make_stock(path, optimum, tmp_path):
     assert result.mean_cost == pytest.approx(optimum, rel=0.025)
 
 
+@pytest.mark.slow
 def test_policy_iteration_finds_the_optimum_that_the_search_misses():
     """The search alone stays 1% above it, with a few states decided wrongly."""
     agent = train("CRW-MakeToStock-v0", "field", steps=60_000_000)
@@ -172,6 +175,7 @@ def test_a_run_that_ends_diverging_says_so_and_exits_with_1(cli, monkeypatch, tm
     assert (status, "Use the policy" in out, "diverges" in err) == (1, False, True)
 
 
+@pytest.mark.slow
 def test_a_run_that_gets_worse_keeps_its_start_and_warns(monkeypatch):
     monkeypatch.setattr(
         FieldSearch, "policy", lambda self: with_threshold(self.model, 6 if self.state["generation"] else 14)

@@ -87,7 +87,7 @@ def test_the_optimum_matches_the_linear_program_of_a_small_mdp(seed):
 def test_simulation_confirms_files_with_routing_links_and_a_users_cost(path, keywords):
     env = gym.make("CRW-v0", network=plain.ROOT / "examples" / path, load=0.5, **keywords)
     solution = solve(env)
-    assert plain.agrees(evaluate(solution.agent, env, slots=20_000, warmup=500, replications=20), solution.cost)
+    assert plain.agrees(evaluate(solution.agent, env, slots=50_000, warmup=500, replications=20), solution.cost)
 
 
 def test_avoidable_closed_classes_do_not_keep_the_bounds_apart():

@@ -104,6 +104,7 @@ print(evaluate(Threshold(tandem), tandem).mean_cost < evaluate(MuMaxWeight(tande
 """
 
 
+@pytest.mark.slow
 def test_a_compiled_rule_in_a_users_module_follows_edits(tmp_path):
     answers = []
     for text in RELEASED_EXAMPLE, RELEASED_EXAMPLE.replace("x[1] < self.room", "0"):

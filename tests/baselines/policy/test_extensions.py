@@ -189,6 +189,7 @@ def test_a_blocking_tandem_with_impatient_customers_has_the_cost_of_its_chain():
     assert plain.agrees(run(tandem), mass @ np.sum(states, axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Erlang", "hyperexponential"])
 def test_a_tandem_agrees_with_ciw(kind):
     ciw = pytest.importorskip("ciw")

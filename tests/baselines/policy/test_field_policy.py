@@ -74,6 +74,7 @@ def large_network(shape, random):
     return Network(B, C, 0, service_rates=random.choice([0.5, 1, 1], size))
 
 
+@pytest.mark.slow
 @settings(max_examples=24)
 @given(st.sampled_from(["bipartite", "servers", "banded"]), st.sampled_from(plain.LAWS), st.integers(0, 2**32))
 def test_the_minimum_is_exact_where_controls_cannot_be_listed(shape, law, seed):

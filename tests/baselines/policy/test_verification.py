@@ -46,6 +46,7 @@ def test_a_function_that_compiles_to_something_else_runs_in_python(name, make, k
     assert evaluate(agent, env, slots=SLOTS, replications=2).mean_cost == first
 
 
+@pytest.mark.slow
 def test_a_difference_late_in_a_long_run_changes_nothing():
     def rule(x):
         return [(x[0] > 45) + (x[0] > 46) < 2 and x[1] < 14, 1]

@@ -4,8 +4,10 @@ import subprocess
 import sys
 
 import plain
+import pytest
 
 
+@pytest.mark.slow
 def test_kernels_follow_edits_and_no_state_of_the_cache_is_fatal(tmp_path):
     package = shutil.copytree(
         plain.ROOT / "crw_gym", tmp_path / "crw_gym", ignore=shutil.ignore_patterns("__pycache__")

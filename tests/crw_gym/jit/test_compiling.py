@@ -27,6 +27,7 @@ print(numba.njit(total)(Batch(2.0, 3), Other(4)))
 OUR_CODE = "import gymnasium, baselines.policy.rule_policy; gymnasium.make('crw_gym:CRW-Tandem-v0').reset()\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [OUR_CODE + OWN_CODE, OWN_CODE + OUR_CODE], ids=["ours first", "theirs first"])
 def test_a_users_named_tuples_may_use_the_names_of_our_methods(code):
     result = run(code + "print(numba.njit(total)(Batch(2, 3), Other(5)))")
@@ -89,6 +90,7 @@ core.types.Dispatcher.get_call_type = (lambda old: lambda self, *args: (
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("breakage", BREAKAGES)
 def test_kernels_give_the_same_numbers_without_an_internal_of_numba(breakage, tmp_path):
     prelude = "import sys, numba; from numba import core; core.registry.cpu_target.target_context.refresh()"

@@ -78,6 +78,7 @@ def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
             assert listed == pytest.approx(summed((w._replace(arrived=0, lost=0), p) for w, p in law.items()))
 
 
+@pytest.mark.slow
 @given(reference.networks(), st.sampled_from(plain.LAWS), st.sampled_from(["index", "resource", "scores"]))
 def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, actions):
     if actions == "resource" and network.servers.max() == 1 and network.C.sum(axis=0).max() > 1:
