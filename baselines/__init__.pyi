@@ -10,6 +10,7 @@ from .evaluation.steady import steady_state as steady_state
 from .learning.callback import CostCallback as CostCallback
 from .learning.comparison import plot_learning as plot_learning
 from .learning.references import reference_curves as reference_curves
+from .learning.saved import LearnedPolicy as LearnedPolicy
 from .learning.sb3_factory import make_sb3_vec_env as make_sb3_vec_env
 from .learning.training import train as train
 from .learning.wrappers import LogObservation as LogObservation

@@ -6,6 +6,7 @@ from baselines.infrastructure.archive import read_archive
 from baselines.infrastructure.files import DATA
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.neural import NeuralPolicy
+from baselines.learning.saved import LearnedPolicy
 from baselines.policy.base import NotApplicable
 from crw_gym import Network, checks
 from crw_gym.checks import Array
@@ -13,7 +14,6 @@ from crw_gym.env.model import Model
 from crw_gym.files import PathLike
 from crw_gym.network.catalogue import CATALOGUE
 
-Learned = LearnedField | NeuralPolicy
 # The parts of a network's structure that must match those in the file, with their names for the error message.
 _OPTIONAL_PARTS = {
     "servers": "servers",
@@ -24,14 +24,14 @@ _OPTIONAL_PARTS = {
 _REQUIRED_PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}
 
 
-def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> Learned:
+def rebuild(model: Model, kind: str, encoding: str, arrays: dict[str, Array]) -> LearnedPolicy:
     """The policy of this kind with these parameters. `encoding` is the action encoding that it was trained with."""
     if checks.one_of("kind of policy", kind, [*LearnedField.KINDS, *NeuralPolicy.KINDS]) in LearnedField.KINDS:
         return LearnedField(model, arrays)
     return NeuralPolicy(model, arrays, encoding)
 
 
-def load_policy(path: PathLike, model: Model) -> Learned:
+def load_policy(path: PathLike, model: Model) -> LearnedPolicy:
     """Read a policy that `train` or `save` wrote, for use on this model.
 
     A policy fits any network with the same activities and resources, whatever its rates and costs. It raises
@@ -62,7 +62,7 @@ def shipped_path(name: str, env_id: str) -> Path:
     return DATA / name / f"{env_id}.zip"
 
 
-def load_shipped(name: str, model: Model) -> Learned:
+def load_shipped(name: str, model: Model) -> LearnedPolicy:
     """The packaged policy for the catalogue's network that this one is, up to its arrival rates.
 
     Some ids differ in their arrival rates alone. The id that the environment was made from comes first among those,

@@ -10,8 +10,8 @@ import numpy as np
 from baselines.environments import EnvLike
 from baselines.environments.layers import choice_counts
 from baselines.learning.inputs import Inputs
-from baselines.learning.saved import Saveable
-from baselines.policy.base import Policy, Rule
+from baselines.learning.saved import LearnedPolicy
+from baselines.policy.base import Rule
 from baselines.policy.maxweight import PerturbedMaxWeight
 from crw_gym import checks
 from crw_gym.checks import Array
@@ -184,7 +184,7 @@ def _forward_pass(rule: NeuralRule, law: Law, x: Array, out: Array) -> None:
             _cumulative_softmax(out, rule.allowed, first, last, best)
 
 
-class NeuralPolicy(Policy, Saveable):
+class NeuralPolicy(LearnedPolicy):
     """A fully connected neural network, which plays the action with the largest output.
 
     `arrays` holds its weights, and `encoding` is the action encoding that it was trained with. It has two ReLU layers

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from baselines.infrastructure.archive import write_archive
+from baselines.policy.base import Policy
 from crw_gym.checks import Array
-from crw_gym.env.model import Model
 from crw_gym.files import PathLike
 
 
-class Saveable:
-    """A learned policy that is fully described by some named arrays, and so can be saved without pickle.
+class LearnedPolicy(Policy):
+    """The policy that `train` returns. Some named arrays describe it fully, so it can be saved without pickle.
 
     Attributes:
         arrays: The learned parameters, by name.
@@ -22,7 +22,6 @@ class Saveable:
 
     KIND: str
     PREPROCESSING: Mapping[str, str] = {}
-    env_model: Model
     arrays: dict[str, Array]
     _encoding = ""  # the action encoding that its arrays assume, if any
     origin: Mapping[str, Any] = {}

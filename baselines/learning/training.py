@@ -17,9 +17,10 @@ from baselines.infrastructure.extras import require
 from baselines.infrastructure.files import to_csv
 from baselines.infrastructure.progress import progress_bar
 from baselines.learning.field.search import FieldSearch
-from baselines.learning.loading import Learned, rebuild
+from baselines.learning.loading import rebuild
 from baselines.learning.model_free.learner import ModelFreeLearner
 from baselines.learning.model_free.settings import settings_for
+from baselines.learning.saved import LearnedPolicy
 from baselines.optimum.store import known_optimum
 from baselines.policy.base import Policy
 from baselines.policy.maxweight import MuMaxWeight
@@ -50,13 +51,13 @@ class Learner(Protocol):
     def learn(self, progress: float) -> int:
         """Train for a short while. `progress` is the share of the budget spent so far. Returns the steps taken."""
 
-    def policy(self) -> Learned:
+    def policy(self) -> LearnedPolicy:
         """The current policy."""
 
     def failures_to_drain(self) -> int:
         """In how many trials the policy failed to drain a large backlog. This matters more than its cost."""
 
-    def finish(self, best: Any) -> Learned:
+    def finish(self, best: Any) -> LearnedPolicy:
         """The final policy, given the best checkpoint. A learner may make a last adjustment here."""
 
 
@@ -118,7 +119,7 @@ def train(
     seed: int = 0,
     out: PathLike | None = None,
     settings: Mapping[str, object] | None = None,
-) -> Learned:
+) -> LearnedPolicy:
     """Train an agent.
 
     The model-based algorithms use the network's rates and its transition law, and return the checkpoint that did best
@@ -209,7 +210,7 @@ class Training:
         if self.folder:
             check_writable(self.folder / "policy.zip")
 
-    def run(self, command: str) -> Learned:
+    def run(self, command: str) -> LearnedPolicy:
         """Train until the budget is spent. `command` is recorded in the policy, as the way to make it again."""
         model, called = self.model, time.monotonic()
         task: dict[str, object] = {"problem": problem_key(model), "actions": model.encoding}
@@ -256,7 +257,7 @@ class Training:
         slots = max(slots, min(run.validation_slots // 2, 150_000))
         return StoppingRule(1e-3, None, self.seed, 8, slots, Purpose.VALIDATION)
 
-    def _validate(self, run: TrainingRecord, learner: Learner, best: Learned, command: str) -> Learned:
+    def _validate(self, run: TrainingRecord, learner: Learner, best: LearnedPolicy, command: str) -> LearnedPolicy:
         """Add the current policy to the curve, and return the best so far."""
         result = self._validation_rule(run).run(policy := learner.policy(), self.model)
         point = {"steps": run.steps, "seconds": run.seconds, "cost": result.mean_cost, "ci95": result.ci95}
@@ -312,7 +313,7 @@ class Training:
         policy.origin = header["origin"]
         return run, {name: array for name, array in arrays.items() if not name.startswith("best/")}, policy
 
-    def _save(self, run: TrainingRecord, learner: Learner, best: Learned, picture: bool = False) -> None:
+    def _save(self, run: TrainingRecord, learner: Learner, best: LearnedPolicy, picture: bool = False) -> None:
         """Write the checkpoint, the best policy and the curve. If that fails, training goes on and tries again."""
         if not (folder := self.folder):
             return

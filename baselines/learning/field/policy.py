@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.environments import EnvLike, model_of
-from baselines.learning.saved import Saveable
+from baselines.learning.saved import LearnedPolicy
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.paper_fields import EVERYTHING
 from crw_gym import Network
@@ -117,7 +117,7 @@ def observed_states(network: Network) -> int:
     return sum(len(mode.states) for mode in network.modes if mode.observed)
 
 
-class LearnedField(FieldPolicy, Saveable):
+class LearnedField(FieldPolicy, LearnedPolicy):
     """A field policy whose weights were learned, which can be saved and loaded.
 
     Args:
