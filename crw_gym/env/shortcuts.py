@@ -21,6 +21,8 @@ from crw_gym.network.description import Network
 from crw_gym.network.extension_arrays import needs_extensions
 from crw_gym.network.structure import UNUSED
 
+_signature = lru_cache(inspect.signature)  # it is needed at each reset with a new load
+
 
 @lru_cache(maxsize=8)  # a search starts thousands of rollouts of one model
 def features_of(model: Model) -> frozenset[str]:
@@ -30,7 +32,7 @@ def features_of(model: Model) -> frozenset[str]:
     that bring packets in from outside, where nothing else calls for the law's `Extensions`.
     """
     network, features = model.network, {f"law={model.law_name}"}
-    for name, parameter in inspect.signature(Network).parameters.items():
+    for name, parameter in _signature(Network).parameters.items():
         if parameter.default is parameter.empty or name.endswith("_names"):
             continue
         value, default = getattr(network, name), UNUSED.get(name, parameter.default)

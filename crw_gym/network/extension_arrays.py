@@ -26,15 +26,18 @@ def needs_extensions(network: Network) -> bool:
     return network.extended or bool(_packets_from_outside(network).any())
 
 
-def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple[Extensions, int]:
+def make_extensions(
+    network: Network, alias_tables: list[Distribution], like: Extensions | None
+) -> tuple[Extensions, int]:
     """Return the network's `Extensions` and the length of its state vector.
 
-    The discrete distributions that they refer to by number are appended to `alias_tables`.
+    The discrete distributions that they refer to by number are appended to `alias_tables`. `like` may be the
+    `Extensions` of the same network at another load above 0, whose matrices are then shared.
     """
     m, exclusive, stream = network.num_queues, network.events == "exclusive", len(alias_tables)
     capped = np.flatnonzero(np.isfinite(network.capacity))
     modes = _modes(network, alias_tables, m + len(capped), stream)
-    members = network.sparse_C.T.tocsc()  # column r has the activities of resource r
+    members = network.sparse_C.T.tocsc() if network.dispatchers else None  # column r has the activities of resource r
     non_idling = np.flatnonzero(~network.idle).tolist()
     dispatcher, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
     for k, r in enumerate(non_idling):
@@ -46,6 +49,11 @@ def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple
                 lead[m + own] = m + own[0]
     clocks_end = modes.first + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
     timers, state_size = _timers(network, alias_tables, lead, modes.first, clocks_end)
+    if like:
+        takers, busy_servers, brings = like.takers, like.non_idling, like.brings
+    else:
+        takers, brings = Sparse.of(network.takes.T), _packets_from_outside(network)
+        busy_servers = Sparse.of(network.sparse_C.tocsr()[non_idling].multiply(network.servers[non_idling, None]).T)
     extensions = Extensions(
         modes=modes,
         timers=timers,
@@ -53,11 +61,11 @@ def make_extensions(network: Network, alias_tables: list[Distribution]) -> tuple
         capacity=np.minimum(network.capacity, _NO_LIMIT).astype(np.int64),
         impatient=np.flatnonzero(network.abandonment),
         abandonment=1 / np.maximum(network.capacity, 1) if exclusive else network.abandonment.astype(np.float64),
-        takers=Sparse.of(network.takes.T),
+        takers=takers,
         stream=stream + len(network.modes),
-        non_idling=Sparse.of(members.T[non_idling].multiply(network.servers[non_idling, None]).T),
+        non_idling=busy_servers,
         dispatcher=dispatcher,
-        brings=_packets_from_outside(network),
+        brings=brings,
         price=network.activity_costs * network.event_rate,
         loss_price=network.loss_cost * network.event_rate,
         rejection_price=network.loss_cost @ network.feeds * network.event_rate,

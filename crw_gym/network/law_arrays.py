@@ -63,7 +63,8 @@ def flatten(network: Network, law: str, like: Law | None = None) -> tuple[Law, i
     m, size = network.num_queues, network.num_activities
     alias_tables, exclusive = distributions(network), network.events == "exclusive"
     is_extended = like.extensions is not None if like else needs_extensions(network)
-    extensions, state_size = make_extensions(network, alias_tables) if is_extended else (None, m)
+    shared = like.extensions if like else None
+    extensions, state_size = make_extensions(network, alias_tables, shared) if is_extended else (None, m)
     tables = make_alias_tables([{value: p for value, p in table.items() if p > 0} for table in alias_tables])
     if like and not (law == "constrained" and network.dispatchers):  # there the claims depend on the arrival rates
         return like._replace(alias_tables=tables, extensions=extensions), state_size
