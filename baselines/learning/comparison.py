@@ -14,7 +14,7 @@ from matplotlib.ticker import EngFormatter
 from baselines.environments import EnvLike, model_of
 from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, span_of
 from baselines.learning.references import Curves, mu_maxweight_cost, reference_curves
-from baselines.learning.training import DIVERGING
+from baselines.learning.training import DIVERGING, MODEL_FREE
 from baselines.optimum.store import known_optimum
 from crw_gym.checks import show
 
@@ -72,7 +72,15 @@ def plot_learning(curves: Mapping[str, object], env: EnvLike) -> Figure:
         if diverging:
             _count_diverging(top, diverging)
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+        figure.supxlabel(_tracks_note([name for name, _, _ in lines[:shipped]]), fontsize="small")
     return figure
+
+
+def _tracks_note(algorithms: Sequence[str]) -> str:
+    """Say which of the references in the plot use the model."""
+    free = [algo for algo in algorithms if algo in MODEL_FREE]
+    based = [algo for algo in algorithms if algo not in MODEL_FREE] + ["μ-MaxWeight", "the optimum"]
+    return (f"Model-free: {', '.join(free)}. " if free else "") + f"Model-based: {', '.join(based)}."
 
 
 def _as_curves(name: str, given: object) -> Curves:

@@ -29,6 +29,7 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike, check_writable, write_atomically
 
+MODEL_FREE = ("stock-ppo", "model-free-ppo")
 _MODEL_BASED = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
 _REFERENCES = {"stock-ppo": 3.0, "model-free-ppo": 1.0, "shaped-ppo": 1.0}
 ALGORITHMS = _MODEL_BASED | _REFERENCES
@@ -330,7 +331,9 @@ class Training:
                 from baselines.infrastructure import figures
                 from baselines.learning.curve import learning_curve  # these two load Matplotlib
 
-                figures.save(learning_curve(run.curve, run.reference, known_optimum(self.model)), folder / "curve.png")
+                name = f"{self.algo} (model-{'free' if self.algo in MODEL_FREE else 'based'})"
+                figure = learning_curve(name, run.curve, run.reference, known_optimum(self.model))
+                figures.save(figure, folder / "curve.png")
             self.unsaved = ""
         except OSError as error:
             self.unsaved = str(error)

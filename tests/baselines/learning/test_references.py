@@ -58,6 +58,7 @@ def test_the_plot_has_the_median_over_all_seeds_and_counts_those_that_diverge():
     assert line_of(figure, "model-free-ppo (5 seeds)")[0, -1] >= 10**6
     assert line_of(figure, "μ-MaxWeight")[1, 0] == pytest.approx(9.58, rel=0.005)
     assert line_of(figure, "optimum")[1, 0] == pytest.approx(2.8)
+    assert "Model-based: shaped-ppo, μ-MaxWeight" in figure.get_supxlabel()
 
 
 def test_the_plot_takes_the_points_of_callbacks_and_the_folders_of_runs(tmp_path):
