@@ -33,5 +33,5 @@ if __name__ == "__main__":
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     pip = ["pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", "--editable", ".[test]", *pins()]
     # Old releases use what the newest releases of their own dependencies have deprecated.
-    pytest = ["pytest", "-q", "-W", "ignore::DeprecationWarning", *(sys.argv[1:] or ["tests/test_tour.py"])]
+    pytest = ["pytest", "-q", "-W", "ignore::DeprecationWarning", *(sys.argv[1:] or ["--slow", "tests/test_tour.py"])]
     sys.exit(subprocess.call([PYTHON, "-m", *pip], cwd=ROOT) or subprocess.call([PYTHON, "-m", *pytest], cwd=ROOT))

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from crw_gym import Network
 
 ROOT = Path(__file__).parent.parent
+EXAMPLE_NETWORKS = sorted(path for path in (ROOT / "examples").iterdir() if path.suffix in (".yaml", ".json"))
 IDS = [env_id for env_id in gym.registry if env_id.startswith("CRW-") and env_id != "CRW-v0"]
 # Each kind of network compiles kernels of its own, so a test of every id takes most of them only with --slow.
 USUAL_IDS = {"CRW-Fig11-v0", "CRW-Tandem-v0", "CRW-CrissCrossBM-v0", "CRW-Downlink2-v0", "CRW-CallCentre-v0"}

@@ -1,4 +1,4 @@
-"""One short pass through everything that relies on a dependency. CI also runs it with the lowest versions.
+"""One short pass through everything that relies on a dependency. CI runs it with the lowest versions.
 
 It keeps to two small networks, as compiling is most of its cost.
 """
@@ -31,6 +31,8 @@ activities:
   finish: {from: second, to: exit, rate: 4}
 """
 JACKSON = 1 / (2 - 1) + 1 / (4 - 1)  # the mean backlog of two M/M/1 queues in tandem, which never idling attains
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def test_sb3s_checker_passes(env_id):
         (sb3.DQN, "Fig11"),
         (contrib.MaskablePPO, "Fig11"),
         (contrib.MaskablePPO, "Reentrant6"),
-        (sb3.PPO, "Mesh"),
+        pytest.param(sb3.PPO, "Mesh", marks=pytest.mark.slow),
     ],
 )
 def test_stock_learners_train_evaluate_and_load_only_with_consent(algorithm, env_id, tmp_path):

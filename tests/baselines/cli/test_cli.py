@@ -22,6 +22,7 @@ def test_list_and_describe(cli):
     assert all(line in lines for line in (["bottleneck", "R2"], ["load", "0.5"], ["controls", "4"]))
 
 
+@pytest.mark.slow
 def test_the_table_says_when_trajectories_coincide_or_diverge(cli):
     assert f"Same trajectory: {', '.join(PAPER)}." in cli("evaluate", "CRW-Fig11-v0")[1]
     table = cli("evaluate", "CRW-Tandem-v0", "--slots", "1e5")[1]
@@ -119,6 +120,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_reproduce_finds_what_the_manual_says(cli, tmp_path):
     assert cli("reproduce", "--out", tmp_path)[0] == 0
     tables = {path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in tmp_path.glob("*.csv")}

@@ -66,6 +66,7 @@ def test_logarithmic_h_maxweight_is_stable_but_costly_for_small_theta():
     assert plain.agrees(result, 296.19, 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "spec", "cost", "error"), SIMULATED)
 def test_simulated_costs(name, spec, cost, error):
     slots, replications = 4_000_000 if name == "Reentrant21" else 2_500_000, 25 if error > 0.1 else 12

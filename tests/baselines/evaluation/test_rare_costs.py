@@ -87,7 +87,10 @@ def rare_mode():
     return ByMode(), gym.make("CRW-v0", network=network, actions="scores"), 0.5 + 0.5, "the state 'yes' of 'fault'"
 
 
-@pytest.mark.parametrize("case", [full_queue, routed_arrivals, turning_away, penalty, abandonment, rare_mode])
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(full_queue, marks=pytest.mark.slow), routed_arrivals, turning_away, penalty, abandonment, rare_mode],
+)
 def test_a_rare_cost_is_named_and_the_interval_allows_for_it(case):
     agent, env, cost, name = case()
     long_run, fixed = StoppingRule(max_slots=10**6).run(agent, env), evaluate(agent, env, slots=5_000, warmup=1_000)

@@ -68,6 +68,7 @@ def test_intervals_cover_the_exact_cost(case):
     assert STUDY["coverage"](case(), 6)[0] >= 5
 
 
+@pytest.mark.slow
 def test_a_python_function_needs_few_slots():
     result = steady_state(lambda obs: 3, TANDEM)
     assert covers(result, steady_state(Priority(TANDEM), TANDEM, precision=1e-4).mean_cost)
@@ -93,6 +94,7 @@ def test_a_wrapped_environment_gets_control_variates():
     assert (len(result.costs), result.plain_ci95 > 5 * result.ci95) == (40, True)
 
 
+@pytest.mark.slow
 def test_episodes_that_a_wrapper_ends_get_no_control_variates():
     env = gym.wrappers.TimeLimit(queue(0.5), 3)
     result = steady_state(lambda obs: 0, env, precision=0.02)

@@ -35,7 +35,7 @@ def test_maskable_ppo_nears_the_published_optimum_and_resumes(sb3, tmp_path):
         ("maskable-ppo", CRISS_CROSS, "resource"),
         ("ppo", CRISS_CROSS, "scores"),
         ("ppo", CRISS_CROSS, "index"),
-        ("maskable-ppo", MIXED, "index"),
+        pytest.param("maskable-ppo", MIXED, "index", marks=pytest.mark.slow),
         ("dqn", MIXED, "index"),
     ],
     ids=lambda value: getattr(value, "stem", value),

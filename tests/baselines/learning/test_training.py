@@ -190,6 +190,7 @@ def with_threshold(env, room):
     return LearnedField(env, {"bias": [room, 0.5], "near": np.zeros((2, 2)), "far": [[0, 0], [0, 1]], "radius": 1e4})
 
 
+@pytest.mark.slow
 def test_a_full_disk_does_not_cost_the_policy(monkeypatch, tmp_path):
     def full(path, *_):
         raise OSError(f"Cannot write {path}")

@@ -72,6 +72,7 @@ def test_a_policy_whose_field_overflows():
     assert (verdict.varies_slowly, verdict.vanishes) == (False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "spec", "expected"),
     [
@@ -87,6 +88,7 @@ def test_the_command_reports_the_other_conditions(cli, env, spec, expected):
     assert "not proof" in cli("check", f"CRW-{env}-v0", "--agent", spec)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "holds", "word"),
     [

@@ -194,6 +194,7 @@ def test_evaluation_gives_what_it_gives_without_the_wrapper(agent, copies):
     assert evaluate(agent, env, **plan).costs.tolist() == expected.costs.tolist()
 
 
+@pytest.mark.slow
 def test_a_leaderboard_plays_the_baselines_without_the_wrapper():
     env, plan = graph_env("CRW-Downlink2-v0"), {"slots": 200, "replications": 3, "warmup": 0}
     mine, baseline = leaderboard(env, {"mine": longest_queue, "mu-maxweight": "mu-maxweight"}, **plan).records
@@ -201,6 +202,7 @@ def test_a_leaderboard_plays_the_baselines_without_the_wrapper():
     assert baseline["costs"] == evaluate(MuMaxWeight(env), env.env, **plan).costs.tolist()
 
 
+@pytest.mark.slow
 def test_the_steady_state_of_two_separate_queues():
     network = Network(-np.eye(2), np.eye(2), 0.2, service_rates=0.6)
     envs = GraphObservation(gym.make_vec("CRW-v0", 40, network=network, actions="scores"))

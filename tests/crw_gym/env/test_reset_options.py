@@ -16,7 +16,7 @@ def trajectory(env, **options):
     return [env.reset(seed=1, options=options), *(env.step(env.action_space.sample()) for _ in range(60))]
 
 
-@pytest.mark.parametrize("env_id", plain.IDS)
+@pytest.mark.parametrize("env_id", plain.EACH_ID)
 def test_a_new_load_holds_and_equals_a_new_environment(env_id):
     env, fresh = gym.make(env_id, load=0.6), gym.make(env_id, load=0.37)
     env.reset(options={"load": 0.21})

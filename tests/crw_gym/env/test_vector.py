@@ -46,7 +46,7 @@ def test_it_equals_the_sync_environment(env_id, keywords, mode):
         assert_same(*pair)
 
 
-@pytest.mark.parametrize("env_id", plain.IDS)
+@pytest.mark.parametrize("env_id", plain.EACH_ID)
 def test_every_id_has_a_vector_environment(env_id):
     native, sync = both(env_id)
     assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)

@@ -40,6 +40,7 @@ def test_controls_masks_and_steps_match_the_equations(network, law, seed):
         assert reward == -network.costs @ x
 
 
+@pytest.mark.slow
 @given(plain.networks(), st.sampled_from(plain.LAWS))
 def test_cached_steps_equal_uncached_ones(network, law):
     remembering, fresh = plain.make(network, law=law), plain.make(network, law=law, render_mode="ansi")

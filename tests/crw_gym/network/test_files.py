@@ -239,7 +239,7 @@ def test_an_activity_can_return_a_packet_to_its_own_queue(read):
     assert network.load == pytest.approx(0.6)
 
 
-@pytest.mark.parametrize("path", sorted((plain.ROOT / "examples").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", plain.EXAMPLE_NETWORKS, ids=lambda path: path.name)
 def test_the_examples_are_stable_environments(path):
     assert 0.5 < gym.make("CRW-v0", network=path).unwrapped.network.load < 1
 

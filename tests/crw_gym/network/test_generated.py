@@ -60,6 +60,7 @@ def test_a_file_keeps_the_network_and_its_names(family, tmp_path):
     assert (loaded, names_of(loaded)) == (network, names_of(network))
 
 
+@pytest.mark.slow
 @each_family
 def test_maxweight_is_stable_and_beats_a_fixed_priority(family):
     env = gym.make("CRW-v0", network=random_network(family, 6, 100))

@@ -1,7 +1,6 @@
 """Which queues hold jobs."""
 
-from pathlib import Path
-
+import plain
 import pytest
 
 from crw_gym import load_network
@@ -80,7 +79,7 @@ def test_tokens_and_stock_are_not_jobs(case):
 
 def test_only_the_stock_of_the_catalogue_and_the_examples_is_not_jobs():
     networks = {name: entry.network for name, entry in CATALOGUE.items()}
-    networks |= {path.name: load_network(path) for path in (Path(__file__).parents[3] / "examples").iterdir()}
+    networks |= {path.name: load_network(path) for path in plain.EXAMPLE_NETWORKS}
     found = {name: without_jobs(network) for name, network in networks.items() if without_jobs(network)}
     assert found == {"CRW-MakeToStock-v0": {"stock a", "stock b"}}
     assert not networks["CRW-Tandem-v0"].holds_jobs.flags.writeable

@@ -77,7 +77,7 @@ def test_what_is_saved_copied_or_pickled_comes_back_equal(tmp_path_factory, seed
 
 
 def test_every_id_and_file_can_be_saved(tmp_path):
-    files = [*(plain.ROOT / "tests/networks").iterdir(), *(plain.ROOT / "examples").iterdir()]
+    files = [*(plain.ROOT / "tests/networks").iterdir(), *plain.EXAMPLE_NETWORKS]
     for network in [entry.network for entry in CATALOGUE.values()] + [load_network(file) for file in files]:
         network.save(tmp_path / "net.yaml")
         assert all_of(load_network(tmp_path / "net.yaml")) == all_of(network)

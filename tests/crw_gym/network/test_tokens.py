@@ -173,7 +173,7 @@ def test_an_activity_that_can_never_run_is_warned_of_once(network, starved, word
 
 def test_no_false_alarm():
     networks = [entry.network for entry in CATALOGUE.values()]
-    networks += map(load_network, [*plain.ROOT.glob("examples/*"), *plain.ROOT.glob("tests/networks/*")])
+    networks += map(load_network, [*plain.EXAMPLE_NETWORKS, *plain.ROOT.glob("tests/networks/*")])
     networks += [
         file("starved").replace(initial={"up": 2}),  # one machine is left when the other is about to fail
         file("starved").replace(idle=True),
