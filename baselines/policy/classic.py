@@ -8,13 +8,14 @@ import numpy as np
 from baselines.environments import EnvLike, model_of
 from baselines.policy.base import Policy
 from baselines.policy.rate_multipliers import RateMultipliers, make_rate_multipliers, rate_multiplier
-from crw_gym import checks
+from crw_gym import Network, checks
 from crw_gym.checks import Array, show
 from crw_gym.controls.best import IDLE, RANDOM, best_control
 from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.jit import Scratch, Sparse, column, inline, method, scratch
 from crw_gym.law.admissibility import add, allowance, claim, covers, open_claims
 from crw_gym.law.state import Extensions, Law
+from crw_gym.network.arguments import MAX_SERVERS
 
 
 class PriorityRule(NamedTuple):
@@ -32,17 +33,28 @@ class PriorityRule(NamedTuple):
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
-        resources, spare = self.resources, self.spare
-        if len(law.claims.row):
-            open_claims(law, x)
-        for r in range(len(spare)):
-            spare[r] = self.servers[r]
-        _reorder(self, self.multipliers, x)
+        begin_assignment(self, law, x)
         for j in self.current_order if len(self.cmu_index) else self.order:
-            free = _free_servers(self, law, law.extensions, j)
-            u[j] = claim(law, law.extensions, x, j, 0, free) if free else 0
-            add(spare, resources, j, -u[j])
+            assign(self, law, x, j, MAX_SERVERS, u)
         return True
+
+
+@inline
+def begin_assignment(rule: PriorityRule, law: Law, x: Array) -> None:
+    """Make all servers and packets available to `assign`, and sort the activities if their order depends on modes."""
+    if len(law.claims.row):
+        open_claims(law, x)
+    for r in range(len(rule.spare)):
+        rule.spare[r] = rule.servers[r]
+    _reorder(rule, rule.multipliers, x)
+
+
+@inline
+def assign(rule: PriorityRule, law: Law, x: Array, j: int, most: int, u: Array) -> None:
+    """Set u[j], by starting as many spare servers as have packets, but at most `most`. Call it once for each j."""
+    free = min(_free_servers(rule, law, law.extensions, j), most)
+    u[j] = claim(law, law.extensions, x, j, 0, free) if free else 0
+    add(rule.spare, rule.resources, j, -u[j])
 
 
 @inline
@@ -124,11 +136,17 @@ class CMu(Priority):
 
     def __init__(self, env: EnvLike) -> None:
         network = (model := model_of(env)).network
-        index = (network.costs @ network.takes) * network.mean_completions
-        keys = np.array([network.costs @ network.mean_B, -index])
+        weights = self._queue_weights(network)
+        index = (weights @ network.takes) * network.mean_completions
+        keys = np.array([weights @ network.mean_B, -index])
         super().__init__(model, np.lexsort(np.round(keys / (np.abs(keys).max() or 1), 12)).tolist())
         if any(mode.observed for mode in network.modes):
             self._cmu_index = index
+
+    @staticmethod
+    def _queue_weights(network: Network) -> Array:
+        """The (m,) factors c in the index cμ."""
+        return network.costs
 
 
 class LengthRule(NamedTuple):
