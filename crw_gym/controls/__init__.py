@@ -2,6 +2,6 @@
 
 Read `parts.py` first: it cuts the set into independent parts and chooses a method for each. `best.py` is the kernel
 that MaxWeight policies and `scores` actions call in every slot. It hands the harder parts to `table.py`, `matching.py`,
-`pools.py` and `search.py`. `load/` solves the linear program for the load. Everything here works on plain arrays, and
-knows nothing of `Network`.
+`search.py` and `pools.py`, which builds on `transportation.py` and `simplex.py`. `load/` solves the linear program for
+the load. Everything here works on plain arrays, and knows nothing of `Network`.
 """

@@ -1,8 +1,9 @@
 """The best control over pools of servers, without listing controls.
 
 A row is a resource, or packets or room that activities contend for. Where every activity draws one unit from at most
-one row on each of two sides, such as a ward and a class of patients, this is a transportation problem. It is solved by
-successive longest paths, each of which moves as many servers as it can. Any other part is left to branch and bound.
+one row on each of two sides, such as a ward and a class of patients, this is a transportation problem. `simplex.py`
+solves it quickly unless there is a tie, and `transportation.py` solves the rest. Any other part is left to branch and
+bound.
 """
 
 from typing import NamedTuple
@@ -11,28 +12,34 @@ import numpy as np
 from scipy import sparse
 
 from crw_gym.checks import Array, Matrix
+from crw_gym.controls.simplex import Basis, make_basis, solve_from_basis
 from crw_gym.controls.table import rows_of, two_sides
-from crw_gym.jit import Scratch, Sparse, column, inline, scratch, subroutine
+from crw_gym.controls.transportation import (
+    ARCS,
+    END_NODES,
+    NO_ROW,
+    NODES,
+    UNLIMITED,
+    Graph,
+    make_graph,
+    solve_by_paths,
+)
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, scratch, short_range, subroutine
 from crw_gym.law.admissibility import allowance
 from crw_gym.law.state import Law
 
-_UNLIMITED = 2**40
-
 
 class Pools(NamedTuple):
-    """The data for the parts with pools of servers.
-
-    The rows are those of the law's claims, then the resources, and last an unlimited row for each of the two sides.
-    """
+    """The data for the parts with pools of servers. The rows are those of the law's claims, and then the resources."""
 
     uses: Sparse  # per activity, in the rows that it shares
     servers: Array  # per resource
     most: Array  # (l,) the most servers on each activity
-    ends: Array  # (l, 2) its row on each side, or -1 where its part has no two sides
-    bound: Scratch  # (l,) the servers that could start on their own
+    problem: Array  # (l,) the transportation problem of its part in `graph`, or -1 where the part has no two sides
+    graph: Graph
+    basis: Basis
+    bound: Scratch  # (l,) the servers that could start on their own. This and the rest serve branch and bound
     slack: Scratch  # per row
-    path_gain: Scratch  # per row: the gain of the best path that reaches it
-    via: Scratch  # per row: that path's last activity
     spare: Scratch  # per row: the slack that is left while `_upper_bound` works
     order: Scratch  # per depth of the search: the activity
     level: Scratch  # per depth: its servers
@@ -46,93 +53,81 @@ def make_pools(uses: Matrix, servers: Array, most: Array, parts: list[list[int]]
     is_resource = np.arange(rows) >= rows - len(servers)
     uses = sparse.csc_array(uses.multiply(((uses != 0).sum(axis=1) > is_resource)[:, None]))
     uses.eliminate_zeros()
-    ends = np.full((size, 2), -1)
+    ends, problem, problems = np.full((size, 2), NO_ROW), np.full(size, -1), list[list[list[int]]]()
     for part in parts:
         sharing = [j for j in part if rows_of(uses, j)]
         if (uses[:, part].data == 1).all() and (side := two_sides(uses, sharing)) is not None:
-            ends[part] = rows, rows + 1
             for j in sharing:
                 for r in rows_of(uses, j):
                     ends[j, side[r]] = r
-    work = {name: scratch(rows + 2) for name in ("slack", "via", "spare")}
+            problem[part] = len(problems)
+            problems.append(ends[part].tolist())
+    graph = make_graph(problems)
+    work = {name: scratch(rows) for name in ("slack", "spare")}
     work |= {name: scratch(size + 1) for name in ("bound", "order", "level")}
-    work |= {"path_gain": scratch(rows + 2, np.float64), "value": scratch(size + 1, np.float64)}
-    return Pools(Sparse.of(uses), servers.astype(np.int64), most.astype(np.int64), ends, **work)
+    work |= {"value": scratch(size + 1, np.float64)}
+    limits = servers.astype(np.int64), most.astype(np.int64)
+    return Pools(Sparse.of(uses), *limits, problem, graph, make_basis(graph), **work)
 
 
 @subroutine
 def allocate(pools: Pools, law: Law, activities: Array, x: Array, gain: Array, tolerance: float, u: Array) -> None:
     """Write to the (l,) control u the admissible numbers of servers on `activities` with the highest total gain.
 
-    x is the state vector, and `gain` (l,) is overwritten. The entries of u for these activities must be 0 at the start.
+    `activities` is one of the parts, x is the state vector, and `gain` has shape (l,). The entries of u for these
+    activities must be 0 at the start.
     """
-    uses, claimed = pools.uses, len(law.left)
-    pools.slack[-1] = pools.slack[-2] = _UNLIMITED
-    for j in activities:
-        pools.bound[j] = pools.most[j] if law.relays else allowance(x, law.needs, j, pools.most[j])
-        for k in column(uses, j):
-            row = uses.row[k]
-            pools.slack[row] = x[row] if row < claimed else pools.servers[row - claimed]
-    if pools.ends[activities[0], 0] < 0:
+    problem, graph = pools.problem[activities[0]], pools.graph
+    if problem < 0:
+        for j in activities:
+            pools.bound[j] = _bound(pools, law, x, j)
+            for k in column(pools.uses, j):
+                pools.slack[pools.uses.row[k]] = _available(pools, law, x, pools.uses.row[k])
         _branch_and_bound(pools, activities, gain, tolerance / 8, u)
         return
+    _pose(pools, law, problem, activities, x, gain, tolerance)
+    if not solve_from_basis(graph, pools.basis, problem):
+        solve_by_paths(graph, problem)
+    first = graph.ranges[problem, ARCS]
+    for k in short_range(0, len(activities)):
+        u[activities[k]] = graph.flow[Index(first + k)]
+
+
+@inline
+def _bound(pools: Pools, law: Law, x: Array, j: int) -> int:
+    """The servers of activity j that could start on their own."""
+    return pools.most[j] if law.relays else allowance(x, law.needs, j, pools.most[j])
+
+
+@inline
+def _available(pools: Pools, law: Law, x: Array, row: int) -> int:
+    """The packets, the room or the servers in this row."""
+    return x[row] if row < len(law.left) else pools.servers[row - len(law.left)]
+
+
+@inline
+def _pose(pools: Pools, law: Law, problem: int, activities: Array, x: Array, gain: Array, tolerance: float) -> None:
+    """Write the capacities and the gains of the activities' transportation problem to `pools.graph`."""
+    graph, ranges = pools.graph, pools.graph.ranges[problem]
+    for node in short_range(ranges[NODES], ranges[END_NODES]):
+        row = graph.row[node]
+        graph.capacity[graph.own_arc[node]] = UNLIMITED if row == NO_ROW else _available(pools, law, x, row)
     # Round the gains to whole numbers below 2**44, which add up exactly. A rounding error in a sum could make a cycle
     # look gainful, and the search for the longest path would then never end.
     unit = tolerance / 16
-    for j in activities:
-        unit = max(unit, gain[j] * 2.0**-44)
-    for j in activities:
-        gain[j] = np.rint(gain[j] / unit)
-    while True:
-        last = _longest_path(pools, activities, gain, u)
-        if last < 0:
-            break
-        _shift(pools, last, _shift(pools, last, 0, u), u)  # the inner call only measures the path's capacity
-
-
-@inline
-def _longest_path(pools: Pools, activities: Array, gain: Array, u: Array) -> int:
-    """Find the augmenting path of highest gain from the first side's rows with slack, by Bellman and Ford.
-
-    Returns the row at which it ends, or -1 if no path gains anything. `pools.via` leads back from there.
-    """
-    ends, path_gain, via = pools.ends, pools.path_gain, pools.via
-    for j in activities:
-        path_gain[ends[j, 0]], path_gain[ends[j, 1]] = 0.0 if pools.slack[ends[j, 0]] > 0 else -np.inf, -np.inf
-        via[ends[j, 0]] = -1
-    changed = True
-    while changed:
-        changed = False
-        for j in activities:
-            first, second = ends[j, 0], ends[j, 1]
-            if u[j] < pools.bound[j] and gain[j] > 0 and path_gain[first] + gain[j] > path_gain[second]:
-                path_gain[second], via[second], changed = path_gain[first] + gain[j], j, True
-            elif u[j] > 0 and path_gain[second] - gain[j] > path_gain[first]:
-                path_gain[first], via[first], changed = path_gain[second] - gain[j], j, True
-    last, best = -1, 0.0
-    for j in activities:
-        if pools.slack[ends[j, 1]] > 0 and path_gain[ends[j, 1]] > best:
-            last, best = ends[j, 1], path_gain[ends[j, 1]]
-    return last
-
-
-@inline
-def _shift(pools: Pools, last: int, servers: int, u: Array) -> int:
-    """Move that many servers along the path that ends at row `last`. Returns its capacity before the move."""
-    row, room = last, pools.slack[last]
-    pools.slack[last] -= servers
-    while True:
-        j = pools.via[row]
-        room, row = min(room, pools.bound[j] - u[j]), pools.ends[j, 0]
-        u[j] += servers
-        j = pools.via[row]
-        if j < 0:
-            break
-        room, row = min(room, u[j]), pools.ends[j, 1]
-        u[j] -= servers
-    room = min(room, pools.slack[row])
-    pools.slack[row] -= servers
-    return room
+    for k in short_range(0, len(activities)):
+        least = gain[activities[k]] * 2.0**-44
+        unit = least if least > unit else unit
+    first = ranges[ARCS]
+    for k in short_range(0, len(activities)):
+        j, arc = activities[k], Index(first + k)
+        rounded, bound = np.rint(gain[j] / unit), _bound(pools, law, x, j)
+        # A bound that one of the arc's ends implies is left out, as it would only cause needless pivots.
+        implied = min(graph.capacity[graph.own_arc[graph.tail[arc]]], graph.capacity[graph.own_arc[graph.head[arc]]])
+        if rounded > 0:
+            graph.gain[arc], graph.capacity[arc] = rounded, bound if bound < implied else UNLIMITED
+        else:
+            graph.gain[arc], graph.capacity[arc] = -1.0, 0
 
 
 @inline

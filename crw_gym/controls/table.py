@@ -39,6 +39,8 @@ def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: i
     if len(activities) >= limit:
         return None
     rows = [rows_of(C, j) for j in activities]
+    if _fewest_controls(rows, servers) > limit:
+        return None
     members: dict[int, int] = {}  # sets of activities are integers here, with one bit each
     for bit, resources in enumerate(rows):
         for r in resources:
@@ -65,6 +67,16 @@ def list_controls(C: Matrix, servers: Array, activities: Sequence[int], limit: i
 
     extend(0, (1 << len(rows)) - 1)
     return Table(*np.array(nodes, np.int64).T.copy()) if len(nodes) <= limit else None
+
+
+def _fewest_controls(rows: list[list[int]], servers: Array) -> int:
+    """A quick lower bound on the number of controls, from some activities that share none of their resources `rows`."""
+    taken, count = set[int](), 1
+    for resources in rows:
+        if taken.isdisjoint(resources):
+            taken.update(resources)
+            count *= 1 + min((int(servers[r]) for r in resources), default=1)
+    return count
 
 
 def as_matrix(table: Table, num_activities: int, dtype: type = np.int8) -> Array:

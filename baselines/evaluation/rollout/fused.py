@@ -118,6 +118,7 @@ class Rollout:
             hook=user_cost.log(fused=True) if user_cost else NO_FUNCTION,
             skips_idle_events=IDLE_EVENTS.applies_to(model),
             x=scratch(model.state_size),
+            previous=scratch(model.state_size),
             u=scratch(model.network.num_activities, CONTROL),
             area=scratch(m, np.float64),
             point=scratch(m, np.float64),

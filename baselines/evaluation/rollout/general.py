@@ -2,7 +2,7 @@
 
 In its plain form it asks the policy for a control and applies the law, once in every slot. Two shortcuts pass over
 slots without doing so, and change no trajectory: the transition cache, and, under exclusive events, the skipping of
-events whose activity is idle.
+events whose activity is idle. Nor is a deterministic policy asked again while the state stays the same.
 """
 
 import numpy as np
@@ -43,6 +43,7 @@ def run_slots(
     for row in range(len(state.keys)):
         key, policy_key = state.keys[row, 0], state.keys[row, 1]
         copy(state.states[row], x)
+        copy(x, state.previous)
         cost, backlog = cost_and_backlog(state, x)
         total, area, arrivals, lost = state.sums[row, COST], 0.0, 0, 0
         t, taken = first, 0
@@ -65,13 +66,13 @@ def run_slots(
             if t < limit:  # one slot by the policy and the law
                 rng = slot_rng(key, t)
                 event = due_event(law, rng) if law.exclusive else 0  # an arrival is negative, and needs no decision
-                if event >= 0 and not decided and not rule.decide(law, x, slot_rng(policy_key, t), u):
-                    return False
-                unchanged = state.skips_idle_events and _needs_server(law.extensions, event, len(u)) and not u[event]
-                decided = unchanged and policy_key == 0  # a randomised policy decides anew in every slot
+                if event >= 0 and not decided:
+                    if not rule.decide(law, x, slot_rng(policy_key, t), u):
+                        return False
+                    decided = policy_key == 0  # a randomised policy decides anew in every slot
                 arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
-                if not unchanged:
-                    cost, backlog = cost_and_backlog(state, x)
+                if _has_changed(law, law.extensions, state, event):
+                    (cost, backlog), decided = cost_and_backlog(state, x), False
                 if not abs(cost) < np.inf:
                     return False
                 t, total, area = t + 1, total + (cost + charge), area + backlog
@@ -89,6 +90,19 @@ def run_slots(
 def _add_area(areas: Array, x: Array, slots: int) -> None:
     for i in short_range(0, len(areas)):
         areas[i] += slots * x[i]
+
+
+@inline
+def _has_changed(law: Law, extensions: Extensions | None, state: RolloutState, event: int) -> bool:
+    """Whether the slot with this event may have changed the state. If not, a deterministic control still holds."""
+    if extensions is None:
+        return not (state.skips_idle_events and event >= 0 and not state.u[event])
+    # The event of an idle server in a pool does nothing, and so does an abandonment where few packets wait.
+    changed = not law.exclusive
+    for i in short_range(0, len(state.x) * law.exclusive):
+        changed |= state.x[i] != state.previous[i]
+        state.previous[i] = state.x[i]
+    return changed
 
 
 @inline

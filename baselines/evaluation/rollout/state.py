@@ -37,6 +37,7 @@ class RolloutState(NamedTuple):
     hook: CallLog  # calls the user's cost function, if there is one
     skips_idle_events: bool  # whether to pass over a slot whose one event would complete an activity that is idle
     x: Scratch  # (state size,) the state of the running replication, and after a failure the state at fault
+    previous: Scratch  # (state size,) its state one slot earlier, where the general loop needs that
     u: Scratch  # (l,) its control
     area: Scratch  # (m,) its row of `areas`, while that is being summed
     point: Scratch  # (m,) the argument of the user's cost function
