@@ -24,7 +24,7 @@ MAX_LENGTH = 10**9  # a capacity, and an initial length
 MAX_SERVERS = 100_000
 ROUNDING = 1e-9  # the tolerance for rounding errors, as when probabilities must sum to 1
 
-FORMAT = 2  # the newest format of network files
+FORMAT = 3  # the newest format of network files
 MAX_BYTES = 8_000_000
 MAX_VALUES = 2_000_000  # in a file, with its YAML aliases expanded
 EXIT = "exit"
@@ -32,7 +32,8 @@ FILE_KEYS = {  # the section and the key under which a file has the entries of e
     "arrival_rates": ("queues", "arrival_rate"),
     "costs": ("queues", "cost"),
     **{key: ("queues", key) for key in ("arrival_stages", "arrival_mix", "arrival_batch")},
-    **{key: ("queues", key) for key in ("capacity", "abandonment", "loss_cost", "initial")},
+    **{key: ("queues", key) for key in ("capacity", "abandonment", "abandon_to", "loss_cost", "initial")},
+    "waiting_cost": ("queues", "waiting_cost"),
     "service_rates": ("activities", "rate"),
     "batches": ("activities", "batch"),
     "stages": ("activities", "stages"),
@@ -40,6 +41,7 @@ FILE_KEYS = {  # the section and the key under which a file has the entries of e
     "activity_costs": ("activities", "cost"),
     "servers": ("resources", "servers"),
     "idle": ("resources", "idle"),
+    "preemptive": ("resources", "preemptive"),
 }
 
 T = TypeVar("T")

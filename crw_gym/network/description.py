@@ -17,10 +17,10 @@ from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.network import arguments as read
 from crw_gym.network import validation
-from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, MAX_SERVERS, Axis, frozen
-from crw_gym.network.modes import Dependence, Mode, Modulated, read_modes
+from crw_gym.network.arguments import MAX_LENGTH, MAX_PACKETS, MAX_QUEUES, MAX_RESOURCES, Axis, frozen
+from crw_gym.network.modes import Dependence, Mode, Modulated, read_each, read_modes
 from crw_gym.network.structure import NetworkStructure
-from crw_gym.network.timing import SINGLY, Mix, Timing, read_batch, read_mix, read_rates, read_stages, timings
+from crw_gym.network.timing import SINGLY, Mix, Timing, read_batch, read_mix, read_stages, timings
 
 if TYPE_CHECKING:
     from crw_gym.network.loading import Loading, LoadReport
@@ -35,7 +35,7 @@ Selected = Mapping[Any, object] | None  # entries for some queues or activities,
 
 _INDEPENDENT_OF_RATES = (
     *("takes", "feeds", "room", "structure", "extended", "most_servers", "largest_batches"),
-    *("dispatchers", "is_dispatched", "must_run", "bounded", "starved"),
+    *("dispatchers", "is_dispatched", "must_run", "bounded", "starved", "is_held", "transfers"),
 )
 
 
@@ -72,9 +72,10 @@ class Network(NetworkStructure):
         resource_names: r distinct names, by default R1, R2 and so on.
         modes: Processes that no action affects, such as a channel or the hour, by name. Each is `{"draw": {state:
             probability}}` if it is sampled afresh in each slot, `{"moves": {state: {next state: probability or rate}}}`
-            for a Markov chain, or `{"cycle": {state: duration}}` for a timetable. Add `"observed": False` to hide it
-            from the agent. An entry of `arrival_rates`, `service_rates` or `batches` may then be `{mode: {state:
-            value}}`.
+            for a Markov chain, `{"cycle": {state: duration}}` for a timetable, or `{"periods": number, "length":
+            duration}` for a cycle of equal periods. Add `"observed": False` to hide it from the agent. An entry of
+            `arrival_rates`, `service_rates`, `batches` or `servers` may then be `{mode: {state: value}}`, or `{mode:
+            array}` with a value for each state.
         stages: (l,) the number of stages of an Erlang service time. The mean stays the same.
         mix: `{activity: {multiple of the mean time: probability}}`, for a hyperexponential service time. The multiples
             are scaled to mean 1.
@@ -82,7 +83,8 @@ class Network(NetworkStructure):
         arrival_mix: `{queue: {multiple of the mean time: probability}}`, for a hyperexponential time between arrivals.
         arrival_batch: `{queue: count or {count: probability}}`, for packets that arrive in groups. The queue's arrival
             rate then counts groups.
-        servers: (r,) the number of servers of each resource. They may run the same activity or different ones.
+        servers: (r,) the number of servers of each resource. They may run the same activity or different ones. A number
+            that depends on an observed mode gives shifts, and may be 0. The attribute then holds the largest number.
         idle: (r,) False for a non-idling resource, which must run an admissible activity if there is one. If none of
             its activities takes from a queue, it is a dispatcher: a stream of arrivals that the agent routes.
         activity_costs: (l,) the cost of each completion. A negative one is a reward.
@@ -90,6 +92,10 @@ class Network(NetworkStructure):
         abandonment: (m,) the rate at which each packet that is not in service leaves.
         loss_cost: (m,) the cost of each packet that finds no room or abandons.
         initial: (m,) the queue lengths at the start of an episode.
+        preemptive: (r,) False for a resource whose servers keep a packet from the start of its service until the end.
+        waiting_cost: (m,) the cost per slot of each packet that is not in service, on top of `costs`.
+        abandon_to: `{queue: queue}`. A packet that abandons the first queue joins the second, and is lost only if that
+            is full.
 
     Attributes:
         num_queues (int): The number of queues, m.
@@ -99,6 +105,8 @@ class Network(NetworkStructure):
         arrival_timings (tuple): For each queue, the `rate`, `batch`, `stages` and `mix` of its arrivals, with the rate
         and the batch in each state of their modes.
         service_timings (tuple): The same for the completions of each activity.
+        shifts (Mapping): For each resource whose servers depend on a mode, the number of that `mode` and the `values`
+            in its states.
         modes (tuple): Each mode, with its `name`, `kind`, `states`, stationary `chances` and whether it is `observed`.
 
     Raises:
@@ -150,6 +158,9 @@ class Network(NetworkStructure):
         abandonment: Entries = 0,
         loss_cost: Entries = 0,
         initial: Entries = 0,
+        preemptive: Entries = True,
+        waiting_cost: Entries = 0,
+        abandon_to: Selected = None,
     ) -> None:
         effects = read.matrix("B", B, "queue", MAX_QUEUES, -MAX_PACKETS, MAX_PACKETS)
         members = read.matrix("C", C, "resource", MAX_RESOURCES, 0, 1)
@@ -178,20 +189,30 @@ class Network(NetworkStructure):
             mix=_proper_mixes(activities.selected("mix", mix, read_mix)),
             arrival_stages=queues.array("arrival_stages", arrival_stages, 1, read_stages),
             arrival_mix=_proper_mixes(queues.selected("arrival_mix", arrival_mix, read_mix)),
-            servers=resources.array("servers", servers, 1, partial(checks.whole, least=1, most=MAX_SERVERS)),
             idle=resources.array("idle", idle, True, read.flag),
             activity_costs=activities.array("activity_costs", activity_costs, 0, read.signed),
             capacity=queues.array("capacity", capacity, None, read.limit),
             abandonment=queues.array("abandonment", abandonment, 0, read.amount),
             loss_cost=queues.array("loss_cost", loss_cost, 0, read.amount),
             initial=queues.array("initial", initial, 0, partial(checks.whole, most=MAX_LENGTH)),
+            preemptive=resources.array("preemptive", preemptive, True, read.flag),
+            waiting_cost=queues.array("waiting_cost", waiting_cost, 0, read.amount),
+            abandon_to=MappingProxyType(queues.selected("abandon_to", abandon_to, partial(_read_queue, queues))),
         )
+        self._read_servers(resources, servers)
         self._read_arrivals(queues, arrival_rates, arrival_batch)
         self._read_services(activities, service_rates, batches)
         validation.check(self)
 
+    def _read_servers(self, resources: Axis, servers: Entries) -> None:
+        counts = read_each(resources, "servers", servers, 1, Dependence(self.modes).servers)
+        vars(self).update(
+            servers=frozen(np.array([max(count.values) for count in counts], int)),
+            shifts=MappingProxyType({r: count for r, count in enumerate(counts) if count.mode >= 0}),
+        )
+
     def _read_arrivals(self, queues: Axis, arrival_rates: Entries, arrival_batch: Selected) -> None:
-        rates = read_rates(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes))
+        rates = read_each(queues, "arrival_rates", arrival_rates, 0, Dependence(self.modes).rate)
         sizes = queues.selected("arrival_batch", arrival_batch, read_batch)
         groups = {i: Modulated(-1, (size,)) for i, size in sizes.items()}
         vars(self).update(
@@ -201,9 +222,8 @@ class Network(NetworkStructure):
         )
 
     def _read_services(self, activities: Axis, service_rates: Entries, batches: Selected) -> None:
-        modes = Dependence(self.modes)
-        rates = read_rates(activities, "service_rates", service_rates, 1, modes)
-        sizes = activities.selected("batches", batches, partial(modes.read, check=read_batch))
+        rates = read_each(activities, "service_rates", service_rates, 1, Dependence(self.modes).rate)
+        sizes = activities.selected("batches", batches, partial(Dependence(self.modes).read, check=read_batch))
         vars(self).update(
             service_rates=frozen(np.array([rate.mean(self.modes) for rate in rates])),
             batches=MappingProxyType({j: MappingProxyType(size.argument(self.modes)) for j, size in sizes.items()}),
@@ -456,6 +476,10 @@ def digest(data: object) -> str:
 def _proper_mixes(mixes: Mapping[int, Mix]) -> Mapping[int, Mix]:
     """Drop the mixes that have a single branch, since they change nothing."""
     return MappingProxyType({k: mix for k, mix in mixes.items() if len(mix) > 1})
+
+
+def _read_queue(queues: Axis, label: str, value: object) -> int:
+    return checks.position("queue", value, queues.names)
 
 
 def _read_route(queues: Axis, label: str, value: object) -> Mapping[int | None, float]:

@@ -1,18 +1,20 @@
 """Modes: exogenous processes such as a channel or the hour, and the Markov-modulated values that depend on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from crw_gym import checks
 from crw_gym.checks import Array, show
-from crw_gym.network.arguments import ROUNDING, Check, Invalid, T, amount, at, flag, frozen
+from crw_gym.network.arguments import MAX_SERVERS, ROUNDING, Axis, Check, Invalid, T, amount, at, flag, frozen
 
 KINDS = ("draw", "moves", "cycle")
 MAX_MODES = 1_000
 MAX_STATES = 100
+MAX_PERIODS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Mode:
         lengths: (k,) how long each state of a cycle lasts, in slots, or in units of time under exclusive events. It is
             empty for the other kinds.
         observed: Whether the agent sees the state.
+        in_periods: Whether it is a cycle that was given as a number of equal periods. Its states are then named "0",
+            "1" and so on.
     """
 
     name: str
@@ -38,6 +42,7 @@ class Mode:
     moves: Array
     lengths: Array
     observed: bool
+    in_periods: bool = False
 
     @property
     def numbers(self) -> Array:
@@ -48,6 +53,8 @@ class Mode:
     def argument(self) -> dict[str, Any]:
         """The mode as an entry of the `modes` of a `Network` or a file."""
         rows = self.numbers.tolist()
+        if self.in_periods:
+            return {"periods": len(rows), "length": rows[0], "observed": self.observed}
         if self.kind == "moves":
             rows = [{to: rate for to, rate in zip(self.states, row, strict=True) if rate} for row in rows]
         return {self.kind: dict(zip(self.states, rows, strict=True)), "observed": self.observed}
@@ -68,22 +75,30 @@ class Modulated(NamedTuple, Generic[T]):
     values: tuple[T, ...]
 
     def argument(self, modes: Sequence[Mode]) -> Any:
-        """Return the value as it is written in a `Network` or a file: by itself, or as `{mode: {state: value}}`."""
+        """Return the value as it is written in a `Network` or a file: by itself, or for each state of its mode."""
         values = [dict(value) if isinstance(value, Mapping) else value for value in self.values]
         if self.mode < 0:
             return values[0]
-        return {modes[self.mode].name: dict(zip(modes[self.mode].states, values, strict=True))}
+        mode = modes[self.mode]
+        return {mode.name: values if mode.in_periods else dict(zip(mode.states, values, strict=True))}
 
-    def mean(self: "Modulated[float]", modes: Sequence[Mode]) -> float:
+    def mean(self: "Modulated[float] | Modulated[int]", modes: Sequence[Mode]) -> float:
         """Return the long-run mean of a number over the states of its mode."""
         return self.values[0] if self.mode < 0 else float(modes[self.mode].chances @ self.values)
 
 
 class Dependence:
-    """Reads values that may be written `{mode: {state: value}}`."""
+    """Reads values that may be written `{mode: {state: value}}`, or `{mode: [a value for each state]}`."""
 
     def __init__(self, modes: Sequence[Mode]) -> None:
         self.modes, self.numbers = modes, {mode.name: k for k, mode in enumerate(modes)}
+
+    def rate(self, label: str, value: object) -> Modulated[float]:
+        return self.read(label, value, amount)
+
+    def servers(self, label: str, value: object) -> Modulated[int]:
+        """Check a number of servers, which may be 0 only in a state of a mode."""
+        return self.read(label, value, partial(checks.whole, least=0 if depends(value) else 1, most=MAX_SERVERS))
 
     def read(self, label: str, value: Any, check: Check[T]) -> Modulated[T]:
         """Check a plain value, or the value in each state of its mode, with `check`."""
@@ -95,21 +110,51 @@ class Dependence:
         with at(name):
             if name not in self.numbers:
                 raise ValueError(f"In {label}: {checks.unknown('mode', name, self.numbers)} Declare it under `modes`.")
-            states, given = self.modes[self.numbers[name]].states, _by_name(label, by_state)
-            if extra := [state for state in given if state not in states]:
-                raise Invalid(f"In {label}: {checks.unknown('state', extra[0], states)}", extra[0])
-            if gaps := [state for state in states if state not in given]:
-                raise ValueError(f"{label} leaves out the state {gaps[0]!r} of {name!r}. Give a value for every state.")
-            values = []
-            for state in states:
-                with at(state):
-                    values.append(check(f"{label} in state {state!r}", given[state]))
+            mode, values = self.modes[self.numbers[name]], []
+            keys, given = _listed(label, mode, by_state) if is_list(by_state) else _named(label, mode, by_state)
+            for key, state, entry in zip(keys, mode.states, given, strict=True):
+                with at(key):
+                    values.append(check(f"{label} in {'period' if mode.in_periods else 'state'} {state!r}", entry))
         return Modulated(self.numbers[name], tuple(values))
 
 
+def _listed(label: str, mode: Mode, values: Any) -> tuple[Sequence[str | int], list[object]]:
+    """Return the positions and the entries of a list that must have one entry for each state of the mode."""
+    if len(values) != len(mode.states):
+        what = "periods" if mode.in_periods else "states"
+        raise ValueError(
+            f"{label} has {len(values):,} values, but {mode.name!r} has {len(mode.states):,} {what}. Give one for each."
+        )
+    return range(len(values)), values.tolist() if hasattr(values, "tolist") else list(values)
+
+
+def _named(label: str, mode: Mode, values: object) -> tuple[Sequence[str | int], list[object]]:
+    """Return the keys and the entries of `{state: value}`, in the order of the mode's states."""
+    given, states = _by_name(label, values), dict.fromkeys(mode.states)
+    if extra := [state for state in given if state not in states]:
+        raise Invalid(f"In {label}: {checks.unknown('state', extra[0], states)}", extra[0])
+    if gaps := [state for state in states if state not in given]:
+        raise ValueError(f"{label} leaves out the state {gaps[0]!r} of {mode.name!r}. Give a value for every state.")
+    return mode.states, [given[state] for state in states]
+
+
+def is_list(value: object) -> bool:
+    """Whether the value is a list, a tuple or an array of any library, as opposed to a mapping, a text or a number."""
+    return isinstance(value, Sized) and not isinstance(value, Mapping | str | bytes) and getattr(value, "ndim", 1) > 0
+
+
 def depends(value: object) -> bool:
-    """Whether the value has the form `{mode: {state: ...}}`."""
-    return isinstance(value, Mapping) and any(isinstance(inner, Mapping) for inner in value.values())
+    """Whether the value has the form `{mode: {state: ...}}` or `{mode: [...]}`."""
+    return isinstance(value, Mapping) and any(isinstance(inner, Mapping) or is_list(inner) for inner in value.values())
+
+
+def read_each(
+    axis: Axis, keyword: str, value: object, default: object, read: Check[Modulated[T]]
+) -> list[Modulated[T]]:
+    """Check an argument whose entries may each depend on a mode, with `read`. One entry may stand for all."""
+    if isinstance(value, Mapping) and depends(value) and not any(map(depends, value.values())):
+        value = [value] * len(axis.names)
+    return axis.each(keyword, value, default, read)
 
 
 def read_modes(value: object, exclusive: bool) -> tuple[Mode, ...]:
@@ -140,15 +185,27 @@ def _read_mode(name: str, value: object, exclusive: bool) -> Mode:
     label = f"mode {name!r}"
     entry = _by_name(f"The {label}", value)
     for key in entry:
-        checks.one_of(f"key of the {label}", key, (*KINDS, "observed"))
-    if len(kinds := [kind for kind in KINDS if kind in entry]) != 1:
-        raise ValueError(f"The {label} has {' and '.join(kinds) or 'no law'}. Give one of draw, moves and cycle.")
+        checks.one_of(f"key of the {label}", key, (*KINDS, "periods", "length", "observed"))
+    if len(kinds := [kind for kind in (*KINDS, "periods") if kind in entry]) != 1:
+        found = " and ".join(kinds) or "no law"
+        raise ValueError(f"The {label} has {found}. Give one of draw, moves, cycle and periods.")
+    if ("periods" in entry) != ("length" in entry):
+        raise ValueError(f"The {label} needs `periods` and `length` together, as in {{periods: 24, length: 60}}.")
     (kind,) = kinds
     moves, lengths = np.zeros((0, 0)), np.zeros(0)
+    observed = flag(f"`observed` of the {label}", entry.get("observed", True))
+    if kind == "periods":
+        with at("periods"):
+            count = checks.whole(f"The number of periods of the {label}", entry["periods"], 1, MAX_PERIODS)
+        with at("length"):
+            lengths = np.full(count, _length(f"The length of a period of the {label}", entry["length"], exclusive))
+        periods, shares = tuple(map(str, range(count))), frozen(lengths / lengths.sum())
+        return Mode(name, "cycle", periods, shares, frozen(moves), frozen(lengths), observed, in_periods=True)
     with at(kind):
         states = _by_name(f"`{kind}` of the {label}", entry[kind])
         if not 1 <= len(states) <= MAX_STATES:
-            raise ValueError(f"The {label} has {len(states):,} states. Give from 1 to {MAX_STATES}.")
+            hint = ", or `periods` and `length` for a long cycle" if kind == "cycle" and states else ""
+            raise ValueError(f"The {label} has {len(states):,} states. Give from 1 to {MAX_STATES}{hint}.")
         if kind == "draw":
             chances = _draw(label, states, exclusive)
         elif kind == "moves":
@@ -157,7 +214,6 @@ def _read_mode(name: str, value: object, exclusive: bool) -> Mode:
         else:
             lengths = _lengths(label, states, exclusive)
             chances = lengths / lengths.sum()
-    observed = flag(f"`observed` of the {label}", entry.get("observed", True))
     return Mode(name, kind, tuple(states), frozen(chances), frozen(moves), frozen(lengths), observed)
 
 
@@ -177,10 +233,12 @@ def _lengths(label: str, states: dict[str, object], exclusive: bool) -> Array:
     lengths = []
     for state, length in states.items():
         with at(state):
-            where = f"The length of {state!r} in the {label}"
-            stay = checks.positive(where, length) if exclusive else checks.whole(f"{where}, in slots,", length, 1)
-            lengths.append(stay)
-    return np.array(lengths, float)
+            lengths.append(_length(f"The length of {state!r} in the {label}", length, exclusive))
+    return np.array(lengths)
+
+
+def _length(label: str, length: object, exclusive: bool) -> float:
+    return float(checks.positive(label, length) if exclusive else checks.whole(f"{label}, in slots,", length, 1))
 
 
 def _moves(label: str, states: dict[str, object], exclusive: bool) -> Array:

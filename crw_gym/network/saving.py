@@ -60,6 +60,8 @@ class _Names:
         """Return the value as plain data, with whole numbers as integers and with stand-ins for awkward names."""
         if isinstance(value, Mapping):
             return {self.write(k) if isinstance(k, str) else self.plain(k): self.plain(v) for k, v in value.items()}
+        if isinstance(value, list):
+            return list(map(self.plain, value))
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
 
@@ -77,7 +79,7 @@ def as_document(network: NetworkStructure) -> dict[str, object]:
             for r, name in enumerate(network.resource_names)
         },
     }
-    arguments = network.arguments
+    arguments = network.arguments | {"abandon_to": {i: queues[to] for i, to in network.abandon_to.items()}}
     for keyword, (section, key) in FILE_KEYS.items():
         records, value = list(sections[section].values()), arguments[keyword]
         for k, entry in value.items() if isinstance(value, Mapping) else enumerate(np.asarray(value, object).tolist()):
@@ -86,13 +88,19 @@ def as_document(network: NetworkStructure) -> dict[str, object]:
     for name, record in sections["resources"].items():
         sections["resources"][name] = record["activities"] if len(record) == 1 and record["activities"] else record
     return {
-        "format": FORMAT,
+        "format": FORMAT if _needs_newest_format(network) else 2,
         "events": network.events,
         **({"arrivals": network.arrivals} if network.events == "independent" else {}),
         **{section: entries for section, entries in sections.items() if entries},
         **({} if np.diff(network.sparse_C.indptr).all() else {"own_resources": False}),
         **({"spellings": names.spellings} if names.spellings else {}),
     }
+
+
+def _needs_newest_format(network: NetworkStructure) -> bool:
+    """Whether the network has a key of format 3. Any other is written as format 2, which older releases read too."""
+    in_periods = any(mode.in_periods for mode in network.modes)
+    return bool(in_periods or network.shifts or network.abandon_to or network.used("preemptive", "waiting_cost"))
 
 
 def _from_and_to(network: NetworkStructure, j: int, queues: list[str]) -> dict[str, object]:

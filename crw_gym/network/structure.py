@@ -9,7 +9,7 @@ import numpy as np
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.network.arguments import MAX_SERVERS, frozen
-from crw_gym.network.modes import Mode
+from crw_gym.network.modes import Mode, Modulated
 from crw_gym.network.timing import Batch, Mix, Timing
 
 # The optional array arguments that files of format 1 lack, each with the default that leaves its feature unused.
@@ -23,6 +23,8 @@ UNUSED = {
     "abandonment": 0,
     "loss_cost": 0,
     "initial": 0,
+    "preemptive": True,
+    "waiting_cost": 0,
 }
 
 
@@ -54,6 +56,10 @@ class NetworkStructure:
     abandonment: Array
     loss_cost: Array
     initial: Array
+    preemptive: Array
+    waiting_cost: Array
+    abandon_to: Mapping[int, int]
+    shifts: Mapping[int, Modulated[int]]
     queue_names: tuple[str, ...]
     activity_names: tuple[str, ...]
     resource_names: tuple[str, ...]
@@ -75,7 +81,32 @@ class NetworkStructure:
     @cached_property
     def extended(self) -> bool:
         """Whether the network has modes, or any other feature that files of format 1 cannot describe."""
-        return bool(self.modes or self.mix or self.arrival_mix or self.arrival_batch or self.used(*UNUSED))
+        mappings = self.mix, self.arrival_mix, self.arrival_batch, self.abandon_to
+        return bool(self.modes or any(mappings) or self.used(*UNUSED))
+
+    @cached_property
+    def holding_weights(self) -> Array:
+        """(m,) the cost per slot by which the baselines weigh a packet in each queue.
+
+        It is `costs` plus `waiting_cost`. Where `costs` is 0, the expected cost of abandonment is added too.
+        """
+        return frozen(self.costs + self.waiting_cost + (self.costs == 0) * self.abandonment * self.loss_cost)
+
+    @cached_property
+    def is_held(self) -> Array:
+        """(l,) bool: the activities of non-preemptive resources, which hold a server until its packet is complete."""
+        return frozen(self.sparse_C.T @ ~self.preemptive > 0)
+
+    @cached_property
+    def transfers(self) -> Matrix:
+        """Sparse (m, m): column i is the change that a packet makes by abandoning queue i for another queue."""
+        from scipy import sparse
+
+        changes = sparse.dok_array((self.num_queues, self.num_queues), dtype=np.int64)
+        for i, to in self.abandon_to.items():
+            if self.abandonment[i] > 0:
+                changes[i, i], changes[to, i] = -1, 1
+        return changes.tocsc()
 
     @cached_property
     def most_servers(self) -> Array:
@@ -179,6 +210,7 @@ class NetworkStructure:
         """The keyword arguments with which `Network` builds an equal network with the same names."""
         plain = ["costs", "arrivals", "events", "queue_names", "activity_names", "resource_names", *UNUSED]
         mappings = ["routing", "batches", "mix", "arrival_mix", "arrival_batch"]
+        shifts = {r: servers.argument(self.modes) for r, servers in self.shifts.items()}
         return {
             "B": self.sparse_B,
             "C": self.sparse_C,
@@ -187,6 +219,8 @@ class NetworkStructure:
             "service_rates": [timing.rate.argument(self.modes) for timing in self.service_timings],
             **{name: {k: dict(entry) for k, entry in getattr(self, name).items()} for name in mappings},
             **{name: getattr(self, name) for name in plain},
+            **({"servers": dict(enumerate(self.servers.tolist())) | shifts} if shifts else {}),
+            "abandon_to": dict(self.abandon_to),
         }
 
     def used(self, *names: str) -> dict[str, list[list[float]]]:
@@ -212,7 +246,7 @@ class NetworkStructure:
             "B": _entries(self.sparse_B),
             "C": _entries(self.sparse_C),
             "routes": [[j, sorted(-1 if i is None else i for i in to)] for j, to in self.routing.items()],
-            **self.used("servers", "idle", "capacity"),
+            **self.used("servers", "idle", "capacity", "preemptive"),
             **({"observed_modes": seen} if seen else {}),
         }
 
@@ -230,6 +264,8 @@ class NetworkStructure:
             "rates_by_mode": [[k, rate.mode, list(rate.values)] for k, rate in enumerate(rates) if rate.mode >= 0],
             "batches_by_mode": [[j, b.mode, _pairs(dict(enumerate(b.values)))] for j, b in modulated.items()],
             **{name: _pairs(getattr(self, name)) for name in ("mix", "arrival_mix", "arrival_batch")},
+            "servers_by_mode": [[r, servers.mode, list(servers.values)] for r, servers in self.shifts.items()],
+            "abandon_to": [list(pair) for pair in self.abandon_to.items()],
         }
         return self.structure | {
             "arrival_rates": self.arrival_rates.tolist(),

@@ -1,13 +1,12 @@
 """When a queue's arrivals or an activity's completions happen, and how many at once."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
 from crw_gym import checks
-from crw_gym.network.arguments import MAX_PACKETS, Axis, amount, shares
-from crw_gym.network.modes import Dependence, Mode, Modulated, depends
+from crw_gym.network.arguments import MAX_PACKETS, shares
+from crw_gym.network.modes import Mode, Modulated, depends
 
 MAX_STAGES = 1_000
 MAX_BRANCHES = 100  # of a mix
@@ -68,13 +67,6 @@ class Timing(NamedTuple):
     def __reduce__(self) -> tuple[object, ...]:  # for pickle, which cannot store read-only mappings
         batch = Modulated(self.batch.mode, tuple(map(dict, self.batch.values)))
         return Timing, (self.rate, batch, self.stages, dict(self.mix))
-
-
-def read_rates(axis: Axis, keyword: str, value: object, default: float, modes: Dependence) -> list[Modulated]:
-    """Check arrival or service rates. Each is a number or `{mode: {state: number}}`, and one may stand for all."""
-    if isinstance(value, Mapping) and depends(value) and not any(map(depends, value.values())):
-        value = [value] * len(axis.names)
-    return axis.each(keyword, value, default, partial(modes.read, check=amount))
 
 
 def read_batch(label: str, value: object) -> Batch:

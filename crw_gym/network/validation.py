@@ -13,6 +13,7 @@ MAX_STAGED_SERVERS = 1_000  # on an activity with stages or a mix, where each se
 
 def check(network: NetworkStructure) -> None:
     """Raise `Invalid`, with the reason and the remedy, at the first combination that has no meaning."""
+    _check_servers(network)
     if network.events == "exclusive":
         _check_rates(network)
     else:
@@ -20,6 +21,10 @@ def check(network: NetworkStructure) -> None:
         _check_arrival_chances(network)
     _check_cycles(network)
     _check_resources(network)
+    for i, to in network.abandon_to.items():
+        if i == to:
+            message = f"Queue {network.queue_names[i]!r} abandons to itself, which changes nothing."
+            raise Invalid(f"{message} Name another queue, or leave out `abandon_to`.", "abandon_to", i)
     if np.isfinite(network.capacity).any():
         _check_buffers(network)
 
@@ -104,16 +109,37 @@ def _check_stages(timing: Timing, label: str, *place: str | int) -> None:
 def _check_cycles(network: NetworkStructure) -> None:
     for mode in (mode for mode in network.modes if mode.kind == "cycle"):
         slots = mode.lengths * network.event_rate
+        key = "length" if mode.in_periods else "cycle"
         if slots.min() < 1 - ROUNDING:
             state = mode.states[slots.argmin()]
             raise Invalid(
                 f"The state {state!r} of the mode {mode.name!r} lasts {mode.lengths.min():g}, which is less than one "
                 f"slot. Make it at least {1 / network.event_rate:.6g}, one over the sum of all rates.",
-                *("modes", mode.name, "cycle", state),
+                *("modes", mode.name, key, *([] if mode.in_periods else [state])),
             )
         if slots.sum() > MAX_CYCLE:
             message = f"The cycle {mode.name!r} lasts {slots.sum():.6g} slots, and the limit is {MAX_CYCLE:,}."
-            raise Invalid(f"{message} Shorten it.", "modes", mode.name, "cycle")
+            raise Invalid(f"{message} Shorten it.", "modes", mode.name, key)
+
+
+def _check_servers(network: NetworkStructure) -> None:
+    names = network.resource_names
+    if (r := _first(network.servers == 0)) >= 0:
+        raise Invalid(f"servers[{r}] ({names[r]}) must be at least 1 at some time, but is always 0.", "servers", r)
+    for r, servers in network.shifts.items():
+        if not (mode := network.modes[servers.mode]).observed:
+            raise Invalid(
+                f"The servers of {names[r]!r} depend on the hidden mode {mode.name!r}, but an agent must know how many "
+                "servers it has. Make the mode observed, or let the service rates depend on it instead.",
+                "servers",
+                r,
+            )
+    for r in network.dispatchers:
+        reason = f"Resource {names[r]!r} routes arrivals, as it cannot idle and takes from no queue."
+        if r in network.shifts:
+            raise Invalid(f"{reason} It has no shifts: let its rates depend on the mode instead.", "servers", r)
+        if not network.preemptive[r]:
+            raise Invalid(f"{reason} It has no service to interrupt: leave out `preemptive`.", "preemptive", r)
 
 
 def _check_resources(network: NetworkStructure) -> None:

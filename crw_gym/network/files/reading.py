@@ -25,7 +25,7 @@ def load_network(path: str | os.PathLike[str]) -> Network:
     """Read a network from a file.
 
     A file names its `queues` and `activities`, and may add `resources` and `modes`; docs/reference/networks.md
-    describes the format. Files of formats 1 and 2 are read, and reading one never runs code. `Network.save` writes
+    describes the format. Files of formats 1 to 3 are read, and reading one never runs code. `Network.save` writes
     such a file.
 
     Args:
@@ -87,6 +87,7 @@ def _build(file: NetworkFile) -> Network:
     for keyword, (section, key) in FILE_KEYS.items():
         entries = [getattr(record, key) for record in getattr(file, section).values()]
         keywords[keyword] = {k: entry for k, entry in enumerate(entries) if entry} if keyword in _MAPPINGS else entries
+    keywords["abandon_to"] = _abandon_to(file)
     try:
         return Network(
             B,
@@ -134,6 +135,16 @@ def _number_of(kind: str, name: str, numbers: Mapping[str, T], *keys: str) -> T:
     if EXIT in numbers and numbers[EXIT] is None and folded(name) == EXIT:
         return numbers[EXIT]
     raise Invalid(checks.unknown(kind, name, numbers), *keys)
+
+
+def _abandon_to(file: NetworkFile) -> dict[int, int]:
+    """Return the argument `abandon_to` in numbers. Abandoning to the exit is the default, and gets no entry."""
+    destinations: dict[str, int | None] = {name: i for i, name in enumerate(file.queues)} | {EXIT: None}
+    numbers = {
+        i: _number_of("queue", queue.abandon_to or EXIT, destinations, "queues", name, "abandon_to")
+        for i, (name, queue) in enumerate(file.queues.items())
+    }
+    return {i: to for i, to in numbers.items() if to is not None}
 
 
 def _matrix(entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> Matrix:

@@ -54,7 +54,7 @@ _by_state = partial(values.by_name, read=values.number)
 Number = Annotated[float, Read(values.number)]
 Whole = Annotated[int | float, Read(values.signed)]  # `Network` knows the range of each
 Flag = Annotated[bool, Read(values.flag)]
-Rate = Annotated[object, Read(values.rate)]
+Rate = Annotated[object, Read(partial(values.by_mode, read=values.number))]
 Batch = Annotated[object, Read(values.batch)]
 Mix = Annotated[dict[float, float] | None, Read(values.mix)]
 ByState = Annotated[dict[str, float] | None, Read(_by_state)]
@@ -87,6 +87,8 @@ class Mode(_Record):
     draw: ByState = None
     moves: Annotated[dict[str, dict[str, float]] | None, Read(partial(values.by_name, read=_by_state))] = None
     cycle: Annotated[dict[str, int | float] | None, Read(_by_state)] = None
+    periods: Whole | None = None
+    length: Number | None = None
     observed: Flag = True
 
 
@@ -98,7 +100,9 @@ class Queue(_Record):
     arrival_batch: Batch = None
     capacity: Annotated[int | float | None, Read(values.limit)] = None
     abandonment: Number = 0.0
+    abandon_to: Annotated[str | None, Read(values.name)] = None
     loss_cost: Number = 0.0
+    waiting_cost: Number = 0.0
     initial: Whole = 0
 
 
@@ -114,8 +118,9 @@ class Activity(_Record):
 
 class Resource(_Record):
     activities: Annotated[list[str], Read(values.names)]
-    servers: Whole = 1
+    servers: Annotated[object, Read(partial(values.by_mode, read=values.signed))] = 1
     idle: Flag = True
+    preemptive: Flag = True
 
 
 class PlainList(Resource):

@@ -98,11 +98,14 @@ def targets(value: object) -> tuple[dict[str, int], dict[str, float]]:
     return Counter(names([item for item in items if not isinstance(item, dict)])), random[0] if random else {}
 
 
-def rate(value: object) -> object:
-    """Read a rate, which is a number or `{mode: {state: number}}`."""
-    if isinstance(value, dict) and not depends(value):
-        raise ValueError(f"{show(dict(value))} names no mode. Write a number, or {{mode: {{state: number}}}}.")
-    return _by_mode(value, number) if depends(value) else number(value)
+def by_mode(value: object, read: Callable[[object], object]) -> object:
+    """Read a number, `{mode: {state: number}}` or `{mode: [a number for each state]}`."""
+    if isinstance(value, dict | list) and not depends(value):
+        shown = show(dict(value) if isinstance(value, dict) else value)
+        raise ValueError(
+            f"{shown} is not a number, and names no mode. Write a number, {{mode: {{state: number}}}} or {{mode: [...]}}."
+        )
+    return _by_state(value, read) if depends(value) else read(value)
 
 
 def batch(value: object, least: int = 1) -> object:
@@ -111,7 +114,7 @@ def batch(value: object, least: int = 1) -> object:
     A fixed size must be at least `least`, except in a state of a mode, where it may be 0.
     """
     if depends(value):
-        return _by_mode(value, lambda entry: batch(entry, 0))
+        return _by_state(value, lambda entry: batch(entry, 0))
     return _numbered(value, lambda size: _count(size, 0)) if isinstance(value, dict) else {_count(value, least): 1.0}
 
 
@@ -122,8 +125,16 @@ def mix(value: object) -> dict[float, float]:
     return _numbered(value, number)
 
 
-def _by_mode(value: object, read: Callable[[object], T]) -> dict[str, dict[str, T]]:
-    return by_name(value, lambda states: by_name(states, read))
+def _by_state(value: object, read: Callable[[object], object]) -> dict[str, object]:
+    return by_name(value, lambda states: _each(states, read) if isinstance(states, list) else by_name(states, read))
+
+
+def _each(values: list[object], read: Callable[[object], T]) -> list[T]:
+    entries = []
+    for k, entry in enumerate(values):
+        with at(k):
+            entries.append(read(entry))
+    return entries
 
 
 def _count(text: object, least: int = 1) -> int:

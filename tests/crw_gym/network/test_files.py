@@ -99,7 +99,7 @@ def test_it_reads_however_it_was_typed(read, old, new):
         ("{}", "!!python/object/apply:os.getcwd []", "tag .* is not allowed"),
         ("{}", "[" * 5_000, "line 3: .*nest"),
         ("{}", "{", "line .*brackets"),
-        ("queues:", "format: 3\nqueues:", "Upgrade"),
+        ("queues:", "format: 4\nqueues:", "Upgrade"),
         ("resources:", "---\nresources:", "second document"),
         (CLINIC, "# to do", "`queues` is missing"),
         (CLINIC, "", "the file is empty"),

@@ -77,9 +77,9 @@ def test_tokens_and_stock_are_not_jobs(case):
     assert without_jobs(from_document({"queues": queues, "activities": activities})) == expected
 
 
-def test_only_the_stock_of_the_catalogue_and_the_examples_is_not_jobs():
+def test_only_the_stock_and_tokens_of_the_catalogue_and_the_examples_are_not_jobs():
     networks = {name: entry.network for name, entry in CATALOGUE.items()}
     networks |= {path.name: load_network(path) for path in plain.EXAMPLE_NETWORKS}
     found = {name: without_jobs(network) for name, network in networks.items() if without_jobs(network)}
-    assert found == {"CRW-MakeToStock-v0": {"stock a", "stock b"}}
+    assert found == {"CRW-MakeToStock-v0": {"stock a", "stock b"}, "CRW-Polling-v0": {"at a", "at b", "at c"}}
     assert not networks["CRW-Tandem-v0"].holds_jobs.flags.writeable
