@@ -21,6 +21,8 @@ class World(NamedTuple):
     charge: float = 0.0
     arrived: int = 0
     lost: int = 0
+    held: tuple = ()  # per activity, the servers in the middle of a service that cannot be interrupted
+    moving: tuple = ()  # within a slot, the queues that packets have abandoned for another, once for each packet
 
 
 def timings(network):
@@ -30,14 +32,19 @@ def timings(network):
 def read_state(env, x):
     """The product's state vector, by the layout that its docstring gives."""
     network = env.unwrapped.network
-    m, rest = network.num_queues, iter(x[network.num_queues + np.isfinite(network.capacity).sum() :].tolist())
+    m, staffed = network.num_queues, {*network.shifts, *np.flatnonzero(network.C @ keeps(network))}
+    rest = iter(x[m + np.isfinite(network.capacity).sum() + len(staffed) :].tolist())
     modes = [next(rest) for _ in network.modes]
     modes = [next(rest) if mode.kind == "cycle" else state for mode, state in zip(network.modes, modes, strict=True)]
-    jobs = []
+    held, jobs = tuple(next(rest) if kept else 0 for kept in keeps(network)), []
     for timing, servers in zip(timings(network), [1] * m + list(network.most_servers), strict=True):
         progress = [divmod(next(rest), timing.stages) for _ in range(0 if timing.memoryless else servers)]
         jobs.append(tuple((list(timing.mix)[branch - 1] if branch else None, stage) for branch, stage in progress))
-    return World(tuple(x[:m].tolist()), tuple(modes), tuple(jobs))
+    return World(tuple(x[:m].tolist()), tuple(modes), tuple(jobs), held=held)
+
+
+def keeps(network):
+    return network.C[~network.preemptive].any(axis=0)
 
 
 def state_of(mode, value):
@@ -56,17 +63,27 @@ def observe(network, world):
         k = state_of(mode, value)
         share = (value - mode.lengths[:k].sum()) / mode.lengths[k] if mode.kind == "cycle" else 0
         seen += [k + share] * mode.observed
-    return np.array([*world.lengths, *seen], np.float32)
+    return np.array([*world.lengths, *seen, *np.array(world.held)[keeps(network)]], np.float32)
 
 
-def limits(network, lengths):
+def present(network, world):
+    """The servers on duty, or the held ones where these are more."""
+    on_duty = [
+        now(network, world, network.shifts[r]) if r in network.shifts else n for r, n in enumerate(network.servers)
+    ]
+    return np.maximum(on_duty, network.C @ world.held)
+
+
+def limits(network, lengths, world=None):
     """A and b such that controls with Au <= b have their servers, packets and room."""
     routed = np.zeros_like(network.B)
     for j, shares in network.routing.items():
         routed[[i for i in shares if i is not None], j] = 1
     largest = [max(1, *(size for batch in t.batch.values for size in batch)) for t in network.service_timings]
     rows = [network.C, np.maximum(-network.B, 0), np.maximum(network.B + routed, 0) * largest]
-    return np.vstack(rows), np.concatenate([network.servers, lengths, network.capacity - lengths])
+    return np.vstack(rows), np.concatenate(
+        [present(network, world) if world else network.servers, lengths, network.capacity - lengths]
+    )
 
 
 def controls(network):
@@ -74,11 +91,12 @@ def controls(network):
     return every[(every @ network.C.T <= network.servers).all(axis=1)]
 
 
-def admissible(network, lengths, u):
-    A, b = limits(network, lengths)
+def admissible(network, lengths, u, world=None):
+    A, b = limits(network, lengths, world)
+    held = np.array(world.held if world else 0 * u)
     non_idling = network.C[~network.idle].any(axis=0)
-    could_start = (A @ (u * non_idling)[:, None] + A[:, non_idling] <= b[:, None]).all(axis=0)
-    return bool((A @ u <= b).all() and not could_start.any())
+    could_start = (A @ np.where(non_idling, u, held)[:, None] + A[:, non_idling] <= b[:, None]).all(axis=0)
+    return bool((A @ u <= b).all() and (u >= held).all() and not could_start.any())
 
 
 def replaced(values, k, value):
@@ -118,7 +136,7 @@ def work(network, start, world, k, server, per_slot):
 def changed(world, change, charge=0.0, arrived=0, lost=0):
     lengths = tuple((np.array(world.lengths) + change).tolist())
     totals = round(world.charge + charge, 9), world.arrived + int(arrived), world.lost + int(lost)
-    return World(lengths, world.modes, world.jobs, *totals)
+    return World(lengths, world.modes, world.jobs, *totals, world.held, world.moving)
 
 
 def slot(network, start, u):
@@ -126,6 +144,7 @@ def slot(network, start, u):
     m, rate, unit = network.num_queues, network.event_rate, np.eye(network.num_queues, dtype=int)
     exclusive, takes = network.events == "exclusive", np.maximum(-network.B, 0)
     waiting = np.array(start.lengths) - takes @ u
+    start = changed(start, 0, network.waiting_cost @ waiting)._replace(held=tuple((u * keeps(network)).tolist()))
     dispatchers = [
         np.flatnonzero(network.C[r]) for r in np.flatnonzero(~network.idle) if not (takes @ network.C[r]).any()
     ]
@@ -134,15 +153,31 @@ def slot(network, start, u):
         return 1 / timings(network)[k].peak if exclusive else 1
 
     def abandon(i, chance):
-        return lambda world: [
-            (changed(world, -unit[i], network.loss_cost[i] * rate, lost=1), chance),
-            (world, 1 - chance),
-        ]
+        def step(world):
+            yield world, 1 - chance
+            if i in network.abandon_to:
+                yield changed(world, -unit[i])._replace(moving=(*world.moving, i)), chance
+            else:
+                yield changed(world, -unit[i], network.loss_cost[i] * rate, lost=1), chance
+
+        return step
+
+    def room(world, i):
+        kept_free = limits(network, world.lengths)[0][-m + i] @ world.held
+        return network.capacity[i] - world.lengths[i] - kept_free
+
+    def join(world):
+        for i in world.moving:
+            to = network.abandon_to[i]
+            world = (
+                changed(world, unit[to]) if room(world, to) else changed(world, 0, network.loss_cost[i] * rate, lost=1)
+            )
+        return [(world._replace(moving=()), 1)]
 
     def arrive(i):
         def step(world):
             for (after, size), chance in work(network, start, world, i, 0, scale(i)):
-                lost = max(after.lengths[i] + (size or 0) - network.capacity[i], 0)
+                lost = max((size or 0) - room(after, i), 0)
                 yield (
                     changed(
                         after, unit[i] * int((size or 0) - lost), lost * network.loss_cost[i] * rate, size or 0, lost
@@ -162,6 +197,7 @@ def slot(network, start, u):
                 if rejects:
                     yield changed(after, 0, size * network.loss_cost @ network.B[:, j] * rate, size, size), chance
                     continue
+                after = after._replace(held=replaced(after.held, j, max(after.held[j] - 1, 0)))
                 count = min([size, *(1 + waiting[i] // takes[i, j] for i in np.flatnonzero(takes[:, j]))])
                 for to, share in network.routing.get(j, {None: 1}).items():
                     change = count * (network.B[:, j] + (0 if to is None else unit[to]))
@@ -200,13 +236,14 @@ def slot(network, start, u):
         for dispatcher in dispatchers
         if not u[dispatcher].any()
     ]
+    steps += [(join, 0)]
     steps += [(arrive(i), peak) for i in range(m) if (peak := timings(network)[i].peak)]
     steps += [(move(k), mode.moves.sum(axis=1).max(initial=0)) for k, mode in enumerate(network.modes)]
     law = Counter({start: 1.0})
     if exclusive:
         law[start] -= math.fsum(speed for _, speed in steps) / rate
         for step, speed in steps:
-            law.update(then({start: speed / rate}, step))
+            law.update(then(then({start: speed / rate}, step), join))
     for step, _ in [] if exclusive else steps:
         law = then(law, step)
     return law
@@ -224,12 +261,13 @@ def networks(draw):
     modes = {"sky": {"moves": {"a": {"b": 0.25}, "b": {"a": 0.125}}, "observed": sometimes(0.7)}}
     if not exclusive:
         modes["link"] = {"draw": {"a": 0.25, "b": 0.75}, "observed": sometimes(0.7)}
-        modes["hour"] = {"cycle": {"a": 2, "b": 3}, "observed": sometimes(0.7)}
+        hours = {"cycle": {"a": 2, "b": 3}} if sometimes(0.6) else {"periods": 2, "length": 2}
+        modes["hour"] = hours | {"observed": sometimes(0.7)}
     modes = {name: mode for name, mode in modes.items() if sometimes(0.45)}
 
     def varying(values):
         pair = random.choice(values, 2, replace=False).tolist()
-        return {random.choice(list(modes)): dict(zip("ab", pair, strict=True))} if modes and sometimes(0.5) else pair[0]
+        return {random.choice(list(modes)): pair} if modes and sometimes(0.5) else pair[0]
 
     sources = [*range(m), *random.integers(m, size=random.integers(2))]
     dispatchers = [random.integers(m), random.integers(-1, m)] * sometimes()
@@ -246,11 +284,15 @@ def networks(draw):
             routing[j] = {i + 1: 0.5, None: 0.5}
     for j, i in enumerate(dispatchers, len(sources)):
         B[i, j], C[2, j] = i >= 0, 1
-    capacity, abandonment = random.choice([2, 3, np.inf, np.inf], m), random.choice([0, 0, 0.125], m)
+    capacity, abandonment = random.choice([2, 3, np.inf, np.inf], m), random.choice([0, 0, 0, 0.125, 0.25], m)
     capacity[(abandonment > 0) & exclusive] = 3
     for j, i in enumerate(sources):
         if sometimes() and sources.count(i) == 1 and not abandonment[i] and (C[:2, j] @ servers[:2]) == 1:
             batches[j] = varying([1, 2]) if sometimes(0.5) else {0: 0.25, 2: 0.75}
+    seen = [name for name, mode in modes.items() if mode["observed"]]
+    for r in range(2):
+        if seen and sometimes():
+            servers[r] = {random.choice(seen): random.permutation([servers[r], random.integers(servers[r])])}
     dispatcher_rate, mix = varying([0.0625, 0.125]), {1.5: 0.5, 0.5: 0.5}
     try:
         return Network(
@@ -277,6 +319,9 @@ def networks(draw):
             capacity=capacity,
             abandonment=abandonment,
             loss_cost=random.choice([0, 3], m) * (np.isfinite(capacity) | (abandonment > 0)),
+            preemptive=[not sometimes(), not sometimes(), *[True] * bool(dispatchers)],
+            waiting_cost=random.choice([0, 0, 1.5], m),
+            abandon_to={i: (i + 1) % m for i in range(m) if m > 1 and abandonment[i] and sometimes(0.6)},
             initial=[1, *random.integers(0, 3, m - 1)],
         )
     except ValueError:

@@ -57,6 +57,10 @@ CASES = {
     "abandonment": {"abandonment": [0.2, 0, 0, 0, 0], "capacity": {0: 4}},
     "loss_cost": {"loss_cost": 3, "capacity": {0: 1}},
     "initial": {"initial": [4, 0, 9, 1, 0]},
+    "preemptive": {"preemptive": False},
+    "waiting_cost": {"waiting_cost": [1, 0, 2, 0, 0]},
+    "abandon_to": {"abandonment": [0.2, 0, 0, 0, 0], "capacity": {0: 4}, "abandon_to": {0: 1}},
+    "shifts": {"modes": {"sky": {"moves": {"a": {"b": 0.2}, "b": {"a": 0.1}}}}, "servers": {1: {"sky": [0, 2]}}},
 }
 CLAIMS = [
     pytest.param(shortcut, feature, id=f"{shortcut.name}: {feature}")

@@ -31,7 +31,7 @@ def run(args: Namespace) -> None:
     for spec, agent in inputs.agents(args, model, [REFERENCE]).items():
         notes = ["This is numerical evidence, not proof. The conditions are sufficient for stability, not necessary."]
         if isinstance(agent, CMu):
-            agent = FieldPolicy(model, lambda x: network.costs)
+            agent = FieldPolicy(model, lambda x: network.holding_weights)
             notes.append("The cμ rule is checked as the constant field μ = c.")
         if not isinstance(agent, FieldPolicy):
             raise ValueError(

@@ -57,7 +57,9 @@ def reference_queue(network: Network) -> int | None:
     surely_gives = network.sparse_B.maximum(0).T @ jobs > 0
     for j, shares in network.routing.items():
         surely_gives[j] |= all(i is not None and jobs[i] for i in shares)
-    if (gives & ~takes).any() or (takes & ~surely_gives).any() or network.abandonment[jobs].any():
+    may_be_lost = network.abandonment > 0
+    may_be_lost[[i for i, to in network.abandon_to.items() if jobs[to] and np.isinf(network.capacity[to])]] = False
+    if (gives & ~takes).any() or (takes & ~surely_gives).any() or may_be_lost[jobs].any():
         return None
     on_cycle = jobs & (network.feeds.sum(axis=1) > 0) & (network.takes.sum(axis=1) > 0)
     return int(np.argmax(np.where(on_cycle, network.initial, -1))) if on_cycle.any() else None

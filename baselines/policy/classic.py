@@ -1,4 +1,7 @@
-"""The classic scheduling rules: static priority, cμ, longest queue first and random. All are preemptive."""
+"""The classic scheduling rules: static priority, cμ, longest queue first and random.
+
+Each interrupts a service for a better one, unless the resource is non-preemptive.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +17,7 @@ from crw_gym.controls.best import IDLE, RANDOM, best_control
 from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.jit import Scratch, Sparse, column, inline, method, scratch
 from crw_gym.law.admissibility import add, allowance, claim, covers, open_claims
+from crw_gym.law.staffing import restore_held, set_aside_held
 from crw_gym.law.state import Extensions, Law
 from crw_gym.network.arguments import MAX_SERVERS
 
@@ -33,15 +37,20 @@ class PriorityRule(NamedTuple):
 
     @method
     def decide(self, law: Law, x: Array, rng: np.uint64, u: Array) -> bool:
+        set_aside_held(law, law.extensions, x, u)
         begin_assignment(self, law, x)
         for j in self.current_order if len(self.cmu_index) else self.order:
             assign(self, law, x, j, MAX_SERVERS, u)
+        restore_held(law, law.extensions, x, u)
         return True
 
 
 @inline
 def begin_assignment(rule: PriorityRule, law: Law, x: Array) -> None:
-    """Make all servers and packets available to `assign`, and sort the activities if their order depends on modes."""
+    """Make all servers and packets available to `assign`, and sort the activities if their order depends on modes.
+
+    The assignment is of the servers that are not held, so it must stand between `set_aside_held` and `restore_held`.
+    """
     if len(law.claims.row):
         open_claims(law, x)
     for r in range(len(rule.spare)):
@@ -83,7 +92,7 @@ def _reorder(rule: PriorityRule, multipliers: RateMultipliers | None, x: Array) 
 
 
 class Priority(Policy):
-    """Preemptive static priority: goes through `order`, and starts each activity that has its resources and packets.
+    """Static priority: goes through `order`, and starts each activity that has its resources and packets.
 
     Args:
         env: The environment to control, or its id.
@@ -146,7 +155,7 @@ class CMu(Priority):
     @staticmethod
     def _queue_weights(network: Network) -> Array:
         """The (m,) factors c in the index cμ."""
-        return network.costs
+        return network.holding_weights
 
 
 class LengthRule(NamedTuple):

@@ -141,8 +141,10 @@ def _gradient(network: Network, h0: object) -> tuple[Array, Matrix]:
         return np.zeros(m), h0
     if isinstance(h0, str):
         if checks.one_of("h0", h0, ["linear", "quadratic", "fluid"]) == "linear":
-            return network.costs.copy(), sparse.csc_array((m, m))
-        return np.zeros(m), sparse.diags_array(network.costs) if h0 == "quadratic" else _fluid_hessian(network)
+            return network.holding_weights.copy(), sparse.csc_array((m, m))
+        return np.zeros(m), sparse.diags_array(network.holding_weights) if h0 == "quadratic" else _fluid_hessian(
+            network
+        )
     H = checks.floats("h0", h0)
     if H.shape != (m, m) or not np.isfinite(H).all() or not np.allclose(H, H.T):
         raise ValueError(f"h0 as a matrix must be finite and symmetric, of shape ({m}, {m}), got {show(h0)}.")
@@ -153,7 +155,7 @@ def _fluid_hessian(network: Network) -> Matrix:
     """The Hessian of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
     if network.sparse_B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
         raise NotApplicable("h0='fluid' is known only for two queues in tandem. Use 'linear', 'quadratic' or a matrix.")
-    (c1, c2), alpha, nu2 = network.costs, network.arrival_rates[0], network.service_rates[1]
+    (c1, c2), alpha, nu2 = network.holding_weights, network.arrival_rates[0], network.service_rates[1]
     if alpha >= nu2:
         raise ValueError(f"h0='fluid' needs an arrival rate below the second service rate, got {alpha} and {nu2}.")
     d1, d2 = c1 / (nu2 - alpha), (c2 - c1) / nu2

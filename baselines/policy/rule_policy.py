@@ -13,7 +13,7 @@ from baselines.policy.user_function import UserFunction
 from crw_gym.checks import Array, show
 from crw_gym.jit import Scratch, Sparse, column, kernel, method, pack, scratch
 from crw_gym.law.admissibility import admit
-from crw_gym.law.modes import observe_modes
+from crw_gym.law.modes import observe_extensions
 from crw_gym.law.state import Law
 
 
@@ -49,7 +49,7 @@ class UserRule(NamedTuple):
     def observe(self, law: Law, x: Array) -> None:
         for i in range(law.num_queues):
             self.observation[i] = x[i]
-        observe_modes(law.extensions, x, self.observation, law.num_queues)
+        observe_extensions(law.extensions, x, self.observation, law.num_queues)
 
 
 class RulePolicy(Policy):

@@ -27,6 +27,7 @@ from crw_gym.controls.table import fits, switch_on
 from crw_gym.jit import Index, column, inline, short_range, signed
 from crw_gym.law.admissibility import blocked, covers
 from crw_gym.law.distributions import uniform
+from crw_gym.law.staffing import restore_held, set_aside_held
 from crw_gym.law.state import Extensions, Law
 
 TIES = ("idle", "serve", "random")
@@ -50,11 +51,13 @@ def best_control(
         u: (l,) int32, which receives the number of servers on each activity.
     """
     tolerance = _favour_non_idling(solver, law.extensions, scale if scale > 0 else 1.0)
+    set_aside_held(law, law.extensions, x, u)
     for part in short_range(0, len(solver.parts)):
         if solver.parts[part, KIND] == STATION:
             pick_one(solver, part, _best_of_station(solver, law, part, x), ties, tolerance, rng, u)
         else:
             _solve_part(solver, solver.methods, solver.pools, law, part, x, ties, tolerance, rng, u)
+    restore_held(law, law.extensions, x, u)
 
 
 @inline

@@ -101,9 +101,21 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
         parts=np.array(parts, Index),
         part_of=part_of[np.argsort(members)],
         methods=methods,
-        pools=make_pools(uses, servers, most, pools) if pools else None,
+        pools=make_pools(limiting_rows(C, law), servers, most, pools) if pools else None,
         gain=scratch(C.shape[1], np.float64),
     )
+
+
+def limiting_rows(C: Matrix, law: Law) -> Matrix:
+    """Return the law's claims above C, with zeros for each resource whose present servers are among those claims.
+
+    Such a resource would otherwise limit its activities twice, which hides that they form a transportation problem.
+    """
+    claims, is_limit = law.claims.matrix(len(law.left)), np.ones(C.shape[0], np.int64)
+    if law.extensions is not None:
+        staffing = law.extensions.staffing
+        is_limit[staffing.resources] = (claims != 0).sum(axis=1)[staffing.first_present :] == 0
+    return sparse.vstack([claims, C.multiply(is_limit[:, None])], format="csc")
 
 
 def _edges_by_input(C: Matrix, activities: list[int], side: dict[int, int]) -> list[Pairs]:

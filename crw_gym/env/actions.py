@@ -16,7 +16,8 @@ Each is a named tuple with the same three methods, which handle one environment 
   them available again, before a control is tested against them.
 
 No action in the space is an error. `admit` turns the control that it asks for into an admissible one: it stops the
-activities that find too few packets, and starts one on each non-idling resource that was left idle.
+activities that find too few packets, starts one on each non-idling resource that was left idle, and keeps the servers
+at work that a non-preemptive resource holds.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.controls.table import Table, find, fits, switch_on
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, short_range, signed
 from crw_gym.law.admissibility import add, admit, allowance, covers, open_claims
+from crw_gym.law.staffing import add_held, held_servers
 from crw_gym.law.state import Extensions, Law
 
 ENCODINGS = ("index", "resource", "scores")
@@ -66,7 +68,7 @@ class IndexActions(NamedTuple):
             for k in short_range(1, len(out)):
                 if out[k]:
                     out[k] = fits(law, table, k)
-        _exclude_forbidden_idling(self, law, law.extensions, x, out)
+        _exclude_forbidden_stops(self, law, law.extensions, x, out)
 
 
 @inline
@@ -87,12 +89,14 @@ def _startable_servers(law: Law, extensions: Extensions | None, x: Array, j: int
 
 
 @inline
-def _exclude_forbidden_idling(
+def _exclude_forbidden_stops(
     actions: IndexActions, law: Law, extensions: Extensions | None, x: Array, out: Array
 ) -> None:
-    """Clear the mask of each control that leaves a non-idling resource idle although it could work."""
+    """Clear the mask of each control that stops a held server, or leaves a non-idling resource idle without need."""
     if extensions is not None:
-        for k in short_range(0, len(out) if len(extensions.non_idling.row) else 0):
+        for k in short_range(
+            0, len(out) if len(extensions.non_idling.row) or len(extensions.staffing.activities) else 0
+        ):
             if out[k]:
                 _control_at(actions.table, k, actions.trial)
                 admit(law, x, actions.trial)
@@ -132,13 +136,24 @@ class ResourceActions(NamedTuple):
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         place = 0
+        _add_held_needs(law, law.extensions, x, -1)
         for e in short_range(0, len(self.pool)):
             first, out[place], place = place, 1, place + 1
             for k in column(self.entries, e):
-                startable = _startable_servers(law, law.extensions, x, self.entries.row[k])
-                for count in range(self.pool[e] or 1):
-                    out[place], place = count < startable, place + 1
-                out[first] &= not (self.non_idling[e] and startable)
+                j = self.entries.row[k]
+                held = held_servers(law.extensions, x, j)
+                startable = held + _startable_servers(law, law.extensions, x, j)
+                for count in range(1, (self.pool[e] or 1) + 1):
+                    out[place], place = held <= count <= startable, place + 1
+                out[first] &= not (held or (self.non_idling[e] and startable))
+        _add_held_needs(law, law.extensions, x, 1)
+
+
+@inline
+def _add_held_needs(law: Law, extensions: Extensions | None, x: Array, sign: int) -> None:
+    """Take out of x (`sign` -1), or put back, the packets, the room and the servers that the held servers use."""
+    if extensions is not None:
+        add_held(extensions.staffing, x, law.needs, sign)
 
 
 @inline

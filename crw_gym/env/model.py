@@ -74,6 +74,11 @@ class Model:
         if changes := {name: value for name, value in given.items() if value is not None}:
             self.network = self.network.replace(**changes)
         self.law_name = checks.one_of("law", law, LAWS)
+        if self.law_name != "buffered" and self.network.is_held.any():
+            raise ValueError(
+                f"Under law={law!r} a server can run without a packet of its own, so a non-preemptive resource has "
+                "nothing to keep. Use law='buffered', or make every resource preemptive."
+            )
         self.network = under_law(self.network, self.law_name)
         self._network_as_given = self.network
         if load is not None:
@@ -157,7 +162,8 @@ class Model:
 
     @cached_property
     def observation_size(self) -> int:
-        return self.network.num_queues + sum(mode.observed for mode in self.network.modes)
+        network = self.network
+        return network.num_queues + sum(mode.observed for mode in network.modes) + int(network.is_held.sum())
 
     def first_states(self, keys: ArrayLike, lengths: ArrayLike | None = None) -> Array:
         """The (n, state size) first states of the episodes with these n random keys.
@@ -188,27 +194,36 @@ class Model:
         Raises:
             ValueError: If the environment could not have given one of the observations.
         """
-        m, size = self.network.num_queues, self.observation_size
+        m, size, held = self.network.num_queues, self.observation_size, int(self.network.is_held.sum())
         rows = np.atleast_2d(checks.floats("The observation", observations))
         if size > m and (rows.ndim != 2 or rows.shape[1] != size):
+            rest = {"observed modes": size - m - held, "numbers of held servers": held}
+            listed = " and ".join(f"{count} {what}" for what, count in rest.items() if count)
             raise ValueError(
-                f"The observation needs {m} queue lengths and then {size - m} observed modes, shape ({size},), "
+                f"The observation needs {m} queue lengths and then {listed}, shape ({size},), "
                 f"got shape {np.shape(observations)}: {show(observations)}."
             )
         self.check_capacity(checks.states("The observation", rows[:, :m] if size > m else observations, m))
         states = np.zeros((len(rows), self.state_size), np.int64)
         if (bad := _states_from_observations(pack(self._arrays[0]), rows, states)) >= 0:
             counts = [len(mode.states) for mode in self.network.modes if mode.observed]
-            raise ValueError(
-                f"The observation {show(rows[bad])} must end with the index of each observed mode's state, "
-                f"below {show(counts)}."
-            )
+            parts = [f"the index of each observed mode's state, below {show(counts)}"] if counts else []
+            parts += ["the held servers of each activity, which need their packets and servers"] if held else []
+            raise ValueError(f"The observation {show(rows[bad])} must end with {', and then '.join(parts)}.")
         return states
 
     def modes_of(self, state: Array) -> Array:
         """The index of each mode's state, the hidden ones too."""
         first = extensions.modes.first if (extensions := self._arrays[0].extensions) else 0
         return state[first : first + len(self.network.modes)]
+
+    def held_servers(self, states: Array) -> Array:
+        """The (n, l) servers that each activity holds in these n states. They are 0 where it can be interrupted."""
+        held = np.zeros((len(states), self.network.num_activities), np.int64)
+        if extensions := self._arrays[0].extensions:
+            activities = extensions.staffing.activities
+            held[:, activities] = states[:, extensions.staffing.held_at[activities]]
+        return held
 
     @property
     def controls(self) -> Array:
@@ -221,7 +236,8 @@ class Model:
     def observation_space(self) -> spaces.Box:
         network = self.network
         states = [len(mode.states) - (mode.kind != "cycle") or 1 for mode in network.modes if mode.observed]
-        high = np.array([*np.clip(network.capacity, 1, 2.0**53), *states], np.float32)
+        held = network.most_servers[network.is_held]
+        high = np.array([*np.clip(network.capacity, 1, 2.0**53), *states, *held], np.float32)
         return spaces.Box(np.zeros_like(high), high)
 
     def action_space(self) -> spaces.Space[Any]:
@@ -240,8 +256,8 @@ class Model:
         """The (n, l) scores under which these (n, l) controls are the best in these n states, in a network with pools.
 
         A vertex of the set of admissible controls maximises the sum of the constraints that are tight at it, so that
-        sum is the score. An activity that does not run scores -1. The scores are scaled into [-1, 1] by a power of two,
-        which adds no rounding error.
+        sum is the score. An activity that starts no server scores -1. The scores are scaled into [-1, 1] by a power of
+        two, which adds no rounding error.
         """
         network, law = self.network, self._arrays[0]
         needs, rows = law.needs.matrix(len(law.left)).toarray(), states[:, : len(law.left)]
@@ -249,17 +265,18 @@ class Model:
         tight = controls @ limits.T == np.hstack([rows, np.tile(network.servers, (len(rows), 1))])
         short = (needs * (controls[:, None] + 1) > rows[:, :, None]).any(axis=1) & (not law.relays)
         scores = tight @ limits + (short | (controls == network.most_servers))
-        scores = np.where(controls > 0, np.maximum(scores, 1 / 64), -1)
+        scores = np.where(controls > self.held_servers(states), np.maximum(scores, 1 / 64), -1)
         return scores / 2 ** np.ceil(np.log2(abs(scores).max(initial=1)))
 
     def depths(self) -> Array:
-        """The most packets that one slot can take from each queue, shape (m,)."""
+        """(m,) the most packets that one slot can take from each queue, or a bound if the controls are too many."""
         return self._depths.copy()
 
     @cached_property
     def _depths(self) -> Array:
         network = self.network
-        return (network.takes.multiply(network.largest_batches).tocsr() @ self.controls.T).max(axis=1)
+        most = network.most_servers[None] if self.coding.listed is None else self.controls
+        return (network.takes.multiply(network.largest_batches).tocsr() @ most.T).max(axis=1)
 
     def cost_weights(self) -> Array:
         """Each queue's linear and quadratic cost coefficient, shape (m, 2). All are 0 under a user's cost function."""

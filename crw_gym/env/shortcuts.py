@@ -29,7 +29,8 @@ def features_of(model: Model) -> frozenset[str]:
     """The model's law, and each argument of `Network` that differs from its default.
 
     A choice among words appears with its value, as in "events=exclusive". The feature "supply" stands for activities
-    that bring packets in from outside, where nothing else calls for the law's `Extensions`.
+    that bring packets in from outside, where nothing else calls for the law's `Extensions`. The feature "shifts" stands
+    for servers that depend on a mode.
     """
     network, features = model.network, {f"law={model.law_name}"}
     for name, parameter in _signature(Network).parameters.items():
@@ -41,6 +42,8 @@ def features_of(model: Model) -> frozenset[str]:
             features.add(f"{name}={value}" if isinstance(value, str) else name)
     if needs_extensions(network) and not network.extended:
         features.add("supply")
+    if network.shifts:
+        features.add("shifts")
     return frozenset(features)
 
 

@@ -18,7 +18,7 @@ from crw_gym.env.model import Model, queue_cost
 from crw_gym.env.shortcuts import STEP_CACHE
 from crw_gym.jit import Index, copy_bytes, inline, kernel, shift_row, short_range, signed
 from crw_gym.law.distributions import AliasTables, count_outcomes, joint_outcome, joint_outcomes, slot_rng
-from crw_gym.law.modes import observe_modes
+from crw_gym.law.modes import observe_extensions
 from crw_gym.law.slot import advance, collect_counts
 from crw_gym.law.state import Law, num_counts
 
@@ -145,7 +145,7 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
         for i in range(m):
             obs[Index(row * size + i)] = x[i]
             cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(cache.terms, i, x[i])
-        observe_modes(law.extensions, x, obs, row * size + m)
+        observe_extensions(law.extensions, x, obs, row * size + m)
         if not paused:
             batch.rewards[row] = 0.0 - (cost + charge)
         rows.paused[row], rows.clock[row, _PATTERN] = False, pattern

@@ -10,6 +10,7 @@ Read `state.py` first, for the arrays, and then `slot.py`, for the dynamics. The
 - `admissibility.py` says which controls may run in a state.
 - `distributions.py` and `sampling.py` make the random numbers.
 - `timers.py` and `modes.py` add non-geometric durations, pools of servers and modulated rates.
+- `staffing.py` adds shifts, and service that cannot be interrupted.
 - `outcomes.py` lists a slot's transition probabilities, for the solver and the exact drift.
 """
 

@@ -2,7 +2,8 @@
 
 A control u is admissible in state x if each running server has the packets and the room that it needs (`law.needs`),
 the activities together claim no more than there is (`law.claims @ u <= x`), and no non-idling resource leaves a server
-idle that could work. The limit Cu <= servers is up to the caller.
+idle that could work. It also keeps every held server at work (see `staffing.py`). The limit Cu <= servers is up to the
+caller.
 
 `admit` is the entry point. x is a (state size,) int64 state, u an (l,) control, and `amounts` a sparse matrix with one
 column per activity.
@@ -10,6 +11,7 @@ column per activity.
 
 from crw_gym.checks import Array
 from crw_gym.jit import Sparse, column, inline, short_range
+from crw_gym.law.staffing import restore_held, set_aside_held
 from crw_gym.law.state import Extensions, Law
 
 
@@ -75,10 +77,12 @@ def claim(law: Law, extensions: Extensions | None, x: Array, j: int, running: in
 def admit(law: Law, x: Array, u: Array) -> None:
     """Make the control u admissible in state x, in place. An admissible control stays as it is.
 
-    The activities claim packets in index order, and those that find too few stay idle. Non-idling resources claim
-    first, and their spare servers take the first of their activities that can start.
+    Held servers run in any case. The others claim packets in index order, and those that find too few stay idle.
+    Non-idling resources claim first, and their spare servers take the first of their activities that can start.
     """
+    set_aside_held(law, law.extensions, x, u)
     _admit(law, law.extensions, x, u)
+    restore_held(law, law.extensions, x, u)
 
 
 @inline

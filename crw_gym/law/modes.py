@@ -1,7 +1,8 @@
 """How modes start and move, and how a state and an observation relate.
 
 A mode is an exogenous process that modulates rates (see `Modes`). An observation holds the m queue lengths and then one
-number for each observed mode. x is a (state size,) int64 state, laid out as `state.py` describes.
+number for each observed mode, followed by the held servers of each activity that cannot be interrupted.
+x is a (state size,) int64 state, laid out as `state.py` describes.
 """
 
 import numpy as np
@@ -9,23 +10,26 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, inline, short_range, signed
 from crw_gym.law.distributions import sample, slot_rng
+from crw_gym.law.staffing import count_present, read_held
 from crw_gym.law.state import CYCLE, DRAW, Extensions, Law, Modes
 
-_BELOW_ONE = 1 - 2.0**-16  # so that an index plus a fraction never rounds to the next index in float32
+# The largest fractions that, added to an index, never round to the next index in float32: below 256, and below 16,384.
+_BELOW_ONE, _FURTHER_BELOW_ONE = 1 - 2.0**-16, 1 - 2.0**-10
 
 
 @inline
 def begin(law: Law, extensions: Extensions | None, x: Array, key: int) -> None:
-    """Complete the first state of an episode from its queue lengths: fill in the free room and sample the modes.
+    """Complete the first state of an episode from its queue lengths: sample the modes, and fill in the rest.
 
     The samples use the random numbers of slot -1, which no step uses.
     """
     if extensions is not None:
         modes = extensions.modes
-        measure_room(law, extensions, x)
         for k in short_range(0, len(modes.kind)):
             table = modes.start_table[k]
             x[modes.first + k] = sample(law.alias_tables, None, table, slot_rng(key, -1), modes.stream + k)
+        measure_room(law, extensions, x)
+        count_present(extensions.staffing, x)
 
 
 @inline
@@ -64,15 +68,19 @@ def observed_value(modes: Modes, x: Array, k: int) -> float:
         return float(state)
     start, length = _cycle_interval(modes, k, state)
     share = (x[modes.clock[k]] - start) / length
-    return float(np.float32(state + (share if share < _BELOW_ONE else _BELOW_ONE)))
+    most = _BELOW_ONE if state < 256 else _FURTHER_BELOW_ONE
+    return float(np.float32(state + (share if share < most else most)))
 
 
 @inline
-def observe_modes(extensions: Extensions | None, x: Array, out: Array, first: int) -> None:
-    """Write the observed modes to `out`, from `first` on."""
+def observe_extensions(extensions: Extensions | None, x: Array, out: Array, first: int) -> None:
+    """Write what an observation has after the queue lengths to `out`, from `first` on: modes, then held servers."""
     if extensions is not None:
-        for n in short_range(0, len(extensions.modes.observed)):
-            out[first + n] = observed_value(extensions.modes, x, extensions.modes.observed[n])
+        modes, staffing = extensions.modes, extensions.staffing
+        for n in short_range(0, len(modes.observed)):
+            out[first + n] = observed_value(modes, x, modes.observed[n])
+        for n in short_range(0, len(staffing.activities)):
+            out[first + len(modes.observed) + n] = x[staffing.first_held + n]
 
 
 @inline
@@ -108,4 +116,5 @@ def state_from_observation(law: Law, extensions: Extensions | None, obs: Array, 
                 x[modes.clock[k]] = start + min(signed((value - state) * length + 0.5), length - 1)
             else:
                 valid &= state == value
+        valid &= read_held(law, extensions, obs, law.num_queues + len(modes.observed), x)
     return valid

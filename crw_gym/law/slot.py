@@ -2,10 +2,11 @@
 
 The environments, the compiled rollouts, the solver and the exact drift all call `advance`. A slot has four phases:
 
-1. Waiting packets abandon.
+1. The control's services start. Waiting packets are charged for, and may abandon.
 2. Running activities complete, take their packets and pass them on. This is [Q + Bu]⁺.
-3. New packets arrive, and those that find a queue full are lost. This is A.
-4. The modes take a step.
+3. Packets arrive, from the queues that they abandoned and then from outside. Those that find a queue full are lost.
+   This is A.
+4. The modes take a step, and with them the shifts.
 
 Under independent events, every process is sampled in every slot. Under exclusive events (uniformisation), one event is
 sampled for the slot, and only the phase that it belongs to acts.
@@ -23,6 +24,7 @@ from crw_gym.law.admissibility import add, allowance
 from crw_gym.law.distributions import sample, sample_ahead, substream
 from crw_gym.law.modes import measure_room, move
 from crw_gym.law.sampling import bernoulli, binomial
+from crw_gym.law.staffing import add_held, count_present, hold, reserved_room
 from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, TOTALS, Extensions, Law
 from crw_gym.law.timers import run_timer
 
@@ -50,7 +52,7 @@ def advance(law: Law, x: Array, u: Array, rng: np.uint64) -> tuple[int, int, flo
 
     Returns:
         The number of packets that arrived, the number that were lost, and the charge: the prices of the slot's
-        completions and losses, which come on top of the holding cost.
+        waiting packets, completions and losses, which come on top of the holding cost.
     """
     return apply_event(law, law.extensions, x, u, due_event(law, rng) if law.exclusive else 0, rng)
 
@@ -65,11 +67,17 @@ def apply_event(
         first, last = event, event + (0 <= event < len(u))
     if extensions is not None:
         extensions.totals[ARRIVED] = extensions.totals[LOST] = extensions.totals[CHARGE] = 0.0
+        hold(extensions.staffing, x, u)
+        for k in short_range(0, len(extensions.costly_waits)):
+            i = extensions.costly_waits[k]
+            extensions.totals[CHARGE] += extensions.waiting_cost[i] * waiting_packets(extensions, x, u, i)
         _abandon(law, extensions, x, u, event - len(u), rng)
         if law.exclusive and first < last and extensions.dispatcher[event] >= 0:
             first, last = _dispatched_range(law, extensions, u, event)
     if first < last:
         _serve(law, extensions, x, u, first, last, rng)
+    if extensions is not None:
+        _transfer(extensions, x)
     # One loop serves both kinds of events, here and for the modes, so that its body is compiled only once.
     # Under exclusive events it runs once if the event is an arrival, and otherwise not at all.
     arrivals = 0
@@ -83,7 +91,25 @@ def apply_event(
     # The modes that move in every slot come first, and then the Markov chain whose event this is, if any.
     for k in short_range(0, len(modes.moving) + (law.exclusive and chain >= 0)):
         move(law, modes, x, modes.moving[k] if k < len(modes.moving) else modes.chains[chain], rng)
+    count_present(extensions.staffing, x)
     return arrivals + signed(extensions.totals[ARRIVED]), signed(extensions.totals[LOST]), extensions.totals[CHARGE]
+
+
+@inline
+def needs_control(extensions: Extensions | None, event: int) -> bool:
+    """Whether the control matters in a slot with this `due_event`. For an arrival it usually does not."""
+    if extensions is None:
+        return event >= 0
+    return event >= 0 or extensions.always_decides
+
+
+@inline
+def waiting_packets(extensions: Extensions, x: Array, u: Array, i: int) -> int:
+    """The packets in queue i that are not in service under u."""
+    waiting = x[i]
+    for k in column(extensions.takers, i):
+        waiting -= extensions.takers.value[k] * u[extensions.takers.row[k]]
+    return max(waiting, 0)
 
 
 @inline
@@ -108,9 +134,15 @@ def _arrive(law: Law, extensions: Extensions | None, x: Array, i: int, rng: np.u
     else:
         count = run_timer(law, extensions.timers, x, i, 1, rng)[1]
         x[i] += count
-        if x[i] > extensions.capacity[i]:
-            _lose(extensions, x, i, x[i] - extensions.capacity[i], extensions.counters.blocked[i])
+        if count and _excess(extensions, x, i) > 0:
+            _lose(extensions, x, i, _excess(extensions, x, i), extensions.counters.blocked[i])
     return count
+
+
+@inline
+def _excess(extensions: Extensions, x: Array, i: int) -> int:
+    """By how many packets queue i is above its capacity, counting the room that held servers keep free."""
+    return x[i] + reserved_room(extensions.staffing, x, i) - extensions.capacity[i]
 
 
 @inline
@@ -134,11 +166,11 @@ def _serve(law: Law, extensions: Extensions | None, x: Array, u: Array, first: i
         if servers:
             add(x, takes, j, -servers)
             batched |= count > servers
-    # If any server completed a batch, fill it up from the packets that are still waiting.
-    for j in short_range(first, last if batched else first):
-        extra = allowance(x, takes, j, carried[j] - started[j]) if carried[j] > started[j] else 0
-        add(x, takes, j, -extra)
-        carried[j] = started[j] + extra
+            if extensions is not None:  # noqa: SIM102 (Numba removes a test for None only if it stands alone)
+                if extensions.staffing.held_at[j] >= 0:
+                    x[extensions.staffing.held_at[j]] -= servers
+    if batched:
+        _fill_batches(law, extensions, x, first, last)
     # Pass the packets on, to their fixed destinations and then to their random ones.
     for j in short_range(first, last):
         if carried[j]:
@@ -147,6 +179,20 @@ def _serve(law: Law, extensions: Extensions | None, x: Array, u: Array, first: i
     if law.overdraws:  # take the positive part, [·]⁺
         for k in short_range(takes.start[first], takes.start[last]):
             x[takes.row[k]] = x[takes.row[k]] if x[takes.row[k]] > 0 else 0
+
+
+@inline
+def _fill_batches(law: Law, extensions: Extensions | None, x: Array, first: int, last: int) -> None:
+    """Fill up each completed batch from the packets that are left in its queues, except those of held servers."""
+    takes, started, carried = law.takes, law.started, law.carried
+    if extensions is not None:
+        add_held(extensions.staffing, x, takes, -1)
+    for j in short_range(first, last):
+        extra = allowance(x, takes, j, carried[j] - started[j]) if carried[j] > started[j] else 0
+        add(x, takes, j, -extra)
+        carried[j] = started[j] + extra
+    if extensions is not None:
+        add_held(extensions.staffing, x, takes, 1)
 
 
 @inline
@@ -239,15 +285,30 @@ def _abandon(law: Law, extensions: Extensions, x: Array, u: Array, event: int, r
     for n in short_range(0, len(extensions.impatient)):
         if not law.exclusive or n == event:
             i = extensions.impatient[n]
-            waiting = x[i]
-            for k in column(extensions.takers, i):
-                waiting -= extensions.takers.value[k] * u[extensions.takers.row[k]]
-            enumeration = law.alias_tables.enumeration
+            waiting, enumeration = waiting_packets(extensions, x, u, i), law.alias_tables.enumeration
             if law.exclusive:
                 count = bernoulli(enumeration, extensions.abandonment[i] * waiting, rng, extensions.stream + n)
             else:
                 count = binomial(enumeration, waiting, extensions.abandonment[i], rng, extensions.stream + n)
-            _lose(extensions, x, i, count, extensions.counters.abandoned[i])
+            if extensions.abandon_to[i] == EXIT:
+                _lose(extensions, x, i, count, extensions.counters.abandoned[i])
+            else:
+                x[i], extensions.in_transit[i] = x[i] - count, count
+
+
+@inline
+def _transfer(extensions: Extensions, x: Array) -> None:
+    """Put the packets that have abandoned for another queue into it.
+
+    Those that find it full are lost, and are counted and charged for as abandonments of the queue that they left.
+    """
+    for k in short_range(0, len(extensions.transferring)):
+        i = extensions.transferring[k]
+        count, to = extensions.in_transit[i], extensions.abandon_to[i]
+        joining = min(count, -_excess(extensions, x, to))
+        x[to], extensions.in_transit[i] = x[to] + joining, 0
+        x[i] += count - joining
+        _lose(extensions, x, i, count - joining, extensions.counters.abandoned[i])
 
 
 @inline

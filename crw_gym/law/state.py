@@ -4,9 +4,11 @@ A state x is one int64 vector. It begins with the m queue lengths, and in a netw
 Otherwise there follow, in this order:
 
 1. the free room in each queue that has a capacity,
-2. the current state of each mode,
-3. the clock of each mode that is a cycle,
-4. the progress of each server or arrival stream whose durations have Erlang stages or are a mixture.
+2. the servers that are present at each resource that has shifts or held servers,
+3. the current state of each mode,
+4. the clock of each mode that is a cycle,
+5. the servers that each activity of a non-preemptive resource holds,
+6. the progress of each server or arrival stream whose durations have Erlang stages or are a mixture.
 
 A control u is an (l,) int32 vector, which holds the number of servers that work on each activity.
 
@@ -69,6 +71,25 @@ class Timers(NamedTuple):
     progress: Array  # the position in x of the first server's progress, or -1 if durations are memoryless
 
 
+class Staffing(NamedTuple):
+    """Shifts, and the servers that are held by a service which cannot be interrupted.
+
+    A resource with either has an entry in x with the servers that are present. These are the servers on duty, or the
+    held ones if they are more, because a held server finishes its packet after the end of its shift.
+    """
+
+    resources: Array  # the numbers of those resources
+    first_present: int  # the k-th of them has x[first_present + k] servers present
+    shift_mode: Array  # for each such resource, the position in x of the mode that sets its servers, or -1
+    on_duty: Sparse  # a column for each such resource, whose values are its servers in each state of that mode
+    most: Array  # for each such resource, the largest of those numbers
+    holders: Sparse  # a column for each such resource, whose rows are the positions in x of its held servers
+    activities: Array  # the activities that hold their servers
+    first_held: int  # the n-th of them holds x[first_held + n] servers
+    held_at: Array  # (l,) that position for each activity, or -1 if it can be interrupted
+    reserved: Sparse  # column i has the room in queue i that one held server keeps free, with positions in x as rows
+
+
 class Counters(NamedTuple):
     """The place of each kind of event in a vector of counts, after the `TOTALS`, or 0 if it is not counted."""
 
@@ -80,7 +101,7 @@ class Counters(NamedTuple):
 
 
 class Extensions(NamedTuple):
-    """What a network adds to the paper's model: modes, durations, pools, finite buffers, abandonment and prices.
+    """What a network adds to the paper's model: modes, durations, pools, shifts, buffers, abandonment and prices.
 
     A network with none of these has None in place of this tuple, and their code is then not even compiled. A dispatcher
     is a non-idling resource that routes arrivals: each of its activities sends them to another place.
@@ -88,12 +109,21 @@ class Extensions(NamedTuple):
 
     modes: Modes
     timers: Timers
+    staffing: Staffing
     capped: Array  # the queues with a capacity; the room in the k-th is x[m + k]
     capacity: Array  # (m,) the most packets that a queue holds, which is 2**62 if there is no limit
     impatient: Array  # the queues with abandonment
     # (m,) the probability that a waiting packet abandons in a slot. Under exclusive events it is conditional on the
     # slot's event being an abandonment at this queue.
     abandonment: Array
+    abandon_to: Array  # (m,) the queue that an abandoning packet joins, or EXIT
+    transferring: Array  # the impatient queues whose packets join another queue
+    in_transit: Scratch  # (m,) the packets that have abandoned each of those in this slot
+    costly_waits: Array  # the queues with a waiting cost
+    waiting_cost: Array  # (m,) the charge per slot for a packet that is not in service
+    # whether the control matters in every slot, even if the event is an arrival: it starts a service that cannot be
+    # interrupted, or decides which packets are charged for waiting
+    always_decides: bool
     takers: Sparse  # column i has the packets of queue i that one server of each activity holds in service
     stream: int  # the n-th impatient queue uses the random stream `stream + n`
     non_idling: Sparse  # a column per non-idling resource: its activities as rows, its number of servers as values
@@ -110,7 +140,7 @@ class Law(NamedTuple):
     """A network under one of the `LAWS`, as arrays.
 
     Each sparse matrix has one column per activity. The rows of `takes` and `gives` are the m queues. Those of `needs`
-    and `claims` go on with the free room of each finite queue, as x does.
+    and `claims` go on with the free room of each finite queue and the servers that are present, as x does.
     """
 
     num_queues: int

@@ -1,4 +1,4 @@
-"""The arrays for a network's optional features: modes, durations, pools of servers, capacities and costs of events.
+"""The arrays for a network's optional features: modes, durations, pools, shifts, capacities and costs of events.
 
 `law_arrays.py` calls this, and `crw_gym/law/state.py` says what each array holds.
 """
@@ -6,15 +6,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from crw_gym.checks import Array
-from crw_gym.controls.table import rows_of
 from crw_gym.jit import Index, Sparse, scratch
 from crw_gym.law.distributions import poisson
-from crw_gym.law.state import Extensions, Modes, Timers
+from crw_gym.law.state import EXIT, Extensions, Modes, Staffing, Timers
 from crw_gym.network.counters import make_counters
 from crw_gym.network.description import Network
-from crw_gym.network.modes import KINDS, Mode
+from crw_gym.network.modes import KINDS, Mode, Modulated
 from crw_gym.network.timing import SINGLY, Timing
 
 Distribution = Mapping[int, float]
@@ -36,31 +36,40 @@ def make_extensions(
     """
     m, exclusive, stream = network.num_queues, network.events == "exclusive", len(alias_tables)
     capped = np.flatnonzero(np.isfinite(network.capacity))
-    modes = _modes(network, alias_tables, m + len(capped), stream)
-    members = network.sparse_C.T.tocsc() if network.dispatchers else None  # column r has the activities of resource r
+    first_mode = like.modes.first if like else m + len(capped) + len(staffed_resources(network))
+    modes = _modes(network, alias_tables, first_mode, stream)
+    clocks_end = first_mode + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
     non_idling = np.flatnonzero(~network.idle).tolist()
+    if like:
+        takers, busy_servers, brings, staffing = like.takers, like.non_idling, like.brings, like.staffing
+    else:
+        takers, brings = Sparse.of(network.takes.T), _packets_from_outside(network)
+        busy_servers = Sparse.of(network.sparse_C.tocsr()[non_idling].multiply(network.servers[non_idling, None]).T)
+        staffing = _staffing(network, first_mode, clocks_end)
     dispatcher, lead = np.full(network.num_activities, -1), np.arange(m + network.num_activities)
     for k, r in enumerate(non_idling):
         if r in network.dispatchers:
-            own = np.sort(rows_of(members, r))
+            own = np.sort(busy_servers.row[busy_servers.start[k] : busy_servers.start[k + 1]]).astype(np.int64)
             dispatcher[own], first = k, network.service_timings[own[0]]
             # Routes that are timed alike share their random numbers, so that routing does not change the arrivals.
             if first.memoryless and network.servers[r] == 1 and all(network.service_timings[j] == first for j in own):
                 lead[m + own] = m + own[0]
-    clocks_end = modes.first + len(network.modes) + sum(mode.kind == "cycle" for mode in network.modes)
-    timers, state_size = _timers(network, alias_tables, lead, modes.first, clocks_end)
-    if like:
-        takers, busy_servers, brings = like.takers, like.non_idling, like.brings
-    else:
-        takers, brings = Sparse.of(network.takes.T), _packets_from_outside(network)
-        busy_servers = Sparse.of(network.sparse_C.tocsr()[non_idling].multiply(network.servers[non_idling, None]).T)
+    timers, state_size = _timers(network, alias_tables, lead, first_mode, clocks_end + len(staffing.activities))
+    abandon_to = _integers(network.abandon_to.get(i, EXIT) for i in range(m))
     extensions = Extensions(
         modes=modes,
         timers=timers,
+        staffing=staffing,
         capped=capped,
         capacity=np.minimum(network.capacity, _NO_LIMIT).astype(np.int64),
         impatient=np.flatnonzero(network.abandonment),
         abandonment=1 / np.maximum(network.capacity, 1) if exclusive else network.abandonment.astype(np.float64),
+        abandon_to=abandon_to,
+        transferring=np.flatnonzero((abandon_to != EXIT) & (network.abandonment > 0)),
+        in_transit=scratch(m),
+        costly_waits=np.flatnonzero(network.waiting_cost),
+        waiting_cost=network.waiting_cost.astype(np.float64),
+        always_decides=bool(network.waiting_cost.any() or len(staffing.activities)),
         takers=takers,
         stream=stream + len(network.modes),
         non_idling=busy_servers,
@@ -73,6 +82,34 @@ def make_extensions(
         totals=scratch(3, np.float64),
     )
     return extensions, state_size
+
+
+def staffed_resources(network: Network) -> Array:
+    """The resources whose available servers change with the state, because of shifts or of held servers."""
+    varies = network.sparse_C @ network.is_held > 0
+    varies[list(network.shifts)] = True
+    return np.flatnonzero(varies)
+
+
+def _staffing(network: Network, first_mode: int, first_held: int) -> Staffing:
+    """Build the arrays of shifts and held servers. In x, the servers that are present come just before the modes."""
+    resources, activities = staffed_resources(network), np.flatnonzero(network.is_held)
+    shifts = [network.shifts.get(r, Modulated(-1, (network.servers[r],))) for r in resources.tolist()]
+    # Multiplying by this matrix turns the row of a held activity into the row of its position in x.
+    places = sparse.eye_array(first_held + len(activities), len(activities), k=-first_held, dtype=np.int64)
+    finite_room = network.room.multiply(np.isfinite(network.capacity)[:, None]).tocsc()
+    return Staffing(
+        resources=resources,
+        first_present=first_mode - len(resources),
+        shift_mode=_integers(-1 if shift.mode < 0 else first_mode + shift.mode for shift in shifts),
+        on_duty=_ragged([shift.values for shift in shifts], np.int64),
+        most=network.servers[resources].astype(np.int64),
+        holders=Sparse.of(places @ network.sparse_C[:, activities].tocsr()[resources].T),
+        activities=activities,
+        first_held=first_held,
+        held_at=np.where(network.is_held, first_held + np.cumsum(network.is_held) - 1, -1),
+        reserved=Sparse.of(places @ finite_room[:, activities].T),
+    )
 
 
 def _packets_from_outside(network: Network) -> Array:

@@ -9,7 +9,7 @@ from crw_gym.jit import Index, Sparse, scratch
 from crw_gym.law.distributions import make_alias_tables, poisson
 from crw_gym.law.state import EXIT, Law
 from crw_gym.network.description import Network
-from crw_gym.network.extension_arrays import Distribution, make_extensions, needs_extensions
+from crw_gym.network.extension_arrays import Distribution, make_extensions, needs_extensions, staffed_resources
 from crw_gym.network.timing import Timing
 
 
@@ -70,16 +70,18 @@ def flatten(network: Network, law: str, like: Law | None = None) -> tuple[Law, i
         return like._replace(alias_tables=tables, extensions=extensions), state_size
     takes, gives = network.takes, network.sparse_B.maximum(0)
     room = network.room.tocsr()[np.flatnonzero(np.isfinite(network.capacity))]
-    needs = sparse.vstack([0 * takes if law == "reflected" else takes, room], format="csc")
+    servers = network.sparse_C.tocsr()[staffed_resources(network)]
+    needs = sparse.vstack([0 * takes if law == "reflected" else takes, room, servers], format="csc")
     claims, relays = _contended(needs, network), False
     if law == "constrained" and exclusive:
-        claims = 0 * needs  # only one activity completes, so each needs no more than its own packets
+        # Only one activity completes, so each needs no more than its own packets and room.
+        claims = _contended(sparse.vstack([0 * takes, 0 * room, servers], format="csc"), network)
     elif law == "constrained":
         # A packet that is certain to be delivered may be taken again in the same slot, so it offsets a claim.
         credits = gives.multiply(list(map(_is_certain, network.service_timings)))
         credits = credits.multiply((takes.sum(axis=1) > 0)[:, None])
         if relays := bool(credits.count_nonzero()):
-            claims = sparse.vstack([takes - credits, room])
+            claims = sparse.vstack([takes - credits, room, servers])
     flat = Law(
         num_queues=m,
         takes=Sparse.of(takes),

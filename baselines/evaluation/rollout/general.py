@@ -25,7 +25,7 @@ from crw_gym.checks import Array
 from crw_gym.jit import inline, kernel, short_range
 from crw_gym.law.admissibility import blocked
 from crw_gym.law.distributions import slot_rng
-from crw_gym.law.slot import apply_event, due_event
+from crw_gym.law.slot import apply_event, due_event, needs_control
 from crw_gym.law.state import Extensions, Law
 
 
@@ -65,8 +65,8 @@ def run_slots(
                 _add_area(areas, x, t - before)
             if t < limit:  # one slot by the policy and the law
                 rng = slot_rng(key, t)
-                event = due_event(law, rng) if law.exclusive else 0  # an arrival is negative, and needs no decision
-                if event >= 0 and not decided:
+                event = due_event(law, rng) if law.exclusive else 0
+                if needs_control(law.extensions, event) and not decided:
                     if not rule.decide(law, x, slot_rng(policy_key, t), u):
                         return False
                     decided = policy_key == 0  # a randomised policy decides anew in every slot

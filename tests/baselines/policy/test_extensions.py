@@ -59,7 +59,7 @@ def test_a_field_policy_minimises_drift_plus_penalty(network, seed):
             random.integers(-3, 6, network.num_queues),
         )
         drifts = (mu @ effects + 0.5 * network.activity_costs) * completions(network, world)
-        allowed = every[[reference.admissible(network, world.lengths, u) for u in every]]
+        allowed = every[[reference.admissible(network, world.lengths, u, world) for u in every]]
         busy = allowed @ network.C[~network.idle].sum(axis=0)
         u = FieldPolicy(env, lambda _, mu=mu: mu, penalty=0.5).control(obs)
         assert u.tolist() in allowed.tolist()

@@ -63,10 +63,12 @@ def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
         world, totals = reference.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]]
         assert env.observation_space.contains(obs)
         assert obs == pytest.approx(reference.observe(network, world))
-        assert info["action_mask"].tolist() == [reference.admissible(network, world.lengths, u) for u in controls]
+        assert info["action_mask"].tolist() == [
+            reference.admissible(network, world.lengths, u, world) for u in controls
+        ]
         action, x = random.choice(np.flatnonzero(info["action_mask"])), rows.x[0].copy()
         obs, reward, *_, info = env.step(action)
-        if t % 20 == 19:
+        if t % 15 == 14:
             law = summed((unordered(w), p) for w, p in reference.slot(network, world, controls[action]).items())
             after, (arrived, lost) = reference.read_state(env, rows.x[0]), rows.clock[0, [ARRIVALS, LOST]] - totals
             charge = round(-reward - network.costs @ after.lengths, 9)
@@ -83,13 +85,17 @@ def test_masks_steps_and_chances_match_the_plain_reading(network, seed):
 def test_any_action_keeps_the_limits_and_a_copy_goes_on_alike(network, law, actions):
     if actions == "resource" and network.servers.max() == 1 and network.C.sum(axis=0).max() > 1:
         actions = "index"
+    if law != "buffered":
+        network = network.replace(preemptive=True)
     env = plain.make(network, law=law, actions=actions, render_mode="ansi")
     env.reset(seed=0)
     env.action_space.seed(0)
     for _ in range(100):
-        before = env.unwrapped.engine.rows.x[0, : network.num_queues].copy()
+        before = reference.read_state(env, env.unwrapped.engine.rows.x[0])
         assert env.observation_space.contains(env.step(env.action_space.sample())[0])
-        assert law != "buffered" or reference.admissible(network, before, env.unwrapped.engine.rows.u[0])
+        assert law != "buffered" or reference.admissible(
+            network, before.lengths, env.unwrapped.engine.rows.u[0], before
+        )
     for twin in (pickle.loads(pickle.dumps(env)), copy.deepcopy(env)):
         original, moves = copy.deepcopy(env), [env.action_space.sample() for _ in range(20)]
         np.testing.assert_equal([twin.step(a) for a in moves], [original.step(a) for a in moves])
