@@ -10,10 +10,26 @@ from crw_gym.network.structure import NetworkStructure
 def bounded(network: NetworkStructure) -> Array:
     """(m,) bool: the queues with a capacity or abandonment, and those whose packets are conserved."""
     unlimited = _fed_from_outside(network)
-    result = np.isfinite(network.capacity) | (network.abandonment > 0)
+    result = np.isfinite(network.capacity) | _drained_by_abandonment(network)
     if not (result | unlimited).all():
         result[~unlimited] |= _never_raised(outcomes(network)[~unlimited])
     return result
+
+
+def _drained_by_abandonment(network: NetworkStructure) -> Array:
+    """Return (m,) bool: the queues with abandonment, except those on a loop that their packets never leave."""
+    drained = network.abandonment > 0
+    passes_on = {i: to for i, to in network.abandon_to.items() if drained[i] and np.isinf(network.capacity[i])}
+    on_loop = set(passes_on)
+    while on_loop != (successors := {passes_on[i] for i in on_loop} & on_loop):
+        on_loop = successors
+    drained[list(on_loop)] = False
+    return drained
+
+
+def reached_by_abandonment(network: NetworkStructure, sources: Array | None = None) -> Array:
+    """Return (m,) bool: the queues that packets join when they abandon one of the `sources`, or else any queue."""
+    return network.transfers.maximum(0) @ (np.ones(network.num_queues) if sources is None else sources) > 0
 
 
 def conserved(network: NetworkStructure) -> Array:
@@ -28,19 +44,27 @@ def conserved(network: NetworkStructure) -> Array:
 def _fed_from_outside(network: NetworkStructure) -> Array:
     """Return (m,) bool: the queues that arrivals and supplies can fill, directly or through other such queues."""
     able, unlimited = network.mean_completions > 0, network.mean_arrivals > 0
-    while (fed := (network.feeds @ (able & (network.takes.T @ ~unlimited == 0)) > 0) & ~unlimited).any():
+    while True:
+        fed = (network.feeds @ (able & (network.takes.T @ ~unlimited == 0)) > 0) | reached_by_abandonment(
+            network, unlimited
+        )
+        if not (fed & ~unlimited).any():
+            return unlimited
         unlimited |= fed
-    return unlimited
 
 
 def outcomes(network: NetworkStructure) -> Matrix:
-    """Return the changes that a completion can make to the m queues: a sparse column for each activity and route."""
+    """Return the changes that moving packets can make to the m queues, as sparse columns.
+
+    There is one for each activity and route, and one for each queue whose packets abandon for another.
+    """
     ways = [(j, i) for j in np.flatnonzero(network.mean_completions).tolist() for i in network.routing.get(j, [None])]
     routed = sparse.dok_array((network.num_queues, len(ways)))
     for k, (_, i) in enumerate(ways):
         if i is not None:
             routed[i, k] = 1
-    return (network.sparse_B[:, [j for j, _ in ways]] + routed).tocsr()
+    completions = network.sparse_B[:, [j for j, _ in ways]] + routed
+    return sparse.hstack([completions, network.transfers[:, list(network.abandon_to)]], format="csr")
 
 
 def _never_raised(changes: Matrix) -> Array:
@@ -87,7 +111,7 @@ def _may_run(network: NetworkStructure, lengths: Array, able: Array, lacking_roo
     lacking_packets = _where(takes, takes.data > lengths[takes.indices])
     runs = np.zeros(network.num_activities, bool)
     while True:
-        rises = (network.mean_arrivals > 0) | (feeds @ runs > 0)
+        rises = (network.mean_arrivals > 0) | (feeds @ runs > 0) | reached_by_abandonment(network)
         falls = (network.abandonment > 0) | (takes @ runs > 0)
         possible = able & (lacking_packets.T @ ~rises == 0) & (lacking_room.T @ ~falls == 0)
         if (possible == runs).all():

@@ -6,7 +6,7 @@ Jobs are followed from where they arrive. What an activity joins to a job, and n
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.network.bounds import conserved
+from crw_gym.network.bounds import conserved, reached_by_abandonment
 from crw_gym.network.structure import NetworkStructure
 
 
@@ -32,7 +32,7 @@ class _Search:
     """
 
     def __init__(self, network: NetworkStructure) -> None:
-        self.takes, self.feeds = network.takes, network.feeds
+        self.network, self.takes, self.feeds = network, network.takes, network.feeds
         self.supplies = (network.takes.sum(axis=0) == 0) & ~network.is_dispatched
         self.conserved = conserved(network)
         self.jobs, self.joined = np.zeros((2, network.num_queues), bool)
@@ -67,7 +67,8 @@ class _Search:
         self.jobs = self.jobs | (sources & ~self.joined)
         while True:
             unknown, takes_jobs = ~(self.jobs | self.joined), self.takers(self.jobs)
-            reached = self.outputs(takes_jobs & ~self.takers(unknown)) & unknown
+            reached = self.outputs(takes_jobs & ~self.takers(unknown)) | reached_by_abandonment(self.network, self.jobs)
+            reached &= unknown
             if reached.any():
                 self.jobs = self.jobs | reached
                 continue
@@ -85,7 +86,7 @@ def _still_occupied(network: NetworkStructure, search: _Search) -> Array:
     A machine that is cleaned after each job has the same matrices as one that works on the job in two steps, so the
     holding costs decide: the job has left once neither this queue nor a later one of the token's costs anything.
     """
-    costly = search.jobs & (network.costs > 0)
+    costly = search.jobs & (network.holding_weights > 0)
     if not costly.any():
         return search.jobs
     return search.upstream(costly | (search.jobs & ~search.conserved), search.jobs)
@@ -98,6 +99,6 @@ def _circulating(network: NetworkStructure, search: _Search) -> Array:
     is taken from it is no such start.
     """
     initial = network.initial * (abs(network.feeds - network.takes).sum(axis=1) > 0)
-    costly = (initial > 0) & (network.costs > 0)
+    costly = (initial > 0) & (network.holding_weights > 0)
     search.follow(costly if costly.any() else (initial > 0) & (initial == initial.max()))
     return ~search.upstream(search.joined, ~search.jobs)

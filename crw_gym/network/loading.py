@@ -17,6 +17,8 @@ from crw_gym.controls.load.master import Unbalanced
 from crw_gym.controls.load.program import Program
 from crw_gym.controls.table import incidence_graph
 from crw_gym.network.arguments import ROUNDING
+from crw_gym.network.bounds import reached_by_abandonment
+from crw_gym.network.completion_rates import activity_rates, is_bound_by_held_servers, overtime
 from crw_gym.network.starvation import explain, short_of_packets
 from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
@@ -42,6 +44,7 @@ class Loading(NamedTuple):
             be none if tokens set the load, or if nothing arrives.
         estimated: Whether `load` is only an estimate. That is so if the joint states of the modes had to be sampled or
             the search stopped early, or if time spent blocked by a full queue or waiting for tokens is not counted.
+            Nor does the load count that a non-preemptive server may outlast its shift or a good state of a mode.
 
     Example:
         >>> from crw_gym import Network
@@ -85,7 +88,7 @@ def find_loading(tokens: Tokens, seconds: float) -> LoadReport:
     rows, token_rows = program.bottleneck(), _token_rows(tokens, parts)
     resources = tuple(r for r in rows if r < len(network.servers))
     queues = {i for r in rows if r in token_rows for i in token_rows[r].tolist()}
-    estimated = program.estimated or network.blocks or not exact
+    estimated = program.estimated or network.blocks or not exact or is_bound_by_held_servers(network)
     return LoadReport(Loading(float(f"{load:.12g}"), resources, estimated), tuple(sorted(queues)), exact)
 
 
@@ -114,8 +117,9 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
             load = program.least_load(against=1)
     except Unbalanced:
         return True
-    if program.estimated:
-        return bool(program.floor > 1 + _SAMPLING_ERROR)
+    extra = overtime(network)
+    if program.estimated or extra:
+        return bool(program.floor > 1 + _SAMPLING_ERROR * program.estimated + extra)
     if abs(load - 1) > ROUNDING:
         return bool(load > 1)
     return not _is_deterministic(network, program.bottleneck(), _token_rows(tokens, parts))
@@ -129,25 +133,30 @@ def _has_arrivals(network: NetworkStructure) -> bool:
 def _losable(network: NetworkStructure) -> Array:
     """Return (m,): the most packets that each queue may lose per slot.
 
-    Abandonment can remove any number. A full queue loses only its arrivals, as it blocks the activities that feed it.
+    Abandonment can remove any number, unless it leads to another queue. A full queue loses only its arrivals and what
+    abandons to it, as it blocks the activities that feed it.
     """
-    return np.where(network.abandonment > 0, np.inf, network.mean_arrivals * np.isfinite(network.capacity))
+    finite, leaves = np.isfinite(network.capacity), (network.abandonment > 0) & (network.transfers.diagonal() == 0)
+    return np.where(leaves | (finite & reached_by_abandonment(network)), np.inf, network.mean_arrivals * finite)
 
 
 def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> Flows:
     """State the network as a fluid model, whose columns are the activities that can move packets.
 
-    With `losable`, each dispatcher and queue that may lose packets gets a further column for that loss. The rows of C
-    are the resources, one for each activity that has none, the pools of tokens, and then the `parts`.
+    With `losable`, each dispatcher and queue that may lose packets gets a further column for that loss, and so does
+    each queue whose packets abandon for another. The rows of C are the resources, one for each activity that has none,
+    the pools of tokens, and then the `parts`.
     """
-    network = tokens.network
-    useful = (network.mean_completions > 0) & ~(network.is_dispatched & (network.feeds.sum(axis=0) == 0))
+    network, rates = tokens.network, activity_rates(tokens)
+    useful = (rates.mean > 0) & ~(network.is_dispatched & (network.feeds.sum(axis=0) == 0))
     useful[list(short_of_packets(tokens, tokens.pools))] = False
     for part in parts:
         useful[part.activities] = False
     pools, pool_servers, _ = tokens.as_resources
     real, rows = np.flatnonzero(useful), network.sparse_C.tocsr()
     lossy = np.zeros(0, int) if losable is None else np.flatnonzero(losable)
+    moved = np.zeros(0, int) if losable is None else np.flatnonzero(network.transfers.diagonal())
+    untimed = len(moved) + len(lossy)
     refusals = []  # for each dispatcher that can turn arrivals away, an activity whose rate the refusals have
     blockable = network.room.T @ np.isfinite(network.capacity) > 0
     for members in () if losable is None else (rows[[r]].indices for r in network.dispatchers):
@@ -157,20 +166,25 @@ def _flows(tokens: Tokens, parts: list[Part], losable: Array | None = None) -> F
     timed = np.concatenate([real, refusals]).astype(int)
     own = sparse.eye_array(network.num_activities, format="csr")[np.diff(network.sparse_C.indptr) == 0]
     C, m = sparse.vstack([rows, own, pools], format="csc")[:, timed], network.num_queues
-    effects = [(network.feeds - network.takes)[:, real], sparse.csc_array((m, len(refusals)))]
+    effects = [
+        (network.feeds - network.takes)[:, real],
+        sparse.csc_array((m, len(refusals))),
+        network.transfers[:, moved],
+    ]
     flows = Flows(
         effects=sparse.hstack([*effects, -sparse.eye_array(m, format="csc")[:, lossy]], format="csc"),
         arrivals=network.mean_arrivals,
-        C=sparse.hstack([C, sparse.csc_array((C.shape[0], len(lossy)))], format="csc"),
+        C=sparse.hstack([C, sparse.csc_array((C.shape[0], untimed))], format="csc"),
         servers=np.concatenate([network.servers, np.ones(own.shape[0], int), pool_servers]),
         dispatchers=np.isin(np.arange(C.shape[0]), network.dispatchers),
         rates=CompletionRates(
-            mean=np.append(tokens.mean_completions[timed], np.ones(len(lossy))),
-            factors=[_factors(network, tokens.timings[j]) for j in timed] + [{}] * len(lossy),
+            mean=np.append(rates.mean[timed], np.ones(untimed)),
+            factors=[rates.factors[j] for j in timed] + [{}] * untimed,
             chances=[mode.chances for mode in network.modes],
             cycles={k: mode.lengths for k, mode in enumerate(network.modes) if mode.kind == "cycle"},
         ),
-        most=np.append(np.full(len(timed), np.inf), [] if losable is None else losable[lossy]),
+        most=np.append(np.full(len(timed) + len(moved), np.inf), [] if losable is None else losable[lossy]),
+        shifts=rates.shifts,
     )
     for part in parts:
         flows = _with_part(flows, network, part)
@@ -194,6 +208,7 @@ def _with_part(flows: Flows, network: NetworkStructure, part: Part) -> Flows:
         dispatchers=np.append(flows.dispatchers, False),
         rates=flows.rates._replace(mean=mean, factors=factors),
         most=np.append(flows.most, np.full(size, np.inf)),
+        shifts=flows.shifts,
     )
 
 
@@ -202,20 +217,6 @@ def _token_rows(tokens: Tokens, parts: list[Part]) -> dict[int, Array]:
     C = tokens.network.sparse_C
     queues = [tokens.pools.queues(pool) for pool in tokens.as_resources[2]] + [part.queues for part in parts]
     return dict(enumerate(queues, C.shape[0] + np.count_nonzero(np.diff(C.indptr) == 0)))
-
-
-def _factors(network: NetworkStructure, timing: Timing) -> dict[int, Array]:
-    """Return `{observed mode: a factor per state}`, whose product is an activity's completions per slot.
-
-    A policy cannot react to a hidden mode, so that counts with its mean. Constants go into the first factor.
-    """
-    factors, scale = dict[int, Array](), 1 / network.event_rate
-    for value in (timing.rate, timing.sizes):
-        if len(set(value.values)) > 1 and network.modes[value.mode].observed:
-            factors[value.mode] = factors.get(value.mode, 1) * np.array(value.values)
-        else:
-            scale *= value.mean(network.modes)
-    return {mode: factor * (1 if k else scale) for k, (mode, factor) in enumerate(factors.items())}
 
 
 def _losses(flows: Flows) -> Array:
@@ -230,7 +231,7 @@ def _explain_pile_up(tokens: Tokens, deadline: float) -> str:
     flows = _flows(tokens, [], np.full(m, np.inf))
     entered = network.mean_arrivals + network.feeds @ network.is_dispatched > 0
     # A loss costs slightly more where packets enter, so the solution loses them at the last queue that they reach.
-    prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * (network.abandonment == 0))
+    prices = np.append(np.zeros(len(flows.most) - m), (1 + 1e-3 * entered) * np.isfinite(_losable(network)))
     piles = Program(flows, deadline).least_loss(prices)[-m:] * (prices[-m:] > 0)
     stuck, fed = [names[i] for i in np.flatnonzero(piles > 1e-6 * piles.max())[:5]], np.flatnonzero(entered)
     origin = f" that arrive at {names[fed[0]]!r}" if len(fed) == 1 and names[fed[0]] not in stuck else ""

@@ -30,7 +30,7 @@ def never_running(tokens: Tokens) -> dict[int, str]:
     reasons = short_of_packets(tokens, buffers) | short_of_packets(tokens, tokens.pools)
     possible = able & ~np.isin(np.arange(network.num_activities), list(reasons))
     runs = bounds.may_run(network, network.initial, possible)
-    filled = (network.mean_arrivals > 0) | (network.feeds @ runs > 0)
+    filled = (network.mean_arrivals > 0) | (network.feeds @ runs > 0) | bounds.reached_by_abandonment(network)
     return reasons | {j: _why_waiting(network, j, filled) for j in np.flatnonzero(possible & ~runs).tolist()}
 
 
@@ -76,7 +76,8 @@ def _busy_before(network: NetworkStructure, claimants: Matrix, j: int) -> list[i
 
 def _least_claim(network: NetworkStructure, needs: Matrix, r: int) -> Array:
     """(pools,): what resource r holds at least, when all its servers are busy."""
-    return network.servers[r] * needs[:, network.sparse_C[[r]].nonzero()[1]].toarray().min(axis=1)
+    servers = min(network.shifts[r].values) if r in network.shifts else network.servers[r]
+    return servers * needs[:, network.sparse_C[[r]].nonzero()[1]].toarray().min(axis=1)
 
 
 def _why_waiting(network: NetworkStructure, j: int, filled: Array) -> str:

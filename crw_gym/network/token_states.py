@@ -43,7 +43,8 @@ def list_parts(tokens: Tokens) -> tuple[list[Part], bool]:
         return parts, exact
     budget = _Budget()
     for activities, queues in _linked(tokens):
-        if not tokens.in_pools[queues].all() or network.abandonment[queues].any():
+        by_shift = network.sparse_C[list(network.shifts)][:, activities].nnz > 0
+        if not tokens.in_pools[queues].all() or network.abandonment[queues].any() or by_shift:
             exact = False
         elif not _is_plain_resource(tokens, activities, queues):
             try:

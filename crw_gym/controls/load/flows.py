@@ -19,6 +19,7 @@ class JointStates(NamedTuple):
     chances: Array  # (states,) the probability of each joint state
     rates: Array  # (states, activities) the completions per slot and server
     sampled: bool
+    states: Mapping[int, Array]  # for each of the modes, its (states,) own state in each joint one
 
 
 class CompletionRates(NamedTuple):
@@ -54,7 +55,7 @@ class CompletionRates(NamedTuple):
                     rates[:, k] = seen
                 elif seen.any():  # rescale the sample so that it has the known mean
                     rates[:, k] *= seen / seen.mean()
-        return JointStates(chances, rates, not (listed and exact))
+        return JointStates(chances, rates, not (listed and exact), states)
 
     def _independent_distributions(self, modes: list[int]) -> tuple[list[tuple[Array, dict[int, Array]]], bool]:
         """Factor the joint distribution of these modes into independent ones, and say whether that is exact.
@@ -96,6 +97,19 @@ class Flows(NamedTuple):
     dispatchers: Array  # (r,) bool: resources that run all the time, whatever ρ is
     rates: CompletionRates
     most: Array  # (l,) a bound on each flow, or infinity
+    shifts: Mapping[int, tuple[int, Array]]  # for a row of C whose servers vary: its mode, and the servers by state
+
+    def servers_in(self, table: JointStates, resources: Array) -> Array:
+        """Return the (states, resources) servers of these rows of C, in each joint state of the modes.
+
+        A row with nobody on duty gets one server, which does nothing, since the rates of its activities are then 0.
+        """
+        servers = np.tile(self.servers[resources], (len(table.chances), 1))
+        for k, r in enumerate(resources.tolist()):
+            if r in self.shifts:
+                mode, on_duty = self.shifts[r]
+                servers[:, k] = np.maximum(on_duty[table.states[mode]], 1)
+        return servers
 
     def sizes(self, load: float) -> tuple[Array, Array, float]:
         """Estimate the flow through each queue (m,), the flow of each activity (l,) and the load, in order of

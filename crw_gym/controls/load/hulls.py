@@ -80,9 +80,11 @@ def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline:
     dispatcher, cheap = bool(flows.dispatchers[resources].any()), True
     # The resources that every activity needs and that have the fewest servers. Such a one implies all other limits.
     whole = np.flatnonzero((C.sum(axis=1) == len(part)) & (servers == servers.min()))
+    if any(r in flows.shifts for r in resources.tolist()):  # then which resource has the fewest may change
+        whole = whole[:0]
     vertex: Callable[[Array], Array]
     if (integral or len(whole)) and not (table := rates.joint_states(part, max(_SMALL // len(part), 1))).sampled:
-        return _explicit(part, C, servers, resources, table, dispatcher)
+        return _explicit(part, C, flows.servers_in(table, resources), resources, table, dispatcher)
     if len(whole):
         vertex = oracle = _SingleResourceOracle(rates, part, servers.min())
         sampled = oracle.sampled
@@ -90,13 +92,17 @@ def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline:
         vertex, sampled = listed, listed.table.sampled
     elif integral:
         table = rates.joint_states(part, max(_VARIABLES // len(part), 8))
-        return _explicit(part, C, servers, resources, table, dispatcher)
+        return _explicit(part, C, flows.servers_in(table, resources), resources, table, dispatcher)
     elif not (table := rates.joint_states(part, 16)).sampled:
-        vertex, sampled, cheap = partial(_vertex_by_milp, table, C, servers, deadline), False, False
+        vertex = partial(_vertex_by_milp, table, C, flows.servers_in(table, resources), deadline)
+        sampled = cheap = False
     else:
         table = rates.joint_states(part, _WORK // 20 // len(part) + 16)
-        vertex, sampled = partial(_vertex_greedily, table, C, servers), True
-    spans = _colouring(C).multiply(rates.mean[part, None] * servers.min()).tocsc()
+        vertex, sampled = partial(_vertex_greedily, table, C, flows.servers_in(table, resources)), True
+    fewest = min(
+        max(flows.shifts[r][1].min(), 1) if r in flows.shifts else flows.servers[r] for r in resources.tolist()
+    )
+    spans = _colouring(C).multiply(rates.mean[part, None] * fewest).tocsc()
     owner = resources[whole] if len(whole) == 1 else np.array([-1])
     return Hull(part, spans, sparse.csc_array(np.ones((1, spans.shape[1]))), owner, sampled, dispatcher, vertex, cheap)
 
@@ -104,11 +110,13 @@ def _hull(flows: Flows, part: Array, resources: Array, integral: bool, deadline:
 def _explicit(part: Array, C: Matrix, servers: Array, resources: Array, table: JointStates, dispatcher: bool) -> Hull:
     """Write a hull out, with one inequality for each resource in each joint state of the modes.
 
-    The variables are the servers on each activity in each state, as a share of the fewest in any resource.
+    `servers` is (states, resources). The variables are the servers on each activity in each state, as a share of the
+    fewest that any resource has in that state.
     """
-    states, shares = len(table.chances), table.chances[:, None] * table.rates * servers.min()
+    fewest = servers.min(axis=1, keepdims=True)
+    states, shares = len(table.chances), table.chances[:, None] * table.rates * fewest
     spans = sparse.csc_array((shares.ravel(), (np.tile(np.arange(len(part)), states), np.arange(shares.size))))
-    rows = sparse.kron(sparse.eye_array(states), C.multiply(servers.min() / servers[:, None]), format="csc")
+    rows = sparse.kron(sparse.eye_array(states), C, format="csc").multiply((fewest / servers).reshape(-1, 1)).tocsc()
     return Hull(part, spans, rows, np.tile(resources, states), table.sampled, dispatcher)
 
 
@@ -203,18 +211,18 @@ class _ListedOracle:
 
 
 def _vertex_by_milp(table: JointStates, C: Matrix, servers: Array, deadline: float, weights: Array) -> Array:
-    """Find a vertex exactly, with an integer program for each state.
+    """Find a vertex exactly, with an integer program for each state. `servers` is (states, resources).
 
     A small bonus for every running server makes the control maximal, which speeds up convergence.
     """
     vertex = np.zeros(len(weights))
-    for chance, rates in zip(table.chances, table.rates, strict=True):
+    for chance, rates, on_duty in zip(table.chances, table.rates, servers, strict=True):
         value = weights * rates
         control = highs.milp(
             -(value / (value.max() or 1) * 1e4 + 1e-5),
-            constraints=optimize.LinearConstraint(C, ub=servers),
+            constraints=optimize.LinearConstraint(C, ub=on_duty),
             integrality=np.ones(len(weights)),
-            bounds=optimize.Bounds(0, servers.max()),
+            bounds=optimize.Bounds(0, on_duty.max()),
             options={"mip_rel_gap": 0, **time_left(deadline)},
         ).x
         time_left(deadline)
@@ -226,7 +234,7 @@ def _vertex_greedily(table: JointStates, C: Matrix, servers: Array, weights: Arr
     """Find a good point of the hull: in each state the activities take the free servers, the heaviest first."""
     states, needs = np.arange(len(table.chances))[:, None], np.diff(C.indptr)
     resources = C.indices[C.indptr[:-1, None] + np.minimum(np.arange(needs.max()), needs[:, None] - 1)]
-    free, controls = np.tile(servers, (len(states), 1)), np.zeros(table.rates.shape)
+    free, controls = servers.copy(), np.zeros(table.rates.shape)
     for j in np.argsort(-table.rates * weights, axis=1).T:
         controls[states, j[:, None]] = count = free[states, resources[j]].min(axis=1, keepdims=True)
         free[states, resources[j]] -= count
