@@ -58,9 +58,14 @@ def _total_may_be_capped(model: Model) -> bool:
     )
 
 
+def state_costs(model: Model, lengths: Array) -> Array:
+    """Returns the cost per slot at each of these (n, m) queue lengths, if no packet is in service."""
+    return model.costs_of(lengths) + lengths @ model.network.waiting_cost
+
+
 def unit_costs(model: Model, lengths: Array) -> Array:
     """Returns the (m,) holding cost per packet of each queue, if it alone has its length in `lengths`."""
-    return (model.costs_of(np.diag(lengths)) - model.costs_of(0 * lengths[None])) / np.maximum(lengths, 1)
+    return (state_costs(model, np.diag(lengths)) - state_costs(model, 0 * lengths[None])) / np.maximum(lengths, 1)
 
 
 def largest_charge(model: Model) -> float:

@@ -1,7 +1,7 @@
-"""How the states of the modes become coordinates of the solver's grid.
+"""How the states of the modes and the held servers become coordinates of the solver's grid.
 
 A phase is what a mode remembers from one slot to the next: the state of a Markov chain, or the clock of a cycle. A mode
-that is drawn anew in each slot has no phase.
+that is drawn anew in each slot has no phase. The number of servers that a non-preemptive activity holds is a phase too.
 """
 
 import math
@@ -54,6 +54,8 @@ def mode_axes(model: Model) -> tuple[Axes, Axes]:
                 phases.append((modes.clock[k], period // unit, unit))
             else:
                 (draws if kind == DRAW else phases).append((modes.first + k, modes.states[k], 1))
+        staffing = extensions.staffing
+        phases += [(staffing.held_at[j], model.network.most_servers[j] + 1, 1) for j in staffing.activities]
     first, second = (Axes(*np.array(rows, np.int64).reshape(-1, 3).T.copy()) for rows in (phases, draws))
     return first, second
 

@@ -103,7 +103,7 @@ def solve(env: EnvLike, max_queue: ArrayLike | None = None) -> Solution:
         else:
             store.save(model, caps, arrays)
     cost, low, high, boundary_mass = arrays["figures"].tolist()
-    agent = TablePolicy(model, arrays["caps"], arrays["trusted"], arrays["cells"], arrays["table"])
+    agent = TablePolicy(model, *(arrays[name] for name in ("caps", "trusted", "cells", "table", "controls")))
     total_cap = arrays["total"].item() or None
     return Solution(cost, (low, high), boundary_mass, tuple(arrays["caps"].tolist()), agent, total_cap, not doubt)
 

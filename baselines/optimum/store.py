@@ -13,7 +13,7 @@ from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
 
 SHIPPED = DATA / "optima.json"
-_METHOD = 3  # raise this when the solver's answers change, to retire what is cached
+_METHOD = 4  # raise this when the solver's answers change, to retire what is cached
 
 
 def _path(model: Model, caps: Array | None) -> Path | None:
@@ -31,7 +31,7 @@ def load(model: Model, caps: Array | None) -> dict[str, Array] | None:
     with contextlib.suppress(OSError, ValueError, KeyError):
         if (path := _path(model, caps)) is not None:
             arrays = read_archive(path)[1]
-            if len(arrays["caps"]) == model.network.num_queues and arrays["table"].max() < len(model.controls):
+            if len(arrays["caps"]) == model.network.num_queues and arrays["table"].max() < len(arrays["controls"]):
                 return arrays
     return None
 

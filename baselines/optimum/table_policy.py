@@ -31,7 +31,7 @@ def maxweight_may_fail(network: Network) -> bool:
 class TableRule(NamedTuple):
     """The compiled form of a `TablePolicy`."""
 
-    phases: Axes  # the modes that are axes of the grid
+    phases: Axes  # the modes and the held servers that are axes of the grid
     draws: Axes  # the modes that choose the column of `table`
     caps: Array  # (m,) the longest length of each queue in the grid
     clamps: Array  # (m,) a longer queue is read as this long
@@ -71,16 +71,23 @@ class TablePolicy(Policy):
         trusted: The longest length of each queue in the table, with shape (queues,).
         cells: The cells of the solver's grid that are in the table, in rising order, with shape (states,).
         table: The number of the control for each cell and each joint state of the drawn modes.
+        controls: The (controls, l) controls that those numbers refer to. By default they are all of the network's.
     """
 
-    def __init__(self, env: EnvLike, caps: Array, trusted: Array, cells: Array, table: Array) -> None:
+    _controls: Array | None = None
+
+    def __init__(
+        self, env: EnvLike, caps: Array, trusted: Array, cells: Array, table: Array, controls: Array | None = None
+    ) -> None:
         super().__init__(env)
         self._caps, self._trusted, self._cells, self._table = caps, trusted, cells, table
+        self._controls = controls
 
     def _rule(self, fused: bool = False) -> TableRule:
         model = self.env_model
         clamps = self._trusted if maxweight_may_fail(model.network) else np.full_like(self._caps, 2**62)
         phases, draws = mode_axes(model)
         grid = Grid.of(self._cells, math.prod([*phases.shape, *(self._caps + 1).tolist()]))
-        controls, fallback = model.controls.astype(CONTROL), MaxWeight(model).fused_rule()
+        controls = (model.controls if self._controls is None else self._controls).astype(CONTROL)
+        fallback = MaxWeight(model).fused_rule()
         return TableRule(phases, draws, self._caps, clamps, grid, self._table, controls, fallback)

@@ -62,7 +62,9 @@ class TruncatedSolution:
         self.cost = 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
         if not self.converged:
             self.cost = min(max(policy_cost, self.low), self.high) if self._mass_converged else self.high
-        self._table = mdp.control.astype(np.uint16)[choice]
+        played = np.bincount(mdp.control[choice].ravel(), minlength=len(transitions.controls)) > 0
+        self._controls, rows = transitions.controls[played], np.cumsum(played) - 1
+        self._table = rows.astype(np.uint16 if len(self._controls) <= 2**16 else np.uint32)[mdp.control][choice]
         self._measure_boundary(mass, transitions)
 
     def _hierarchies(self, mdp: MDP, modes: int) -> Iterator[list[Blocks]]:
@@ -185,4 +187,5 @@ class TruncatedSolution:
             "trusted": trusted[:-1],
             "cells": self._cells[within],
             "table": self._table[within],
+            "controls": self._controls,
         }

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimum.boundary import Boundary, loss_charges
+from baselines.optimum.boundary import Boundary, loss_charges, state_costs
 from baselines.optimum.mdp import MAX_CELLS, MDP, Grid, Moves, has_bit
 from baselines.optimum.transitions import SlotOutcomes, TooLarge, Transitions
 from crw_gym.checks import Array
@@ -68,7 +68,7 @@ def truncate(transitions: Transitions, boundary: Boundary, report: Callable[[], 
         parts.append(_choices(transitions, boundary, slots, points[some], slacks[some]))
         listed, done = listed + len(slots.choice), done + batch
         transitions.check(listed * max(len(points) / done, 1))  # an underestimate, as the first kinds have the fewest
-        batch = max(1, min(2 * batch, 100_000 * batch // len(slots.choice)))
+        batch = max(1, min(2 * batch, 100_000 * batch // max(len(slots.choice), 1)))
         report()
     choices, control, charge, counts, offset, chance = map(np.concatenate, zip(*parts, strict=True))
     choices, start = (np.concatenate([[0], np.cumsum(sizes)]).astype(Index) for sizes in (choices, counts))
@@ -88,7 +88,7 @@ def truncate(transitions: Transitions, boundary: Boundary, report: Callable[[], 
     # Find their holding costs, in batches that keep the memory small.
     cost = np.zeros(count)
     for some in (slice(k, k + 20_000) for k in range(0, count, 20_000)):
-        cost[some] = model.costs_of(np.column_stack(np.unravel_index(cells[some], shape)[modes:]))
+        cost[some] = state_costs(model, np.column_stack(np.unravel_index(cells[some], shape)[modes:]))
         report()
     if (largest := np.abs(cost).max()) > _MAX_COST:
         raise TooLarge(
@@ -148,7 +148,8 @@ def _choices(
     overfills: Array = (slots.served > room) & ~transitions.dispatched_to & ~transitions.loses_overflow
     blocked = np.count_nonzero(overfills, axis=1) > 0
     served = np.where(blocked[:, None], 0, slots.served)
-    avoidable = (transitions.routes_to | ~transitions.loses_overflow)[slots.control[slots.choice]]
+    routes_to = transitions.controls[slots.control] @ transitions.lets_in.T > 0
+    avoidable = (routes_to | ~transitions.loses_overflow)[slots.choice]
     spills = np.bincount(slots.choice, ((served > room) & avoidable).any(axis=1) | (served.sum(axis=1) > slack)) > 0
     kept = ~spills | (np.bincount(slots.case, ~spills)[slots.case] == 0)
     # What still does not fit is lost, and charged for.
@@ -171,7 +172,7 @@ def _choices(
     return (
         np.bincount(slots.case[kept], minlength=cases),
         slots.control[kept],
-        np.bincount(slots.choice, slots.chance * charge)[kept],
+        (np.bincount(slots.choice, slots.chance * charge) - slots.saving)[kept],
         np.bincount(keys >> 32, minlength=len(kept))[kept],
         (keys & 2**32 - 1) - 2**31,
         np.bincount(move, slots.chance[listed]).astype(np.float64),

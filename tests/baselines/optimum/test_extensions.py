@@ -35,11 +35,12 @@ def test_simulation_confirms_the_shipped_optima(name):
 def least_cost(network):
     """Returns the optimum by a linear program over the occupation measure, built from the tests' reference model."""
     jobs = ((),) * (network.num_queues + network.num_activities)
-    states = [plain_extended.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs)]
+    nothing_held = (0,) * network.num_activities
+    states = [plain_extended.World(tuple(network.initial.tolist()), (0,) * len(network.modes), jobs, held=nothing_held)]
     numbers, flows, costs = {states[0]: 0}, [], []
     for state in states:
         for u in plain_extended.controls(network):
-            if plain_extended.admissible(network, state.lengths, u):
+            if plain_extended.admissible(network, state.lengths, u, state):
                 outcomes = {
                     after: chance for after, chance in plain_extended.slot(network, state, u).items() if chance > 1e-14
                 }
