@@ -4,7 +4,7 @@ The docstring of a builder is the manual's description of its ids, so it is writ
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from crw_gym.network.description import Network
+from crw_gym.network.service_systems import bank2, bank13, call_centre, hospital, overflow5
 
 
 def fig11(c5: float) -> Network:
@@ -255,69 +256,6 @@ def on_off() -> Network:
     return _one_radio([0.2, 0.1], [{"off": 0.3, "on": 0.7}, {"off": 0.5, "on": 0.5}], service_rates=rates)
 
 
-def _pools(queues: Mapping[str, object], pools: dict[str, tuple[int, dict[str, float]]], **keywords: Any) -> Network:
-    """Build pools of parallel servers in continuous time.
-
-    `queues` is `{queue: arrival rate}`, and `pools` is `{pool: (servers, {queue: service rate})}`.
-    """
-    skills = [(queue, pool, rate) for pool, (_, rates) in pools.items() for queue, rate in rates.items()]
-    return Network(
-        [[-(queue == served) for served, _, _ in skills] for queue in queues],
-        [[pool == server for _, server, _ in skills] for pool in pools],
-        list(queues.values()),
-        service_rates=[rate for *_, rate in skills],
-        servers=[servers for servers, _ in pools.values()],
-        events="exclusive",
-        queue_names=list(queues),
-        activity_names=[f"{queue} at {pool}" for queue, pool, _ in skills],
-        resource_names=list(pools),
-        **keywords,
-    )
-
-
-def hospital() -> Network:
-    """A hospital with eight classes of patients and 497 beds in thirteen wards, in continuous time.
-
-    Each ward is a pool of servers that can take one or two of the classes, and the agent shares out its beds among
-    them. The arrival rates are scaled down from the original load of 0.999 to 0.95.
-
-    Source: the hospital configuration of QGym, arXiv:2410.06170.
-    """
-    beds = [44, 44, 44, 44, 39, 26, 46, 50, 35, 17, 14, 44, 50]
-    rates = [
-        {1: 8 / 37, 3: 5 / 18}, {5: 2 / 9, 8: 1 / 5}, {3: 5 / 18}, {3: 5 / 18, 8: 1 / 4}, {2: 5 / 22}, {2: 5 / 22},
-        {5: 2 / 9, 6: 8 / 37}, {2: 5 / 22, 3: 5 / 18}, {7: 2 / 9}, {1: 10 / 37}, {6: 10 / 37}, {1: 10 / 37},
-        {4: 5 / 18},
-    ]  # fmt: skip
-    classes = {f"class {k + 1}": rate for k, rate in enumerate([19.8, 13.2, 17.5, 8.2, 17.8, 5.9, 6.2, 4.6])}
-    wards = {f"ward {w + 1}": (beds[w], {f"class {k}": rate for k, rate in rates[w].items()}) for w in range(13)}
-    return _pools(classes, wards).at_load(0.95)
-
-
-def call_centre() -> Network:
-    """A call centre with three kinds of call, impatient callers and a daily cycle, in continuous time.
-
-    Each kind of call has a team of its own, a slower team that can help, and its peak at another time of day. A caller
-    who hangs up or finds all lines taken costs 12 in sales, 4 in support and 2 in billing.
-
-    Source: designed for crw-gym.
-    """
-    hours = ("morning", "afternoon", "evening")
-    demand = {"sales": (2.4, 3.6, 4.8), "support": (5.4, 3.6, 1.8), "billing": (1.8, 2.7, 0.9)}
-    return _pools(
-        {queue: {"hour": dict(zip(hours, rates, strict=True))} for queue, rates in demand.items()},
-        {
-            "sellers": (4, {"sales": 1, "support": 0.5}),
-            "technicians": (5, {"support": 0.8, "billing": 0.6}),
-            "clerks": (2, {"billing": 1, "sales": 0.6}),
-        },
-        modes={"hour": {"cycle": dict.fromkeys(hours, 20)}},
-        capacity=[12, 16, 10],
-        abandonment=[0.5, 0.2, 0.2],
-        loss_cost=[12, 4, 2],
-    )
-
-
 def make_to_stock() -> Network:
     """One machine that makes two products ahead of their orders.
 
@@ -357,6 +295,33 @@ def load_balancer() -> Network:
         queue_names=speeds,
         activity_names=[f"{verb} {speed}" for verb in ("go", "serve") for speed in speeds],
         resource_names=["router", *(f"{speed} server" for speed in speeds)],
+    )
+
+
+def polling() -> Network:
+    """One machine that makes three products, and needs a set-up to change from one to another, in continuous time.
+
+    A token says which product the machine is set up for. A job takes one unit of time on average, and a set-up two.
+    The jobs alone keep the machine busy for 70% of the time, so it is unstable with more than one set-up for every five
+    jobs or so. Holding a job costs 4, 2 or 1, which tempts an agent to change over too often.
+
+    Source: designed for crw-gym.
+    """
+    products, unit = "abc", np.eye(3)
+    changes = list(itertools.permutations(range(3), 2))
+    set_ups = np.array([unit[to] - unit[origin] for origin, to in changes]).T
+    return Network(
+        np.block([[-unit, np.zeros((3, 6))], [-unit, set_ups]]),
+        np.ones((1, 9)),
+        [0.15, 0.25, 0.3, 0, 0, 0],
+        service_rates=[1] * 3 + [0.5] * 6,
+        costs=[4, 2, 1, 0, 0, 0],
+        routing={k: {3 + k: 1} for k in range(3)},  # making a product gives the token back
+        initial=[0, 0, 0, 1, 0, 0],
+        events="exclusive",
+        queue_names=[*products, *(f"at {product}" for product in products)],
+        activity_names=[*(f"make {p}" for p in products), *(f"{products[a]} to {products[b]}" for a, b in changes)],
+        resource_names=["machine"],
     )
 
 
@@ -440,5 +405,9 @@ _ENTRIES = {
     "CallCentre": Entry("three teams, impatient callers and a daily cycle", call_centre, "resource"),
     "MakeToStock": Entry("two products made ahead on one machine", make_to_stock),
     "LoadBalancer": Entry("arrivals routed to three unequal servers", load_balancer),
+    "Bank2": Entry("two classes of impatient callers and two large pools", bank2, "resource"),
+    "Bank13": Entry("a bank's call centre with 13 classes and nine pools", bank13, "resource"),
+    "Overflow5": Entry("five wards whose patients may be sent to another", overflow5, "resource"),
+    "Polling": Entry("three products on one machine with set-up times", polling),
 }
 CATALOGUE = {f"CRW-{name}-v0": entry for name, entry in _ENTRIES.items()}
