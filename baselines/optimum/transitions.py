@@ -22,7 +22,7 @@ from crw_gym.law.distributions import poisson
 from crw_gym.law.modes import measure_room
 from crw_gym.law.outcomes import TOO_MANY, Outcomes, enumerable, list_exactly, make_outcomes
 from crw_gym.law.staffing import count_present
-from crw_gym.law.state import CONTROL, CYCLE, DRAW, Law
+from crw_gym.law.state import CONTROL, CYCLE, DRAW, Extensions, Law
 from crw_gym.network import Network
 from crw_gym.network.bounds import reached_by_abandonment
 from crw_gym.network.structure import column
@@ -91,7 +91,7 @@ class Transitions:
         self._phase_axes, self._draw_axes = mode_axes(model)
         self.phases = self._phase_axes.shape
         self.check(math.prod(self._draw_axes.shape) * math.prod(self.phases))
-        self.first_phase = [m.chances.argmax() * (m.kind == "moves") for m in network.modes if m.kind != "draw"]
+        self.first_phase = [int(m.chances.argmax()) * (m.kind == "moves") for m in network.modes if m.kind != "draw"]
         self.first_phase += [0] * network.is_held.sum()
         drawn = [mode.chances for mode in network.modes if mode.kind == "draw"]
         self.draws = functools.reduce(np.multiply.outer, drawn, np.ones(1)).ravel()
@@ -178,7 +178,7 @@ class Transitions:
             for k in np.flatnonzero(modes.kind == CYCLE):
                 ends = modes.stays.value[modes.stays.start[k] : modes.stays.start[k + 1]]
                 states[..., modes.first + k] = np.searchsorted(ends, states[..., modes.clock[k]], "right")
-            _complete_states(pack(self.model.law()), states.reshape(-1, self.model.state_size))
+            _complete_states(pack(self.model.law()), pack(extensions), states.reshape(-1, self.model.state_size))
         return states.reshape(-1, self.model.state_size)
 
     def _list(self, law: Law, states: Array, controls: Array, ranges: Array, checked: bool) -> _Rows:
@@ -278,11 +278,11 @@ def _too_many(network: Network, what: str) -> TooLarge:
 
 
 @kernel
-def _complete_states(law: Law, states: Array) -> None:
+def _complete_states(law: Law, extensions: Extensions, states: Array) -> None:
     """Fills in the free room and the servers that are present, in (n, state size) states that have all else."""
     for x in states:
-        measure_room(law, law.extensions, x)
-        count_present(law.extensions.staffing, x)
+        measure_room(law, extensions, x)
+        count_present(extensions.staffing, x)
 
 
 @kernel

@@ -20,7 +20,7 @@ def vertices_suffice(model: Model) -> bool:
         return False
     solver = model.weight_solver()
     in_pool = solver.parts[solver.part_of, KIND] == POOL
-    return solver.pools is not None and bool((solver.pools.ends[in_pool] >= 0).all())
+    return solver.pools is not None and bool((solver.pools.problem[in_pool] >= 0).all())
 
 
 def priority_controls(model: Model, states: Array, limit: int) -> tuple[Array, Array] | None:

@@ -299,28 +299,27 @@ def load_balancer() -> Network:
 
 
 def polling() -> Network:
-    """One machine that makes three products, and needs a set-up to change from one to another, in continuous time.
+    """A polling system: one machine makes three products in turn, with a set-up between them, in continuous time.
 
-    A token says which product the machine is set up for. A job takes one unit of time on average, and a set-up two.
-    The jobs alone keep the machine busy for 70% of the time, so it is unstable with more than one set-up for every five
-    jobs or so. Holding a job costs 4, 2 or 1, which tempts an agent to change over too often.
+    A token says which product the machine is set up for. The agent may make that product, wait, or start the set-up for
+    the next. A job takes one unit of time on average and a set-up two, and the jobs alone take 70% of the time. So the
+    machine is unstable with a set-up for every four jobs. Holding a job costs 4, 2 or 1, which tempts an agent to move
+    on too early.
 
     Source: designed for crw-gym.
     """
-    products, unit = "abc", np.eye(3)
-    changes = list(itertools.permutations(range(3), 2))
-    set_ups = np.array([unit[to] - unit[origin] for origin, to in changes]).T
+    unit, next_product = np.eye(3), np.roll(np.eye(3), 1, axis=0)
     return Network(
-        np.block([[-unit, np.zeros((3, 6))], [-unit, set_ups]]),
-        np.ones((1, 9)),
+        np.block([[-unit, 0 * unit], [-unit, next_product - unit]]),
+        np.ones((1, 6)),
         [0.15, 0.25, 0.3, 0, 0, 0],
-        service_rates=[1] * 3 + [0.5] * 6,
+        service_rates=[1, 1, 1, 0.5, 0.5, 0.5],
         costs=[4, 2, 1, 0, 0, 0],
         routing={k: {3 + k: 1} for k in range(3)},  # making a product gives the token back
         initial=[0, 0, 0, 1, 0, 0],
         events="exclusive",
-        queue_names=[*products, *(f"at {product}" for product in products)],
-        activity_names=[*(f"make {p}" for p in products), *(f"{products[a]} to {products[b]}" for a, b in changes)],
+        queue_names=["a", "b", "c", "at a", "at b", "at c"],
+        activity_names=["make a", "make b", "make c", "set up b", "set up c", "set up a"],
         resource_names=["machine"],
     )
 

@@ -102,9 +102,8 @@ def by_mode(value: object, read: Callable[[object], object]) -> object:
     """Read a number, `{mode: {state: number}}` or `{mode: [a number for each state]}`."""
     if isinstance(value, dict | list) and not depends(value):
         shown = show(dict(value) if isinstance(value, dict) else value)
-        raise ValueError(
-            f"{shown} is not a number, and names no mode. Write a number, {{mode: {{state: number}}}} or {{mode: [...]}}."
-        )
+        forms = "a number, {mode: {state: number}} or {mode: [numbers]}"
+        raise ValueError(f"{shown} is not a number, and names no mode. Write {forms}.")
     return _by_state(value, read) if depends(value) else read(value)
 
 
