@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Kernels stay compiled between runs, but the user's own cache is left alone and no optimum is carried over.
+# Kernels stay compiled between runs, but the user's own cache is left alone and no solution is carried over.
 CACHE = Path(__file__).parent.parent / ".test_cache"
 os.environ |= {"CRW_GYM_CACHE": str(CACHE), "MPLBACKEND": "agg"}
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers already fill the cores, and idle threads would spin
@@ -28,7 +28,8 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
-        shutil.rmtree(CACHE / "optima", ignore_errors=True)
+        for solved in ("optima", "fluid"):
+            shutil.rmtree(CACHE / solved, ignore_errors=True)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from baselines.agents.fluid import tuned_fluid
 from baselines.agents.tuning import THETAS, tuned, tuned_perturbed
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
@@ -41,6 +42,8 @@ AGENTS: dict[str, tuple[Callable[..., Agent], str]] = {
     ),
     "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": THETAS}), "with the best θ and tie rule"),
     "perturbed-maxweight-tuned": (tuned_perturbed, "with the best targets, penalty and tie rule"),
+    "h-maxweight-fluid": (partial(tuned_fluid, "h-maxweight-fluid"), "tuned, with the fluid value function as h0"),
+    "mu-maxweight-fluid": (partial(tuned_fluid, "mu-maxweight-fluid"), "tuned, with the fluid value function as h0"),
     "priority": (Priority, "a fixed order; by default the last activity first"),
     "cmu": (CMu, "priority by cost times service rate"),
     "longest-queue": (LongestQueue, "serves the longest queues"),

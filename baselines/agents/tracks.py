@@ -55,6 +55,7 @@ _BY_NAME = {
     **dict.fromkeys(["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"], _RATES),
     **dict.fromkeys(["perturbed-maxweight", "cmu"], _RATES),
     **{f"{family}maxweight-tuned": _TUNED for family in ("", "h-", "mu-", "perturbed-")},
+    **dict.fromkeys(["h-maxweight-fluid", "mu-maxweight-fluid"], _TUNED),
     **dict.fromkeys(["priority", "longest-queue", "random"], _STRUCTURE),
     "trained-field": _FIELD,
     "trained-ppo": _PPO,

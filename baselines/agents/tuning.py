@@ -1,7 +1,7 @@
 """Tunes the settings of the MaxWeight policies by simulation, so that users compare with each at its best."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -45,8 +45,13 @@ def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]],
         # Settings that followed one trajectory count once, or they would crowd out all others.
         distinct = {runs[k].mean_cost: candidates[k] for k in reversed(ranking)}
         candidates, slots = list(reversed(distinct.values()))[: max(len(runs) // 4, 3)], 4 * slots
-    policy = family(model, **candidates[ranking[0]])
-    vars(policy)["tuning"] = candidates[ranking[0]]
+    return with_settings(family, model, candidates[ranking[0]])
+
+
+def with_settings(family: Callable[..., FieldPolicy], model: Model, settings: Mapping[str, object]) -> FieldPolicy:
+    """Return the policy with these tuned settings, which it also holds in the attribute `tuning`."""
+    policy = family(model, **settings)
+    vars(policy)["tuning"] = dict(settings)
     return policy
 
 

@@ -16,6 +16,7 @@ _CONDITIONS = {
     "varies_slowly": "Theorem 4.1 (1): varies slowly",
     "vanishes": "Theorem 4.1 (2): vanishes at short queues",
     "gradient": "Corollary 4.2, as in Remark 3: gradient",
+    "non_negative": "(4.1): no negative weights",
     "perturbation": "Corollary 4.3: simple perturbation",
     "topology": "Theorem 3.2: topology",
     "derivative": "(3.4): derivative condition",
@@ -38,6 +39,7 @@ def run(args: Namespace) -> None:
                 f"{spec} has no scheduling field to check. Use a MaxWeight policy, a learned field or a FieldPolicy."
             )
         found = conditions.probe_limits(agent, network.num_queues) | {
+            "non_negative": conditions.non_negative(agent),
             "perturbation": perturbation_condition(agent),
             "topology": conditions.topology(network),
             "derivative": conditions.derivative_condition(agent),
@@ -45,6 +47,8 @@ def run(args: Namespace) -> None:
         }
         if not found["topology"].holds and found["perturbation"].holds:
             notes.append("Corollary 4.3 also presumes the topology condition, which fails here.")
+        if not found["non_negative"].holds:
+            notes.append("Theorem 4.1 presumes that no weight is negative, which fails here.")
         if beyond:
             notes.append(f"The paper's theorems do not cover this network, which has {', '.join(beyond)}.")
         states = {name: f.state.tolist() for name, f in found.items() if f.state is not None}

@@ -178,6 +178,16 @@ def derivative_condition(policy: FieldPolicy) -> Finding:
     return Finding(True, f"at all {len(states)} states probed")
 
 
+def non_negative(policy: FieldPolicy) -> Finding:
+    """Probe the premise of (4.1) that no weight is negative, at backlogs so large that a constant offset is small."""
+    states = _states(policy.env_model.network.num_queues, [10**6])
+    weights = policy.field(states)
+    shares = weights.min(axis=1) / np.maximum(abs(weights).sum(axis=1), 1e-300)
+    if (least := shares.min()) < -1e-3:
+        return Finding(False, f"a normalised weight is {least:.2g}", states[shares.argmin()])
+    return Finding(True, f"at all {len(states)} large states probed")
+
+
 def beyond_the_drift(network: Network) -> list[str]:
     """The network's features that the paper's drift B̄u + α, over controls that may idle, cannot express."""
     used = {

@@ -11,7 +11,10 @@ from scipy import sparse
 
 from baselines.environments import EnvLike, model_of
 from baselines.policy.field_policy import FieldPolicy
-from baselines.policy.paper_fields import MU, PERTURBATIONS, PLAIN, PaperField, paper_field
+from baselines.policy.fluid import value
+from baselines.policy.fluid.field import FluidField, fluid_field
+from baselines.policy.paper_fields import MU, PERTURBATIONS, PLAIN, PaperField, paper_field, tandem_hessian
+from baselines.policy.user_function import UserFunction
 from crw_gym import Network, checks
 from crw_gym.checks import Array
 
@@ -22,7 +25,7 @@ _STOCK = 5  # the default target of a queue that can be stocked
 class PaperPolicy(FieldPolicy):
     """A policy whose field is P(x) ∇h0(x̃), where x̃ is a perturbation of x. The stability checks read its parts."""
 
-    _field: PaperField
+    _field: PaperField | FluidField
 
     @property
     def perturbation(self) -> str:
@@ -45,6 +48,8 @@ class PaperPolicy(FieldPolicy):
         """
         if self._user_function:
             return self._user_function(y)
+        if isinstance(self._field, FluidField):
+            return value.gradient(self._field.slopes, y)
         return self._field.offset + self._field.hessian.matrix(len(y)).T @ y
 
 
@@ -115,6 +120,18 @@ def stock_targets(network: Network, level: float) -> Array:
     return level * stocked.astype(np.float64)
 
 
+def _field_of(
+    network: Network, perturbation: int, theta: float, h0: H0
+) -> tuple[PaperField | FluidField, UserFunction | None]:
+    """The field for any h0, and the user's function if `h0` is one."""
+    if not (isinstance(h0, str) and h0 == "fluid"):
+        return paper_field(network, perturbation, theta, h0)
+    if (hessian := tandem_hessian(network)) is not None:
+        return paper_field(network, perturbation, theta, hessian)
+    theta = checks.positive("theta", theta)
+    return fluid_field(value.fluid_slopes(network), perturbation, theta), None
+
+
 class HMaxWeight(PaperPolicy):
     """Meyn's h-MaxWeight: the field μ(x) is the gradient of h0(x̃(x)), where x̃ is a perturbation of x.
 
@@ -122,14 +139,14 @@ class HMaxWeight(PaperPolicy):
         env: The environment to control, or its id.
         perturbation: "exp" for the x̃ of equation (3.6), or "log" for that of (3.7).
         theta: The perturbation's parameter θ, above 0.
-        h0: "linear" (c·x), "quadratic" (½ Σ c_i x_i²), "fluid" (the tandem's fluid value function), a symmetric (m, m)
-            matrix H (½ xᵀHx), or a function that returns the (m,) gradient.
+        h0: "linear" (c·x), "quadratic" (½ Σ c_i x_i²), "fluid" (the value function of the fluid model, which takes
+            some seconds to find), a symmetric (m, m) matrix H (½ xᵀHx), or a function that returns the (m,) gradient.
         ties: Which of several best controls to play: "idle", "serve" or "random", as in `FieldPolicy`.
         seed: The seed for random ties.
         penalty: The weight of activity costs against the drift.
 
     Raises:
-        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network is not a tandem.
+        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network has no fluid model.
     """
 
     def __init__(
@@ -145,7 +162,7 @@ class HMaxWeight(PaperPolicy):
     ) -> None:
         model = model_of(env)
         kind = PERTURBATIONS.index(checks.one_of("perturbation", perturbation, ["exp", "log"]))
-        self._set_up(model, *paper_field(model.network, kind, theta, h0), ties, seed, penalty)
+        self._set_up(model, *_field_of(model.network, kind, theta, h0), ties, seed, penalty)
 
 
 class MuMaxWeight(PaperPolicy):
@@ -160,7 +177,7 @@ class MuMaxWeight(PaperPolicy):
         penalty: The weight of activity costs against the drift.
 
     Raises:
-        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network is not a tandem.
+        ValueError: If an argument is invalid, or if `h0` is "fluid" and the network has no fluid model.
     """
 
     def __init__(
@@ -174,4 +191,4 @@ class MuMaxWeight(PaperPolicy):
         penalty: float = 1,
     ) -> None:
         model = model_of(env)
-        self._set_up(model, *paper_field(model.network, MU, theta, h0), ties, seed, penalty)
+        self._set_up(model, *_field_of(model.network, MU, theta, h0), ties, seed, penalty)

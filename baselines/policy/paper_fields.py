@@ -6,12 +6,11 @@ of (5.1) under MU. Under PLAIN there is none. `Field`, in `field_policy.py`, des
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from baselines.policy.base import NotApplicable
 from baselines.policy.call_log import NO_FUNCTION, CallLog, call_user
 from baselines.policy.user_function import UserFunction
 from crw_gym import Network, checks
@@ -22,6 +21,19 @@ PERTURBATIONS = ("none", "exp", "log", "mu")
 PLAIN, EXP, LOG, MU = range(4)
 NOTHING, BACKLOG, EVERYTHING = range(3)  # what a queue's weight can depend on besides its own length
 _CACHED_LENGTHS = 128  # the entries of P are cached for queues shorter than this
+
+
+class Perturbed(Protocol):
+    """What the functions for x̃ and P read of a field."""
+
+    @property
+    def perturbation(self) -> int: ...
+
+    @property
+    def theta(self) -> float: ...
+
+    @property
+    def factors(self) -> Array: ...
 
 
 class PaperField(NamedTuple):
@@ -45,14 +57,14 @@ class PaperField(NamedTuple):
         for i in short_range(0, len(mu)):
             total += x[i]
             if needs_tilde:
-                self.tilde[i] = _tilde(self, x[i])
+                self.tilde[i] = perturbed_length(self, x[i])
         if custom and not call_user(self.hook, self.tilde, mu):
             return False
         for i in short_range(0, len(mu)):
             slope = mu[i] if custom else self.offset[i]
             for k in column(self.hessian, i):
                 slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
-            mu[i] = _cached_factor(self, x[i], total) * slope
+            mu[i] = cached_factor(self, x[i], total) * slope
         return True
 
     @method
@@ -63,14 +75,14 @@ class PaperField(NamedTuple):
     @method
     def track(self, i: int, before: int, after: int) -> None:
         if len(self.hessian.row):
-            self.tilde[i] = _tilde(self, after)
+            self.tilde[i] = perturbed_length(self, after)
 
     @method
     def weight(self, x: Array, i: int, backlog: int) -> float:
         slope = self.offset[Index(i)]
         for k in column(self.hessian, i):
             slope += self.hessian.value[k] * self.tilde[self.hessian.row[k]]
-        return _cached_factor(self, x[Index(i)], backlog) * slope
+        return cached_factor(self, x[Index(i)], backlog) * slope
 
     @method
     def weight_bound(self, backlog: int) -> float:
@@ -79,7 +91,7 @@ class PaperField(NamedTuple):
 
 
 @inline
-def _tilde(field: PaperField, length: float) -> float:
+def perturbed_length(field: Perturbed, length: float) -> float:
     """The perturbed length x̃_i of one queue."""
     if field.perturbation == PLAIN or length == 0:
         return float(length)
@@ -89,7 +101,7 @@ def _tilde(field: PaperField, length: float) -> float:
 
 
 @subroutine
-def _factor(field: PaperField, length: float, others: float) -> float:
+def _factor(field: Perturbed, length: float, others: float) -> float:
     """An entry of P: the derivative of (3.7) or (3.6). With the other queues' backlog, the latter becomes (5.1)."""
     if field.perturbation == LOG:
         return math.log1p(length / field.theta) + length / (field.theta + length)
@@ -97,7 +109,7 @@ def _factor(field: PaperField, length: float, others: float) -> float:
 
 
 @inline
-def _cached_factor(field: PaperField, length: float, total: float) -> float:
+def cached_factor(field: Perturbed, length: float, total: float) -> float:
     """The entry of P for a queue of this length at that total backlog, cached because `exp` and `log` are slow."""
     if field.perturbation == PLAIN:
         return 1.0
@@ -117,15 +129,20 @@ def _cached_factor(field: PaperField, length: float, total: float) -> float:
     return field.factors[place]
 
 
+def factor_cache(perturbation: int) -> Array:
+    """The empty cache for `cached_factor`."""
+    backlogs = 512 if perturbation == MU else 1  # only (5.1) depends on the total backlog
+    return scratch(_CACHED_LENGTHS * backlogs, np.float64)
+
+
 def paper_field(
     network: Network, perturbation: int, theta: float, h0: object
 ) -> tuple[PaperField, UserFunction | None]:
-    """Build the field for any h0 that `HMaxWeight` takes. Also returns the user's function, if `h0` is one."""
+    """Build the field for any h0 of `HMaxWeight` but "fluid". Also returns the user's function, if `h0` is one."""
     m = network.num_queues
     hook = h0 if isinstance(h0, UserFunction) else UserFunction("h0", h0, m, m) if callable(h0) else None
     offset, hessian = _gradient(network, sparse.csc_array((m, m)) if hook else h0)
-    backlogs = 512 if perturbation == MU else 1  # only (5.1) depends on the total backlog
-    work = scratch(m, np.float64), scratch(_CACHED_LENGTHS * backlogs, np.float64)
+    work = scratch(m, np.float64), factor_cache(perturbation)
     theta = checks.positive("theta", theta)
     coupled = hessian.count_nonzero() > np.count_nonzero(hessian.diagonal())
     depends_on = EVERYTHING if coupled else BACKLOG if perturbation == MU else NOTHING
@@ -142,21 +159,24 @@ def _gradient(network: Network, h0: object) -> tuple[Array, Matrix]:
     if isinstance(h0, str):
         if checks.one_of("h0", h0, ["linear", "quadratic", "fluid"]) == "linear":
             return network.holding_weights.copy(), sparse.csc_array((m, m))
-        return np.zeros(m), sparse.diags_array(network.holding_weights) if h0 == "quadratic" else _fluid_hessian(
-            network
-        )
+        return np.zeros(m), sparse.diags_array(network.holding_weights)
     H = checks.floats("h0", h0)
     if H.shape != (m, m) or not np.isfinite(H).all() or not np.allclose(H, H.T):
         raise ValueError(f"h0 as a matrix must be finite and symmetric, of shape ({m}, {m}), got {show(h0)}.")
     return np.zeros(m), sparse.csc_array(H)
 
 
-def _fluid_hessian(network: Network) -> Matrix:
-    """The Hessian of the tandem's fluid value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5)."""
+def tandem_hessian(network: Network) -> "Matrix | None":
+    """The Hessian of the tandem's value function J* = ½ d1 (x1 + x2)² + ½ d2 x2² (section 5), or None if that fails.
+
+    The formula holds for two separate servers, if the second is the bottleneck and its queue is no cheaper.
+    """
     if network.sparse_B.shape != (2, 2) or network.B.tolist() != [[-1, 0], [1, -1]] or network.routing:
-        raise NotApplicable("h0='fluid' is known only for two queues in tandem. Use 'linear', 'quadratic' or a matrix.")
-    (c1, c2), alpha, nu2 = network.holding_weights, network.arrival_rates[0], network.service_rates[1]
-    if alpha >= nu2:
-        raise ValueError(f"h0='fluid' needs an arrival rate below the second service rate, got {alpha} and {nu2}.")
+        return None
+    (c1, c2), (alpha, alpha2), (nu1, nu2) = network.holding_weights, network.arrival_rates, network.service_rates
+    rates_differ = network.batches or network.arrival_batch or network.shifts or network.used("servers")
+    share_a_server = network.C.all(axis=1).any()
+    if rates_differ or share_a_server or not (alpha2 == 0 and alpha < nu2 <= nu1 and 0 < c1 <= c2):
+        return None
     d1, d2 = c1 / (nu2 - alpha), (c2 - c1) / nu2
     return sparse.csc_array([[d1, d1], [d1, d1 + d2]])

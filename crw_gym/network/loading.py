@@ -125,6 +125,11 @@ def is_overloaded(tokens: Tokens, seconds: float) -> bool:
     return not _is_deterministic(network, program.bottleneck(), _token_rows(tokens, parts))
 
 
+def mean_flows(network: NetworkStructure) -> Flows:
+    """Return the fluid model of a network without tokens, in which no packet is lost."""
+    return _flows(Tokens(network, "buffered"), [])
+
+
 def _has_arrivals(network: NetworkStructure) -> bool:
     routed = network.feeds @ (network.mean_completions * network.is_dispatched)
     return bool(network.mean_arrivals.any() or routed.any())

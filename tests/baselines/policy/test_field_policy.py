@@ -138,7 +138,7 @@ def test_the_tandems_fields_are_those_of_section_5(x1, x2, theta):
         (lambda env: HMaxWeight(env, "expo"), "Did you mean 'exp'"),
         (lambda env: MaxWeight(env, ties="serv"), "Did you mean 'serve'"),
         (lambda env: MaxWeight(env, [1, 2]), r"shape \(2,\)"),
-        (lambda env: MuMaxWeight(env, h0="fluid"), "tandem"),
+        (lambda env: MuMaxWeight(env, -1, "fluid"), "theta.*got -1"),
         (lambda env: MuMaxWeight(env, h0=np.tri(5)), "symmetric"),
         (lambda env: MaxWeight(env).predict([0.5] * 5), "0.5"),
         (lambda env: FieldPolicy(env, lambda x: x[:2]).predict([1] * 5), "5 finite numbers"),
