@@ -24,14 +24,14 @@ _EXACT_LENGTHS, _LENGTH_CLASSES = 1024, 2048  # lengths below the first have a c
 class CallLog(NamedTuple):
     """One thread's calls of one function. Until a `Verifier` sets the ADDRESS, they go to Python and are not logged."""
 
-    callback: int  # the address that calls the function in Python, or 0 if there is no function
+    callback: int  # the address that calls the function in Python
     status: Scratch  # the ADDRESS to call, the ROOM for new inputs, and the counts of rows LOGGED and of CALLS
     rows: Scratch  # flat rows of m + size floats: an input and its answer, which is NaN if the function failed
     inputs_met: Scratch  # a hash table of 32-bit hashes, with 0 for a gap
     lengths_met: Scratch  # (m + 1) * _LENGTH_CLASSES flags, the last ones for the backlog
 
 
-def make_log(callback: int = 0, m: int = 0, size: int = 0) -> CallLog:
+def make_log(callback: int, m: int = 0, size: int = 0) -> CallLog:
     """A log for a function from m numbers to `size`. Without those sizes it can call the function but not log.
 
     The arrays are large, but take up memory only as they fill.
@@ -41,7 +41,7 @@ def make_log(callback: int = 0, m: int = 0, size: int = 0) -> CallLog:
     return CallLog(callback, scratch(4), scratch(numbers, np.float64), scratch(table, np.uint32), scratch(flags, bool))
 
 
-NO_FUNCTION = make_log()
+NO_FUNCTION = None  # in place of a log, so that none of this file is compiled
 
 
 def take_rows(log: CallLog, width: int) -> Array:
@@ -52,8 +52,10 @@ def take_rows(log: CallLog, width: int) -> Array:
 
 
 @inline
-def call_user(log: CallLog, x: Array, out: Array) -> bool:
+def call_user(log: CallLog | None, x: Array, out: Array) -> bool:
     """Write the function's value at the float array x to `out`. Returns whether it succeeded."""
+    if log is None:
+        return False
     address = log.status[ADDRESS]
     succeeded = call_address(address if address else log.callback, x, out) != 0
     if address:

@@ -46,13 +46,13 @@ class PaperField(NamedTuple):
     steepness: float  # the largest row sum of |hessian|
     largest_offset: float
     depends_on: int  # NOTHING, BACKLOG or EVERYTHING
-    hook: CallLog  # calls the user's function, if there is one
+    hook: CallLog | None  # calls the user's function, if there is one
     tilde: Scratch  # (m,) x̃
     factors: Scratch  # the cached entries of P, by queue length, and under MU by total backlog too; 0 until computed
 
     @method
     def fill_weights(self, x: Array, mu: Array) -> bool:
-        custom = self.hook.callback != 0
+        custom = self.hook is not None
         needs_tilde, total = custom or len(self.hessian.row) > 0, 0.0  # a linear h0 has a constant gradient
         for i in short_range(0, len(mu)):
             total += x[i]

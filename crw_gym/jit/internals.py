@@ -7,14 +7,15 @@ fails, `compiling.py` does without them.
 import contextlib
 import functools
 import gc
+import importlib
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.dispatcher import Dispatcher
 from numba.core.types import Type
 
@@ -28,7 +29,7 @@ _seconds_until_notice = 2.0
 def kernel_dispatcher(function: Callable[..., object]) -> Dispatcher:
     """Numba's dispatcher, which compiles on demand, for a function that Python calls. It uses our cache on disk."""
 
-    class KernelCompiler(numba.core.compiler.Compiler):
+    class KernelCompiler(_pipeline().KernelCompiler):  # type: ignore[misc]
         def compile_extra(self, function: Callable[..., object]) -> object:
             with _announced(), _without_collection():
                 return super().compile_extra(function)
@@ -58,48 +59,26 @@ def inner_options(inlined: bool) -> dict[str, Any]:
     return options | {"forceinline": True} if inlined else options
 
 
-def _inner_compiler(*args: object, **keywords: object) -> object:
-    return _inner_compiler_class()(*args, **keywords)
+def _inner_compiler(*args: Any, **keywords: Any) -> object:
+    return _pipeline().InnerCompiler(*args, **keywords)
 
 
-@functools.cache
-def _inner_compiler_class() -> type:
-    """A compiler that neither optimises an inner function nor makes machine code of it.
-
-    Numba would do both, and then again in every caller. Our inner functions only ever run within a kernel, so both are
-    left to the kernel's compilation, which halves the time.
-    """
-
-    class ForLinking(numba.core.codegen.JITCodeLibrary):
-        @property
-        def codegen(self) -> SimpleNamespace:
-            return SimpleNamespace(set_env=lambda name, env: None)
-
-        def _optimize_final_module(self) -> None:
-            pass
-
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-    class InnerCompiler(numba.core.compiler.Compiler):
-        def define_pipelines(self) -> list[object]:
-            self.state.library = ForLinking(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
-            return super().define_pipelines()
-
-    return InnerCompiler
+def _pipeline() -> Any:
+    """The module `pipeline.py`, whose import fails if the internals have changed."""
+    return importlib.import_module("crw_gym.jit.pipeline")
 
 
 @functools.cache
 def are_usable() -> bool:
     """Whether a small kernel compiles with all of the above, and gives the right answer."""
     try:
-        predecessor = inner_dispatcher(lambda n: n - 1, inlined=True)
+        difference = inner_dispatcher(lambda values, n: values[0, -1] * n - values[0, 0], inlined=True)
 
-        def trial(n: int) -> int:
-            return predecessor(numba.uint32(n))
+        def trial(values: Any, n: int) -> int:
+            return difference(values, numba.uint32(n))
 
         trial.__module__ = "trial"  # only our own modules' kernels are cached, and this one must be compiled
-        return kernel_dispatcher(trial)(0) == -1
+        return kernel_dispatcher(trial)(np.array([[7, 2]]), 3) == -1
     except Exception:
         return False
 

@@ -26,6 +26,7 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
+from numba.np.numpy_support import as_dtype
 
 R = TypeVar("R")
 _WORD = ir.IntType(64)
@@ -148,11 +149,18 @@ def _load_field(context: BaseContext, builder: ir.IRBuilder, kind: Record, words
         return builder.trunc(load(0), ir.IntType(1))
     if not isinstance(member, types.Array):
         return builder.bitcast(load(0), context.get_value_type(member))
-    array = context.make_array(member)(context, builder)
     shape = [load(1 + axis) for axis in range(member.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(member.dtype)))]
+    strides = [_WORD(as_dtype(member.dtype).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(load(0), array.data.type)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    model = context.data_model_manager[member]
+    array, place = model.get_value_type()(None), model.get_field_position  # what stays zero says that nobody owns it
+    for value, index in [
+        (builder.inttoptr(load(0), array.type.elements[place("data")]), place("data")),
+        (functools.reduce(builder.mul, shape), place("nitems")),
+        (strides[-1], place("itemsize")),
+        *((length, [place("shape"), axis]) for axis, length in enumerate(shape)),
+        *((stride, [place("strides"), axis]) for axis, stride in enumerate(strides)),
+    ]:
+        array = builder.insert_value(array, value, index)
+    return array

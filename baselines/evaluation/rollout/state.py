@@ -34,7 +34,7 @@ class RolloutState(NamedTuple):
     sums: Array  # (n, 2 + number of counts)
     areas: Array  # (n, m) each queue's length, summed over the last segment
     weights: Array  # (m, 2) the linear and quadratic coefficients that `queue_cost` reads
-    hook: CallLog  # calls the user's cost function, if there is one
+    hook: CallLog | None  # calls the user's cost function, if there is one
     skips_idle_events: bool  # whether to pass over a slot whose one event would complete an activity that is idle
     x: Scratch  # (state size,) the state of the running replication, and after a failure the state at fault
     previous: Scratch  # (state size,) its state one slot earlier, where the general loop needs that
@@ -52,7 +52,7 @@ def cost_and_backlog(state: RolloutState, x: Array) -> tuple[float, int]:
     for i in short_range(0, len(state.area)):
         total += queue_cost(state.weights, i, x[i])
         backlog += x[i]
-    if state.hook.callback:
+    if state.hook is not None:
         for i in short_range(0, len(state.area)):
             state.point[i] = x[i]
         total = state.value[0] if call_user(state.hook, state.point, state.value) else np.nan

@@ -72,6 +72,7 @@ print(bind(total, pairs)(pairs), total(pairs))
 BREAKAGES = {
     "library": "del core.codegen.JITCodeLibrary",
     "pipeline": "del core.compiler.Compiler, core.imputils.iternext_impl",
+    "lowering": "del core.typed_passes.NativeLowering",
     "option": "del next(base for base in core.cpu.CPUTargetOptions.__mro__ if '_nrt' in vars(base))._nrt",
     "cache": "core.dispatcher.Dispatcher._cache = property(lambda self: core.caching.NullCache(), lambda *_: None)",
     "serialising": "del core.compiler.CompileResult._reduce, core.compiler.CompileResult._rebuild",
