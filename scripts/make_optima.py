@@ -14,7 +14,17 @@ from baselines.optimum.store import SHIPPED
 from crw_gym.files import write_atomically
 
 CRISS_CROSS = [f"CrissCross{balance}{traffic}" for traffic in "LMH" for balance in "IB"]
-OTHERS = ["NModel", "ForkJoin", "Downlink2", "OnOff2", "LoadBalancer", "MakeToStock", "RybkoStolyar"]
+OTHERS = [
+    "NModel",
+    "ForkJoin",
+    "Downlink2",
+    "OnOff2",
+    "LoadBalancer",
+    "MakeToStock",
+    "RybkoStolyar",
+    "Bank2",
+    "Polling",
+]
 PROBLEMS = [
     *((name, {"load": rate}) for name in ("Fig11", "Fig11Weighted") for rate in RATES),
     *((name, {}) for name in ["Tandem", *CRISS_CROSS, *OTHERS]),

@@ -56,6 +56,7 @@ def observations(model: Model) -> Iterator[str]:
         "The reward is minus the sum of each queue's length times its holding cost"
         + (", less the cost of each packet that was lost." if network.loss_cost.any() else ".")
         + (" Each activity's own cost is charged too." if network.activity_costs.any() else "")
+        + (" Each packet that is not in service is charged its waiting cost." if network.waiting_cost.any() else "")
     )
     rows = [
         [i, f"the length of `{name}`", f"{network.arrival_rates[i]:.4g}", f"{network.costs[i]:g}"]
@@ -64,7 +65,13 @@ def observations(model: Model) -> Iterator[str]:
     for mode in (mode for mode in network.modes if mode.observed):
         elapsed = ", plus the share of that state that has passed" if mode.kind == "cycle" else ""
         rows.append([len(rows), f"the state of `{mode.name}` as an index into {listing(mode.states)}{elapsed}", "", ""])
+    for j in np.flatnonzero(network.is_held):
+        rows.append([len(rows), f"the servers that `{network.activity_names[j]}` holds", "", ""])
     header = ["Entry", "Meaning", "Arrival rate", "Holding cost"]
+    for title, values in {"Waiting cost": network.waiting_cost, "Abandonment": network.abandonment}.items():
+        if values.any():
+            header.append(title)
+            rows = [[*row, f"{values[k]:g}" if k < len(values) else ""] for k, row in enumerate(rows)]
     yield table(header, rows, numeric=["Entry", *header[2:]])
 
 
@@ -89,6 +96,9 @@ def activities(network: Network) -> Iterator[str]:
     if (network.servers > 1).any():
         servers = zip(network.resource_names, network.servers, strict=True)
         yield f"The numbers of servers are: {', '.join(f'{count} in `{name}`' for name, count in servers)}."
+    if not network.preemptive.all():
+        names = listing(network.resource_names[r] for r in np.flatnonzero(~network.preemptive))
+        yield f"A service at {names} cannot be interrupted. Its server stays busy, whatever the action says."
     if not network.idle.all():
         names = listing(network.resource_names[r] for r in np.flatnonzero(~network.idle))
         yield f"{names} cannot idle. If the action leaves it idle, its first admissible activity runs."

@@ -15,6 +15,7 @@ from crw_gym.controls.table import MAX_CONTROLS
 from crw_gym.env.model import Model
 from crw_gym.network import Network
 from crw_gym.network.bounds import conserved
+from crw_gym.network.completion_rates import is_bound_by_held_servers
 from crw_gym.network.description import load_report
 from crw_gym.network.modes import Mode, Modulated
 from crw_gym.network.structure import UNUSED, column
@@ -47,9 +48,14 @@ def _with_numbers(table: Table, network: Network, columns: Mapping[str, str]) ->
 
 
 def _queues(network: Network) -> Table:
-    columns = {"arrival_rates": "arrival rate", "costs": "cost", "capacity": "capacity"}
+    columns = {"arrival_rates": "arrival rate", "costs": "cost", "waiting_cost": "waiting cost", "capacity": "capacity"}
     columns |= {"abandonment": "abandonment", "loss_cost": "loss cost", "initial": "initial"}
-    return _with_numbers(Table("Queues", ["name"], [[name] for name in network.queue_names]), network, columns)
+    names = network.queue_names
+    table = Table("Queues", ["name"], [[name] for name in names])
+    if network.abandon_to:
+        rows = [[name, names[network.abandon_to[i]] if i in network.abandon_to else ""] for i, name in enumerate(names)]
+        table = Table("Queues", ["name", "abandons to"], rows, text_columns=2)
+    return _with_numbers(table, network, columns)
 
 
 def _activities(network: Network) -> Table:
@@ -62,12 +68,13 @@ def _activities(network: Network) -> Table:
 
 
 def _pools(network: Network) -> Table:
-    """The table of resources that have several servers, or that may not idle."""
+    """The table of resources that have several servers or shifts, may not idle, or are non-preemptive."""
     rows = []
-    for r in np.flatnonzero((network.servers > 1) | ~network.idle):
+    for r in sorted({*np.flatnonzero((network.servers > 1) | ~network.idle | ~network.preemptive), *network.shifts}):
         duty = "routes arrivals" if r in network.dispatchers else "may idle" if network.idle[r] else "cannot idle"
-        rows.append([network.resource_names[r], duty, str(network.servers[r])])
-    return Table("Resources", ["name", "duty", "servers"], rows, text_columns=2)
+        servers = _by_mode(network, network.shifts[r], str) if r in network.shifts else str(network.servers[r])
+        rows.append([network.resource_names[r], duty + ", non-preemptive" * (not network.preemptive[r]), servers])
+    return Table("Resources", ["name", "duty", "servers"], rows, text_columns=3 if network.shifts else 2)
 
 
 def _modes(network: Network) -> Table:
@@ -77,6 +84,8 @@ def _modes(network: Network) -> Table:
 
 def _dynamics(mode: Mode) -> str:
     """How a mode changes, in words: drawn anew in each slot, as a fixed cycle, or as a Markov chain."""
+    if mode.in_periods:
+        return f"a cycle of {len(mode.states):,} periods of length {mode.lengths[0]:g}"
     entries = mode.argument[mode.kind]
     if mode.kind == "draw":
         return f"drawn in each slot: {_distribution(entries)}"
@@ -97,22 +106,25 @@ def _timings(network: Network) -> Table:
 
 def _details(network: Network, timing: Timing) -> Iterator[str]:
     """Yield a phrase for each way in which a timing differs from single events at a constant rate."""
-
-    def by_mode(value: Modulated, show: Callable[..., str]) -> str:
-        mode = network.modes[value.mode]
-        states = ", ".join(f"{show(v)} if {state}" for state, v in zip(mode.states, value.values, strict=True))
-        return f"by {mode.name}: {states}"
-
     if timing.rate.mode >= 0:
-        yield f"rate {by_mode(timing.rate, _number)}"
+        yield f"rate {_by_mode(network, timing.rate, _number)}"
     if timing.batch.mode >= 0:
-        yield f"batch {by_mode(timing.batch, _distribution)}"
+        yield f"batch {_by_mode(network, timing.batch, _distribution)}"
     elif timing.batch != SINGLY:
         yield f"in batches of {_distribution(timing.batch.values[0])}"
     if timing.stages > 1:
         yield f"{timing.stages} stages"
     if len(timing.mix) > 1:
         yield f"{_distribution({_number(k): p for k, p in timing.mix.items()})} times the mean time"
+
+
+def _by_mode(network: Network, value: Modulated, show: Callable[..., str]) -> str:
+    """A value in each state of its mode, in words. Periods are listed in order, without their names."""
+    mode = network.modes[value.mode]
+    if mode.in_periods:
+        return f"by {mode.name}: {_abridged(list(map(show, value.values)))}"
+    states = ", ".join(f"{show(v)} if {state}" for state, v in zip(mode.states, value.values, strict=True))
+    return f"by {mode.name}: {states}"
 
 
 def _distribution(shares: Mapping[str, float] | Mapping[int, float]) -> str:
@@ -161,6 +173,8 @@ def _load(network: Network) -> Iterator[list[str]]:
         yield ["", "Time spent blocked by a full queue is not counted, so the true load may be higher."]
     elif not exact_for_tokens:
         yield ["", "Time spent waiting for tokens is not counted in full, so the true load may be higher."]
+    elif is_bound_by_held_servers(network):
+        yield ["", "A server that cannot be interrupted may outlast its shift or a mode's state, which is not counted."]
     elif estimated:
         yield ["", "The modes have too many joint states to go through."]
     if load >= 1 and not network.overloaded:

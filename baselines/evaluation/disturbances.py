@@ -68,6 +68,7 @@ def _mode_states(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
         for state in (s for s, share in enumerate(mode.chances) if _is_rare(share, share * exits[s])):
             arrivals = np.array([_rise(network, timing, k, state) for timing in network.arrival_timings])
             services = network.most_servers * [_rise(network, timing, k, state) for timing in network.service_timings]
+            services += _extra_servers(network, k, state) * network.mean_completions
             surge = arrivals.clip(0).sum() + services[network.is_dispatched].clip(0).max(initial=0)
             stall = min(-services[~network.is_dispatched].clip(max=0).sum(), network.inflow or math.inf)
             duration = 1 / exits[state]
@@ -75,6 +76,15 @@ def _mode_states(model: Model, mean_queues: Array) -> Iterator[Disturbance]:
             price = _burst_cost(model, mean_queues, duration * (surge + stall), duration) + charges
             name = f"the state {mode.states[state]!r} of {mode.name!r}"
             yield Disturbance(name, float(mode.chances[state] / duration), float(duration), float(price))
+
+
+def _extra_servers(network: Network, mode: int, state: int) -> Array:
+    """Returns (l,): by how many the servers on duty for each activity exceed their mean, in one state of a mode."""
+    extra = np.zeros(len(network.servers))
+    for r, servers in network.shifts.items():
+        if servers.mode == mode:
+            extra[r] = servers.values[state] - servers.mean(network.modes)
+    return extra @ network.sparse_C
 
 
 def _rise(network: Network, timing: Timing, mode: int, state: int) -> float:
@@ -109,8 +119,9 @@ def _routes(network: Network) -> Iterator[Disturbance]:
                 takers = network.takes[[i]].toarray()[0] > 0
                 stay = 1 / (network.mean_completions[takers].max(initial=0) or 1)
                 charge = max(abs(network.activity_costs[takers]).max(initial=0), network.loss_cost[i])
+                waiting = (network.costs[i] + network.waiting_cost[i]) * stay
                 name = f"the route from {network.activity_names[j]!r} to {network.queue_names[i]!r}"
-                yield Disturbance(name, rate, float(stay), float(network.costs[i] * stay + charge * network.event_rate))
+                yield Disturbance(name, rate, float(stay), float(waiting + charge * network.event_rate))
 
 
 def _burst_cost(model: Model, mean_queues: Array, packets: float, duration: float) -> float:
@@ -122,10 +133,11 @@ def _burst_cost(model: Model, mean_queues: Array, packets: float, duration: floa
     # The packets per slot by which a backlog can be worked off, taken as at least about 5% of the inflow.
     spare = network.inflow * (1 / model.load - 1) if 0 < model.load < 0.95 else 0.05 * (network.inflow or 1)
     base, holding = holding_cost(model, usual), 0.0
-    for i in np.argsort(-network.costs, kind="stable")[:_MOST_QUEUES]:
+    for i in np.argsort(-network.costs - network.waiting_cost, kind="stable")[:_MOST_QUEUES]:
         peak, added = usual.copy(), math.ceil(min(packets, max(room[i], 0), 2**30))
         peak[i] += added
-        holding = max(holding, abs(holding_cost(model, peak) - base) * (duration + added / spare))
+        extra = abs(holding_cost(model, peak) - base) + network.waiting_cost[i] * added
+        holding = max(holding, extra * (duration + added / spare))
     # The share of the burst that is lost: all if packets abandon, else the tail of an exponential size.
     overflow = np.where(network.abandonment > 0, 1, np.exp(-room.clip(0) / packets))
     return holding + packets * float((overflow * network.loss_cost).max()) * network.event_rate

@@ -78,6 +78,7 @@ def find_risks(setting: Setting, trace: Trace, counts: Array, slots: int) -> lis
     counted = _CountedRisks(network, tails, counts, slots)
     askable = setting if setting.stack is None else None  # wrappers cannot be put in a state of our choice
     risks = [*counted.blocking(), *counted.refusals(), *counted.abandonment(), *counted.activities(askable)]
+    risks += _waiting(network, tails)
     for name, rate, duration, price in disturbances(model, trace.queue_areas.mean(axis=0) / trace.slots):
         risks.append(Risk(name, price, rate, rate, cluster=2, chance=1 / max(duration, 1)))
     return [*risks, *_penalties(model, tails)] if callable(model.cost_function) else risks
@@ -196,6 +197,20 @@ class _CountedRisks:
             rates = one_slot.controls[:, 0] * self.network.mean_completions
         plausible = estimate * self.slots * np.minimum(rates, 1 / visit) < _ENOUGH
         return (bound * rates * plausible).max(axis=0)
+
+
+def _waiting(network: Network, tails: Tails) -> Iterator[Risk]:
+    """Yields a risk for each queue that charges for waiting, but seldom holds more packets than it has servers.
+
+    An event is one packet that waits for one slot.
+    """
+    for i in np.flatnonzero(network.waiting_cost).tolist():
+        takes, tail = network.takes[[i]].toarray()[0], tails.of_queue(i)
+        level, drain = int(takes @ network.most_servers) + 1, takes @ (network.most_servers * network.mean_completions)
+        if drain and tail.threshold < level <= network.capacity[i]:
+            rate, bound = tail.estimate(level) * (1 + tail.excess), tail.bound(level) * (1 + tail.upper_excess)
+            cluster = (1 + 2 * tail.excess) ** 2 / min(drain, 1)
+            yield Risk(f"waiting in {network.queue_names[i]!r}", float(network.waiting_cost[i]), rate, bound, cluster)
 
 
 def _penalties(model: Model, tails: Tails) -> Iterator[Risk]:

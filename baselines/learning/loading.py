@@ -88,4 +88,5 @@ def _parameters_besides_arrivals(network: Network) -> list[object]:
 
     The rates of a dispatcher's activities are left out, because they are the rates of the arrivals that it routes.
     """
-    return [network.service_rates[~network.is_dispatched].tolist(), network.costs.tolist(), network.mix]
+    costs = network.costs.tolist(), network.waiting_cost.tolist()
+    return [network.service_rates[~network.is_dispatched].tolist(), *costs, network.mix]

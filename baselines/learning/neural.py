@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.environments import EnvLike
 from baselines.environments.layers import choice_counts
-from baselines.learning.inputs import Inputs
+from baselines.learning.inputs import Inputs, segment_value
 from baselines.learning.saved import LearnedPolicy
 from baselines.policy.base import Rule
 from baselines.policy.maxweight import PerturbedMaxWeight
@@ -19,7 +19,7 @@ from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model
 from crw_gym.jit import BLOCK_WIDTH, Index, Scratch, affine_block, inline, method, scratch, short_range, signed
 from crw_gym.law.distributions import uniform
-from crw_gym.law.modes import observed_value
+from crw_gym.law.modes import observe_extensions
 from crw_gym.law.state import CYCLE, Extensions, Law
 
 WIDTH = BLOCK_WIDTH
@@ -63,26 +63,26 @@ def _activate(block: Array, tanh: bool) -> None:
 
 @inline
 def _copy_observation(extensions: Extensions | None, x: Array, inputs: Array, num_queues: int) -> None:
-    """Write the observation itself to `inputs`: the queue lengths, and then the observed modes."""
+    """Write the observation itself to `inputs`."""
     for i in short_range(0, num_queues):
         inputs[i] = x[i]
-    if extensions is not None:
-        for place in range(len(extensions.modes.observed)):
-            inputs[num_queues + place] = observed_value(extensions.modes, x, extensions.modes.observed[place])
+    observe_extensions(extensions, x, inputs, num_queues)
 
 
 @inline
-def _encode_modes(extensions: Extensions | None, x: Array, inputs: Array, first: int) -> None:
-    """Write the one-hot codes of the observed modes to `inputs[first:]`, as `Inputs` does outside compiled code."""
+def _encode_extensions(extensions: Extensions | None, x: Array, inputs: Array, first: int) -> None:
+    """Write the inputs for modes and held servers to `inputs[first:]`, as `Inputs` does outside compiled code."""
     if extensions is not None:
         for k in short_range(first, len(inputs)):
             inputs[k] = 0
         for k in extensions.modes.observed:
-            value, width = observed_value(extensions.modes, x, k), 1 + (extensions.modes.kind[k] == CYCLE)
+            (value, count), width = segment_value(extensions.modes, x, k), 1 + (extensions.modes.kind[k] == CYCLE)
             place = first + width * signed(value)
             inputs[place + width - 1] = value - signed(value)
             inputs[place] = 1
-            first += width * extensions.modes.states[k]
+            first += width * count
+        for n in short_range(0, len(extensions.staffing.activities)):
+            inputs[first + n] = math.log1p(x[extensions.staffing.first_held + n])
 
 
 @inline
@@ -149,7 +149,7 @@ class NeuralRule(NamedTuple):
         if self.plain_inputs:
             _copy_observation(law.extensions, x, inputs, law.num_queues)
         else:
-            _encode_modes(law.extensions, x, inputs, law.num_queues)
+            _encode_extensions(law.extensions, x, inputs, law.num_queues)
         for k in short_range(0, len(inputs)):
             stale |= self.last_inputs[k] != inputs[k]
             self.last_inputs[k] = inputs[k]
@@ -207,7 +207,9 @@ class NeuralPolicy(LearnedPolicy):
         self._plain_inputs = general and bool(arrays["plain_inputs"])
         modes = int(Inputs(network).starts[-1])
         hidden = [checks.whole("A layer's size", size, 1) for size in arrays.get("hidden", [WIDTH, WIDTH])]
-        inputs = model.observation_size if self._plain_inputs else network.num_queues + modes
+        inputs = (
+            model.observation_size if self._plain_inputs else network.num_queues + modes + int(network.is_held.sum())
+        )
         self._sizes = [inputs, *hidden, self._own.mask_size or network.num_activities]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["masked", *["radius"] * guarded], ())
         if general:

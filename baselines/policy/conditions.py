@@ -196,6 +196,8 @@ def beyond_the_drift(network: Network) -> list[str]:
         "abandonment": network.abandonment.any(),
         "activity costs": network.activity_costs.any(),
         "resources that cannot idle": not network.idle.all(),
+        "non-preemptive resources": network.is_held.any(),
+        "waiting costs": network.waiting_cost.any(),
     }
     return [feature for feature, is_used in used.items() if is_used]
 

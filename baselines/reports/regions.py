@@ -37,7 +37,8 @@ def plot_decisions(
 ) -> Figure:
     """Draw what each agent does over the lengths of two queues, or of one.
 
-    Each agent gets a panel, in which a state is coloured by the activities that run there.
+    Each agent gets a panel, in which a state is coloured by the activities that run there. Where a resource is
+    non-preemptive, the panel shows what the agent starts while all its servers are free.
 
     Args:
         agents: A mapping from each panel's title to its agent, which may be of any kind that `evaluate` takes.
@@ -135,12 +136,12 @@ def _held_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int],
 def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Array:
     """The controls, of shape (states, activities), that run once the agent's actions have been made admissible.
 
-    The modes are set only in the observation, because no mode changes which controls are admissible.
+    `held` has the observed modes. No server is in the middle of a service.
     """
+    rest = np.append(held, np.zeros(model.network.is_held.sum()))
     engine = Engine(model, len(states), keep_controls=True)
-    engine.restart(slice(None), 0, states)
+    engine.rows.x[:] = model.states_of(np.hstack([states, np.tile(rest, (len(states), 1))]))
     obs, masks = engine.observe()
-    obs[:, states.shape[1] :] = held
     act = Actor(for_plain_observations(agent, model), len(states))
     engine.load(act(obs, masks.view(np.bool_) if masks.size else None))
     engine.step()

@@ -18,7 +18,7 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     The observation space is the same :class:`gymnasium.spaces.Graph` for every network, so with ``actions="scores"``
     one policy can play them all. The graph follows a network or a load that ``reset`` changes.
 
-    ``nodes`` is a ``float32`` array of shape ``(m + l + r, 15)``: the m queues, the l activities and the r resources,
+    ``nodes`` is a ``float32`` array of shape ``(m + l + r, 19)``: the m queues, the l activities and the r resources,
     each in the network's order. ``NODE_FEATURES`` names the columns. One that does not apply to a node is 0.
 
     - ``is_queue``, ``is_activity``, ``is_resource``: 1 for the node's kind.
@@ -33,16 +33,21 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     - ``has_capacity``, ``capacity``: 1 if a queue is finite, and then the most packets that it holds.
     - ``abandonment``: the chance per slot that a waiting packet leaves.
     - ``loss_cost``: the charge for a lost packet.
-    - ``servers``: the servers of a resource, or the most that can run an activity.
+    - ``servers``: the servers of a resource in its largest shift, or the most that can run an activity.
     - ``non_idling``: 1 for a resource that must run an activity if it can.
+    - ``waiting_cost``: a queue's cost per slot for each packet that is not in service.
+    - ``on_duty``: the servers of a resource in the present shift.
+    - ``non_preemptive``: 1 for a resource, and for each of its activities, whose services cannot be interrupted.
+    - ``held``: the servers that are in the middle of such a service of an activity.
 
     ``edge_links`` is an ``int64`` array of shape ``(e, 2)``, with each edge's source and target. ``edges`` is a
-    ``float32`` array of shape ``(e, 6)``, whose columns ``EDGE_FEATURES`` names. Each edge has one entry that is not 0,
+    ``float32`` array of shape ``(e, 8)``, whose columns ``EDGE_FEATURES`` names. Each edge has one entry that is not 0,
     and a twin in the other direction.
 
     - A queue ``is_taken_by`` an activity, which ``takes_from`` it: the packets per completion.
     - An activity ``feeds`` a queue, which ``is_fed_by`` it: the mean packets per completion, such as a routing share.
     - A resource ``runs`` an activity, which ``is_run_by`` it: 1.
+    - A queue's packets may abandon for another queue. It then ``abandons_to`` that, which ``is_joined_from`` it: 1.
 
     Args:
         env: An environment from ``gym.make``, or one from ``gym.make_vec``. The latter gives a vector wrapper, whose

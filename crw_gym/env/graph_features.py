@@ -17,9 +17,20 @@ Graphs = tuple[GraphInstance, ...]  # Gymnasium's batch of graphs
 NODE_FEATURES = (
     *("is_queue", "is_activity", "is_resource", "length", "cost", "rate", "batch", "mean_rate", "variability"),
     *("has_capacity", "capacity", "abandonment", "loss_cost", "servers", "non_idling"),
+    *("waiting_cost", "on_duty", "non_preemptive", "held"),
 )
-EDGE_FEATURES = ("is_taken_by", "takes_from", "feeds", "is_fed_by", "runs", "is_run_by")
+EDGE_FEATURES = (
+    "is_taken_by",
+    "takes_from",
+    "feeds",
+    "is_fed_by",
+    "runs",
+    "is_run_by",
+    "abandons_to",
+    "is_joined_from",
+)
 _LENGTH, _COST, _RATE, _BATCH = map(NODE_FEATURES.index, ("length", "cost", "rate", "batch"))
+_ON_DUTY, _HELD = map(NODE_FEATURES.index, ("on_duty", "held"))
 
 
 def graph_space() -> Graph:
@@ -38,6 +49,9 @@ class GraphFeatures:
         self._timed = slice(len(timings))
         self._chances = _ByMode(network, [_chance(network, timing) for timing in timings])
         self._batches = _ByMode(network, [_batch(network, timing) for timing in timings])
+        self._holding = network.num_queues + np.flatnonzero(network.is_held)  # the nodes that can hold servers
+        self._on_shifts = len(timings) + np.array(list(network.shifts), np.int64)
+        self._on_duty = _ByMode(network, list(network.shifts.values())) if network.shifts else None
         self._has_modes = any(mode.observed for mode in network.modes)
         self._nodes = _constant_features(network)
         if not self._has_modes:
@@ -61,6 +75,10 @@ class GraphFeatures:
         nodes[..., :m, _LENGTH] = observations[..., :m]
         if self._has_modes:
             self._write_rates(nodes, observations)
+        if self._on_duty:
+            nodes[..., self._on_shifts, _ON_DUTY] = self._on_duty.at(observations.astype(np.int64))
+        if len(self._holding):
+            nodes[..., self._holding, _HELD] = observations[..., -len(self._holding) :]
 
     def _write_rates(self, nodes: Array, observations: Array) -> None:
         states = observations.astype(np.int64)  # this drops the share of a cycle's state that has passed
@@ -105,7 +123,7 @@ def _variability(timing: Timing) -> float:
 
 
 def _constant_features(network: Network) -> Array:
-    """(nodes, features), with zeros for the length, the rate and the batch."""
+    """(nodes, features), with zeros for the length, the rate, the batch and the held servers."""
     is_capped = np.isfinite(network.capacity)
     queues = _rows(
         network.num_queues,
@@ -117,6 +135,7 @@ def _constant_features(network: Network) -> Array:
         capacity=np.where(is_capped, network.capacity, 0),
         abandonment=network.abandonment / network.event_rate,
         loss_cost=network.loss_cost * network.event_rate,
+        waiting_cost=network.waiting_cost,
     )
     activities = _rows(
         network.num_activities,
@@ -125,8 +144,16 @@ def _constant_features(network: Network) -> Array:
         mean_rate=network.mean_completions,
         variability=[_variability(timing) for timing in network.service_timings],
         servers=network.most_servers,
+        non_preemptive=network.is_held,
     )
-    resources = _rows(len(network.servers), is_resource=1, servers=network.servers, non_idling=~network.idle)
+    resources = _rows(
+        len(network.servers),
+        is_resource=1,
+        servers=network.servers,
+        non_idling=~network.idle,
+        on_duty=network.servers,
+        non_preemptive=~network.preemptive,
+    )
     return np.vstack([queues, activities, resources])
 
 
@@ -141,16 +168,17 @@ def _edges(network: Network) -> tuple[Array, Array]:
     """The (edges, features) and the (edges, 2) sources and targets. Each relation has an edge in both directions."""
     first_activity, first_resource = network.num_queues, network.num_queues + network.num_activities
     relations = [
-        (network.takes, 0, "is_taken_by", "takes_from"),
-        (network.feeds, 0, "is_fed_by", "feeds"),
-        (network.sparse_C, first_resource, "runs", "is_run_by"),
+        (network.takes, 0, first_activity, "is_taken_by", "takes_from"),
+        (network.feeds, 0, first_activity, "is_fed_by", "feeds"),
+        (network.sparse_C, first_resource, first_activity, "runs", "is_run_by"),
+        (network.transfers.maximum(0), 0, 0, "is_joined_from", "abandons_to"),
     ]
     edges, links = [], []
-    for matrix, first_row, to_activity, from_activity in relations:
+    for matrix, first_row, first_column, to_column, from_column in relations:
         entries = matrix.tocoo(copy=True)
         entries.eliminate_zeros()
-        pairs = np.column_stack([first_row + entries.row, first_activity + entries.col])
-        for name, ends in ((to_activity, pairs), (from_activity, pairs[:, ::-1])):
+        pairs = np.column_stack([first_row + entries.row, first_column + entries.col])
+        for name, ends in ((to_column, pairs), (from_column, pairs[:, ::-1])):
             edges.append(np.outer(entries.data, np.array(EDGE_FEATURES) == name))
             links.append(ends)
     return np.vstack(edges, dtype=np.float32), np.vstack(links, dtype=np.int64)

@@ -46,7 +46,10 @@ class Layout:
         self._halves = cells * CELL / 2
         self._place(network, self._columns(network))
         self.lines = [Line(spot + _ARRIVING, -1, True) for spot in self.queues[network.arrival_rates > 0]]
-        self.lines += [Line(spot + _ABANDONING, -1, True) for spot in self.queues[network.abandonment > 0]]
+        for i in np.flatnonzero(network.abandonment).tolist():
+            to = network.abandon_to.get(i)
+            points = self.queues[i] + _ABANDONING if to is None else _arc(self.queues[i], self.queues[to])
+            self.lines.append(Line(points, -1, True))
         for j in range(size):
             self.lines += self._lines(j, leaves=not self._targets[j] or None in network.routing.get(j, {}))
 
@@ -56,7 +59,7 @@ class Layout:
         A re-entrant network, whose packets come back to a station, gets one column per station instead.
         """
         m, single = network.num_queues, np.diff(network.sparse_C.indptr) == 1
-        graph = sparse.csr_matrix(network.takes @ network.feeds.T)
+        graph = sparse.csr_matrix(network.takes @ network.feeds.T + network.transfers.maximum(0).T)
         entries = (network.arrival_rates > 0) | (network.feeds @ (network.takes.sum(axis=0) == 0) > 0)
         roots = np.flatnonzero(entries) if entries.any() else 0
         depth = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
@@ -144,3 +147,11 @@ def _curve(*handles: Array, trim: bool = True) -> Array:
     t = np.linspace(0, 1, 48)[:, None]
     points = (np.array([1, 3, 3, 1]) * t ** np.arange(4) * (1 - t) ** np.arange(3, -1, -1)) @ np.array(handles)
     return points[np.hypot(*(points - handles[-1]).T) > RADIUS + 0.02] if trim else points
+
+
+def _arc(start: Array, end: Array) -> Array:
+    """Return the points of an arc between the rims of two queues, which bends to the right of its direction."""
+    along = (end - start) / np.hypot(*(end - start))
+    bend = 0.75 * np.array([along[1], -along[0]])
+    points = _curve(start, start + bend + 0.2 * along, end + bend - 0.2 * along, end)
+    return points[np.hypot(*(points - start).T) > RADIUS]

@@ -5,7 +5,7 @@ An activity is a row of squares, one for each resource that it shares. A resourc
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -138,13 +138,13 @@ class Picture:
             above = spot + np.array([-CELL / 2 * long, CELL - 0.01])
             self._names.append(self._label(above, "", 7, ha="left" if long else "center"))
 
-    def _legend(self, u: Array, modes: Iterable[int]) -> list[str]:
+    def _legend(self, u: Array, modes: Sequence[int]) -> list[str]:
         """Return the legend's entries: the busy servers of each resource, and the state of each observed mode."""
-        names, usage = self.network.resource_names, text.usage(self.network, u, self._resources)
+        names, usage = self.network.resource_names, text.usage(self.network, u, self._resources, modes)
         resources = [f"{_short(names[r])}: {busy}" for r, busy in zip(self._resources, usage, strict=True)]
         return resources + [_short(mode, 40) for mode in text.observed(self.network, modes)[:_MOST_KEYS]]
 
-    def update(self, x: Array, u: Array, slot: int, modes: Iterable[int]) -> None:
+    def update(self, x: Array, u: Array, slot: int, modes: Sequence[int]) -> None:
         """Show the (m,) queue lengths x, the (l,) control u, the slot's number and the state of every mode."""
         network, running = self.network, np.append(u, 0)[self._owners] > 0  # arrivals have the owner -1
         colours, thickness, full = np.where(running, _RUNNING, _IDLE), max(self._inches, 0.3), x >= network.capacity

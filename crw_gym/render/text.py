@@ -1,6 +1,6 @@
 """Describes a network and its state as text, for the "ansi" render mode, the picture's labels and `describe`."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,8 +27,10 @@ def _packets(network: Network, amounts: Matrix, j: int) -> list[str]:
 
 
 def notable_resources(network: Network) -> Array:
-    """Return the numbers of the resources worth showing: those that are shared, are pools or are non-idling."""
-    return np.flatnonzero((network.sparse_C.sum(axis=1) > 1) | (network.servers > 1) | ~network.idle)
+    """Return the numbers of the resources worth showing: all but the plain single servers of one activity."""
+    notable = (network.sparse_C.sum(axis=1) > 1) | (network.servers > 1) | ~network.idle | ~network.preemptive
+    notable[list(network.shifts)] = True
+    return np.flatnonzero(notable)
 
 
 def lengths(network: Network, x: Array) -> list[str]:
@@ -37,18 +39,27 @@ def lengths(network: Network, x: Array) -> list[str]:
     return [f"{length}/{capacity:.0f}" if capacity < np.inf else str(length) for length, capacity in pairs]
 
 
-def usage(network: Network, u: Array, resources: Array) -> list[str]:
-    """Write how many servers of each of these resources are busy under the control u, as in "2/3 busy"."""
-    busy = network.sparse_C @ u.astype(np.int64)
-    return [f"{busy[r]}/{network.servers[r]} busy{'' if network.idle[r] else ', never idles'}" for r in resources]
+def usage(network: Network, u: Array, resources: Array, states: Sequence[int]) -> list[str]:
+    """Write how many servers of each of these resources are busy under the control u, as in "2/3 busy".
+
+    The second number is the servers on duty, given the state of every mode. Held servers can exceed it.
+    """
+    busy, texts = network.sparse_C @ u.astype(np.int64), []
+    for r in resources.tolist():
+        shifts = network.shifts.get(r) if len(states) else None
+        on_duty = shifts.values[states[shifts.mode]] if shifts else network.servers[r]
+        notes = ", never idles" * (not network.idle[r]) + ", non-preemptive" * (not network.preemptive[r])
+        texts.append(f"{busy[r]}/{on_duty} busy{notes}")
+    return texts
 
 
-def observed(network: Network, states: Iterable[int]) -> list[str]:
+def observed(network: Network, states: Sequence[int]) -> list[str]:
     """Write each observed mode with its state, given the state of every mode."""
-    return [f"{mode.name}: {mode.states[k]}" for mode, k in zip(network.modes, states, strict=False) if mode.observed]
+    pairs = zip(network.modes, states, strict=False)
+    return [f"{mode.name}: {'period ' * mode.in_periods}{mode.states[k]}" for mode, k in pairs if mode.observed]
 
 
-def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int]) -> str:
+def as_text(network: Network, x: Array, u: Array, slot: int, modes: Sequence[int]) -> str:
     """Write a frame: the observed modes, a bar for each queue, the activities and the resources.
 
     x (m,) has the queue lengths and u (l,) the last control. A star marks the activities that ran.
@@ -62,7 +73,7 @@ def as_text(network: Network, x: Array, u: Array, slot: int, modes: Iterable[int
     for name, route, count, most in zip(network.activity_names, routes(network), u, network.most_servers, strict=True):
         servers = f" (x{count})" if count and most > 1 else ""
         lines.append(f"{'*' if count else ' '} {name:<{width}} {route}{servers}")
-    for r, text in zip(resources, usage(network, u, resources), strict=True):
+    for r, text in zip(resources, usage(network, u, resources, modes), strict=True):
         activities = ", ".join(network.activity_names[j] for j in column(members, r))
         lines.append(f"  {network.resource_names[r]:<{width}} {text}: {activities}")
     return "\n".join(lines) + "\n"

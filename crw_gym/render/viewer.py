@@ -32,7 +32,7 @@ class Viewer:
         if self.mode is None:
             warnings.warn("render() needs a mode: gym.make(..., render_mode='rgb_array').", stacklevel=3)
             return None
-        u = u * (slot > 0)  # nothing has run yet in a new episode
+        u, modes = u * (slot > 0), list(modes)  # nothing has run yet in a new episode
         if self.mode == "ansi":
             return as_text(self.network, x, u, slot, modes)
         if self._picture is None:

@@ -14,7 +14,8 @@ def needless_idling(model: Model) -> Array:
     """
     network = model.network
     plain = (model.encoding, model.law_name, model.cost_function) == ("resource", "buffered", "linear")
-    plain &= network.events == "exclusive" and not network.used("servers", "capacity", "abandonment", "activity_costs")
+    plain &= network.events == "exclusive" and not network.shifts
+    plain &= not network.used("servers", "capacity", "abandonment", "activity_costs", "preemptive", "waiting_cost")
     one_way = (network.takes.sum(axis=0) == 1).all() and (network.takes.sum(axis=1) == 1).all()
     if not (plain and one_way and (network.costs @ network.mean_B <= 1e-12).all()):
         return np.zeros(0, np.int64)

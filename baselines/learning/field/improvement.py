@@ -24,9 +24,13 @@ _STEP = 1e-5  # of the finite differences
 
 
 def improvable(model: Model) -> bool:
-    """Whether the network is small enough to compare all its controls in each state, and has no modes."""
+    """Whether the network is small enough to compare all its controls in each state, and shows only its queues."""
     listed = model.coding.listed
-    return not model.network.modes and listed is not None and len(listed.parent) <= _MAX_CONTROLS
+    return (
+        not (model.network.modes or model.network.is_held.any())
+        and listed is not None
+        and len(listed.parent) <= _MAX_CONTROLS
+    )
 
 
 def fit_around(field: LearnedField, runs: Array, random: np.random.Generator) -> ValueFunction:

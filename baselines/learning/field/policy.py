@@ -6,6 +6,7 @@ While the total backlog is at most `radius`, the weights are
 
 but none is below its `floor`. The `near` terms tell an empty queue from a short one, and the `far` terms weigh long
 queues. For each state s of each observed mode, φ_s holds an indicator and the share of that state that has passed.
+The packets of held servers do not count in x_k, since no decision can affect them.
 Between one and two radii the field is blended linearly into μ(x) = x - targets, so beyond two it is perturbed
 MaxWeight. Theorem 4.1 constrains a field only at large backlogs, so both of its conditions hold for all parameters.
 """
@@ -15,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.environments import EnvLike, model_of
+from baselines.learning.inputs import segment_value, segments
 from baselines.learning.saved import LearnedPolicy
 from baselines.policy.field_policy import FieldPolicy
 from baselines.policy.paper_fields import EVERYTHING
 from crw_gym import Network
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Scratch, inline, method, scratch, signed
-from crw_gym.law.modes import observed_value
+from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, scratch, signed
 from crw_gym.law.state import Modes
 
 KNEE = 2.0  # the queue length at which a `near` term has half of its full size
@@ -39,6 +40,7 @@ class BlendedField(NamedTuple):
     targets: Array  # (m,)
     radius: float
     modes: Modes | None
+    in_service: Sparse | None  # column k has the packets of queue k that a held server has, by position in x
     base: float  # no weight is above this plus `slope` times the backlog
     slope: float
     depends_on: int
@@ -86,9 +88,20 @@ def _raw_weights(field: BlendedField, x: Array, mu: Array) -> None:
     for i in range(len(mu)):
         mu[i] = field.bias[i]
     for k in range(len(mu)):
-        if x[k]:
-            _add_queue(field, k, x[k] / (x[k] + KNEE), float(x[k]), mu)
+        length = _not_held(field.in_service, x, k)
+        if length:
+            _add_queue(field, k, length / (length + KNEE), length, mu)
     _add_modes(field, field.modes, x, mu)
+
+
+@inline
+def _not_held(in_service: Sparse | None, x: Array, k: int) -> float:
+    """The packets in queue k that no held server has."""
+    length = float(x[k])
+    if in_service is not None:
+        for entry in column(in_service, k):
+            length -= in_service.value[entry] * x[in_service.row[entry]]
+    return length
 
 
 @inline
@@ -96,8 +109,8 @@ def _add_modes(field: BlendedField, modes: Modes | None, x: Array, mu: Array) ->
     if modes is not None:
         first = 0
         for k in modes.observed[: len(field.modal)]:
-            value = observed_value(modes, x, k)  # the state's index, plus the share of it that has passed
-            state, first = first + signed(value), first + modes.states[k]
+            value, count = segment_value(modes, x, k)
+            state, first = first + signed(value), first + count
             for i in range(len(mu)):
                 mu[i] += field.modal[state, 0, i] + field.modal[state, 1, i] * (value - signed(value))
 
@@ -113,8 +126,8 @@ def _blend(field: BlendedField, i: int, raw: float, length: float, backlog: floa
 
 
 def observed_states(network: Network) -> int:
-    """The number of states of all observed modes together."""
-    return sum(len(mode.states) for mode in network.modes if mode.observed)
+    """The number of states of all observed modes together, as a learner sees them."""
+    return sum(segments(len(mode.states)) for mode in network.modes if mode.observed)
 
 
 class LearnedField(FieldPolicy, LearnedPolicy):
@@ -154,9 +167,14 @@ class LearnedField(FieldPolicy, LearnedPolicy):
             + abs(parameters["targets"])
             + parameters["floor"].clip(0)
         )
+        in_service = None
+        if extensions and model.network.is_held.any():
+            takers = Sparse.of(model.network.takes.multiply(model.network.is_held).T)
+            in_service = takers._replace(row=extensions.staffing.held_at[takers.row].astype(Index))
         field = BlendedField(
             **parameters,
             modes=extensions and extensions.modes,
+            in_service=in_service,
             base=float(base.max()),
             slope=1 + float(abs(parameters["far"]).max()),
             depends_on=EVERYTHING,

@@ -3,12 +3,13 @@
 What decides a control is each activity's gain, -μ·B̄_j, and one weight μ_i enters several gains. So the search moves
 gains, and maps them back to weights. A gain responds to the queues near its activity, with one coefficient for each
 such pair of activity and queue, plus one shared by all pairs that are related in the same way. It also responds to the
-observed modes on which its rate, or the arrival rate of its queue, depends.
+observed modes on which its rate, its servers, or the arrival rate of its queue depend.
 """
 
 import numpy as np
 from scipy import sparse
 
+from baselines.learning.inputs import segments
 from baselines.policy.maxweight import stock_targets
 from crw_gym import Network
 from crw_gym.checks import Array
@@ -25,7 +26,8 @@ class FieldSpace:
 
     def __init__(self, network: Network, backlog: float) -> None:
         self.network, m = network, network.num_queues
-        self.length = max(1.0, backlog / m)
+        held = network.servers @ ~network.preemptive  # the field does not see the packets that these servers have
+        self.length = max(1.0, (backlog - held) / m)
         self.radius = max(100.0, 15 * backlog)
         source, target = network.takes.toarray().T, network.feeds.toarray().T  # (l, m)
         rates = np.maximum(network.mean_completions, 1e-9)
@@ -81,7 +83,7 @@ class FieldSpace:
                 gains.append((np.where(makes[:, 0], 1.0, 3.0), nothing, far))
         starts = [self._weights(*gain) for gain in gains]
         if network.extended:  # the cμ rule, with the cost of abandonment; and the shortest service first
-            price = network.costs + network.abandonment * network.loss_cost
+            price = network.costs + network.waiting_cost + network.abandonment * network.loss_cost
             slowness = 1 / np.maximum(source.T @ (self.rates * network.most_servers), 1e-9)
             for weights in (
                 price,
@@ -127,9 +129,10 @@ def _modal_entries(network: Network) -> Array:
     blocks = [np.zeros((0, 2, network.num_activities), np.bool_)]
     for k, mode in enumerate(network.modes):
         if mode.observed:
-            block = np.zeros((len(mode.states), 2, network.num_activities), np.bool_)
+            block = np.zeros((segments(len(mode.states)), 2, network.num_activities), np.bool_)
             fed = np.array([timing.rate.mode == k for timing in network.arrival_timings]) @ network.takes > 0
             own = fed | [k in (timing.rate.mode, timing.batch.mode) for timing in network.service_timings]
+            own |= network.C[[r for r, servers in network.shifts.items() if servers.mode == k]].any(axis=0)
             block[1:, 0] = own | (network.num_activities <= 6)
             block[:, 1] = block[-1, 0] & (mode.kind == "cycle")
             blocks.append(block)
