@@ -42,12 +42,13 @@ class CRWEnv(NetworkEnv, gym.Env[Array, Any]):
     .. rubric:: Observation space
 
     A `float32` vector with the m queue lengths, and then one entry for each observed mode. That entry is the index of
-    the mode's state, plus for a cycle the fraction of that state that has passed.
+    the mode's state, plus for a cycle the fraction of that state that has passed. Last come the servers that each
+    activity of a non-preemptive resource holds.
 
     .. rubric:: Rewards
 
     The reward is minus the holding cost of the new state, which is `costs · Q(t+1)` by default, and minus any charges
-    for activities and lost packets.
+    for activities, waiting packets and lost packets.
 
     .. rubric:: Starting state
 

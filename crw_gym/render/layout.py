@@ -93,6 +93,8 @@ class Layout:
         for j, (sources, targets) in enumerate(zip(self._sources, self._targets, strict=True)):
             x, row = max(cells[sources].tolist()) if sources else min(cells[targets].tolist(), default=(0, height - 1))
             back = not sources or (bool(targets) and all(cells[i, 0] == x - 1 for i in targets))
+            # An activity that gives its token back stands between the job's queue and the token's.
+            back |= bool(targets) and set(targets) < set(sources) and cells[sources, 0].min() == x - 1
             gap = x - 0.5 if back else x + 0.5
             ends = cells[sources + targets]
             near = [end_y for end_x, end_y in ends if abs(end_x - gap) < 1 and end_y // height == row // height]
