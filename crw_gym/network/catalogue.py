@@ -302,9 +302,9 @@ def polling() -> Network:
     """A polling system: one machine makes three products in turn, with a set-up between them, in continuous time.
 
     A token says which product the machine is set up for. The agent may make that product, wait, or start the set-up for
-    the next. A job takes one unit of time on average and a set-up two, and the jobs alone take 70% of the time. So the
-    machine is unstable with a set-up for every four jobs. Holding a job costs 4, 2 or 1, which tempts an agent to move
-    on too early.
+    the next. A job and a set-up each take one unit of time on average, and the jobs alone take 70% of the time. So the
+    machine is unstable with a set-up for every two jobs. Holding a job costs 16, 4 or 1, so it does not pay to empty
+    every queue before moving on.
 
     Source: designed for crw-gym.
     """
@@ -313,8 +313,7 @@ def polling() -> Network:
         np.block([[-unit, 0 * unit], [-unit, next_product - unit]]),
         np.ones((1, 6)),
         [0.15, 0.25, 0.3, 0, 0, 0],
-        service_rates=[1, 1, 1, 0.5, 0.5, 0.5],
-        costs=[4, 2, 1, 0, 0, 0],
+        costs=[16, 4, 1, 0, 0, 0],
         routing={k: {3 + k: 1} for k in range(3)},  # making a product gives the token back
         initial=[0, 0, 0, 1, 0, 0],
         events="exclusive",
