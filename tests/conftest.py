@@ -32,6 +32,13 @@ def pytest_configure(config):
             shutil.rmtree(CACHE / solved, ignore_errors=True)
 
 
+@pytest.fixture(autouse=True)
+def short_search_for_thresholds(request, monkeypatch):
+    """Every benchmark of an unknown network tunes thresholds, so only slow tests give that its whole budget."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("baselines.agents.thresholds.search.WORK", 5e8)
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs the command in this process, and gives its status, standard output and standard error."""

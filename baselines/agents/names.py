@@ -11,12 +11,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from baselines.agents.fluid import tuned_fluid
+from baselines.agents.thresholds.shipped import threshold_tuned
 from baselines.agents.tuning import THETAS, tuned, tuned_perturbed
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_shipped
 from baselines.optimum.solver import solve
 from baselines.policy.classic import CMu, LongestQueue, Priority, Random
+from baselines.policy.cmu_theta import CMuTheta
 from baselines.policy.maxweight import HMaxWeight, MaxWeight, MuMaxWeight, PerturbedMaxWeight
 from crw_gym import checks
 
@@ -46,6 +48,8 @@ AGENTS: dict[str, tuple[Callable[..., Agent], str]] = {
     "mu-maxweight-fluid": (partial(tuned_fluid, "mu-maxweight-fluid"), "tuned, with the fluid value function as h0"),
     "priority": (Priority, "a fixed order; by default the last activity first"),
     "cmu": (CMu, "priority by cost times service rate"),
+    "cmu-theta": (CMuTheta, "cmu divided by the rate of abandonment"),
+    "threshold-tuned": (threshold_tuned, "a priority order with the best thresholds found"),
     "longest-queue": (LongestQueue, "serves the longest queues"),
     "random": (Random, "a random admissible control"),
     "trained-field": (lambda env: load_shipped("trained-field", model_of(env)), "the shipped learned field"),

@@ -22,6 +22,7 @@ from baselines.optimum.table_policy import TablePolicy
 from baselines.policy.base import Policy
 from baselines.policy.classic import CMu, LongestQueue, Priority, Random
 from baselines.policy.field_policy import FieldPolicy
+from baselines.policy.threshold import ThresholdPolicy
 from crw_gym import checks
 
 MODEL_FREE, MODEL_BASED, NOT_STATED = TRACKS = ("model-free", "model-based", "not stated")
@@ -39,6 +40,7 @@ _STRUCTURE = Label(track=MODEL_FREE, uses="the network's structure, but no rates
 _EXPERIENCE = Label(track=MODEL_FREE, uses="observations, rewards and at most the action masks")
 _RATES = Label(track=MODEL_BASED, uses="the rates and the routing")
 _TUNED = Label(track=MODEL_BASED, uses="the rates and the routing, with settings tuned by simulating the model")
+_THRESHOLDS = Label(track=MODEL_BASED, uses="a priority order and thresholds, tuned by simulating the model")
 _OPTIMAL = Label(track=MODEL_BASED, uses="the transition law, in dynamic programming")
 _FIELD = Label(track=MODEL_BASED, uses="the transition law in training, and the rates and the routing to act")
 _PPO = Label(
@@ -53,7 +55,8 @@ _OWN_RULE = Label(track=MODEL_BASED, uses="a rule or an order that was written f
 
 _BY_NAME = {
     **dict.fromkeys(["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"], _RATES),
-    **dict.fromkeys(["perturbed-maxweight", "cmu"], _RATES),
+    **dict.fromkeys(["perturbed-maxweight", "cmu", "cmu-theta"], _RATES),
+    "threshold-tuned": _THRESHOLDS,
     **{f"{family}maxweight-tuned": _TUNED for family in ("", "h-", "mu-", "perturbed-")},
     **dict.fromkeys(["h-maxweight-fluid", "mu-maxweight-fluid"], _TUNED),
     **dict.fromkeys(["priority", "longest-queue", "random"], _STRUCTURE),
@@ -68,6 +71,7 @@ _BY_CLASS = [
     (TablePolicy, _OPTIMAL),
     (FieldPolicy, _RATES),
     (CMu, _RATES),
+    (ThresholdPolicy, _THRESHOLDS),
     (Policy, _OWN_RULE),
 ]
 _SHAPING_WRAPPERS = [

@@ -23,6 +23,7 @@ from baselines.evaluation.agent import Agent
 from baselines.evaluation.replications import Evaluation, RunPlan, half_width
 from baselines.evaluation.steady import SteadyState
 from baselines.infrastructure.files import to_csv, to_json
+from baselines.policy.threshold import ThresholdPolicy
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike, check_writable, write_atomically
 
@@ -46,7 +47,7 @@ def _json_value(value: object) -> object:
 
 
 def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
-    """The figures of one run, as a record without names. A tuned agent's settings become its note."""
+    """The figures of one run, as a record without names. A tuned agent's settings or rule become its note."""
     names = [*_MEASURES, *_LOSSES, "closed", "mean_queues", "costs", "seeds"]
     figures = {name: getattr(result, name) for name in names} | {name: getattr(run, name) for name in _RUN}
     figures["rare_costs"] = list(result.rare_costs)
@@ -58,6 +59,7 @@ def measured(result: Evaluation, run: RunPlan, agent: Agent) -> Record:
         figures |= {"method": "average", "total_slots": run.total_slots}
     tuning = getattr(agent, "tuning", None)
     note = ", ".join(f"{key}={value}" for key, value in tuning.items()) if isinstance(tuning, dict) else ""
+    note = " ".join(str(agent).splitlines()) if isinstance(agent, ThresholdPolicy) else note
     return {name: _json_value(value) for name, value in figures.items()} | {"status": "ok", "note": note}
 
 

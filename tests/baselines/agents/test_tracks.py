@@ -28,7 +28,8 @@ def track(agent, env=None):
 
 @pytest.mark.parametrize("spec", [*AGENTS, "priority:order=0,1", "random:seed=3"])
 def test_a_built_in_agent_has_one_label_by_name_and_as_an_object(spec):
-    assert label_of(load_agent(spec, "CRW-Fig11-v0")) == label_of_spec(spec)
+    env_id = "CRW-CallCentre-v0" if spec == "cmu-theta" else "CRW-Fig11-v0"
+    assert label_of(load_agent(spec, env_id)) == label_of_spec(spec)
     is_free = spec in ("priority", "longest-queue", "random", "random:seed=3")
     assert label_of_spec(spec)["track"] == (FREE if is_free else BASED)
 
