@@ -16,6 +16,7 @@ from baselines.environments import EnvLike
 from baselines.environments.layers import apply_to_each, is_closed, is_container, is_instance, layers_of
 from baselines.evaluation.agent import Agent, Composite
 from baselines.evaluation.wrappers.sb3_inputs import bare_model_of, is_sb3
+from baselines.learning import algorithms
 from baselines.learning.field.policy import LearnedField
 from baselines.learning.neural import NeuralPolicy
 from baselines.optimum.table_policy import TablePolicy
@@ -64,7 +65,7 @@ _BY_NAME = {
     "trained-ppo": _PPO,
     "optimal": _OPTIMAL,
 }
-_BY_ALGORITHM = {"stock-ppo": _EXPERIENCE, "model-free-ppo": _EXPERIENCE, "shaped-ppo": _SHAPED, "dqn": _DQN}
+_BY_ALGORITHM = dict.fromkeys(algorithms.MODEL_FREE, _EXPERIENCE) | {"shaped-ppo": _SHAPED, "dqn": _DQN}
 _BY_CLASS = [
     (LearnedField, _FIELD),
     (NeuralPolicy, _PPO),

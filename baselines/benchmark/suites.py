@@ -6,12 +6,12 @@ import gymnasium as gym
 
 from crw_gym import checks, random_network
 
-_STARTER = ("CRW-Fig11-v0", "CRW-CrissCrossBM-v0", "CRW-LoadBalancer-v0")
+STARTER = ("CRW-Fig11-v0", "CRW-CrissCrossBM-v0", "CRW-LoadBalancer-v0")
 _CORE = (
-    *_STARTER,
+    *STARTER,
     *("CRW-Tandem-v0", "CRW-CrissCrossBH-v0", "CRW-Downlink2-v0", "CRW-MakeToStock-v0", "CRW-Reentrant6-v0"),
 )
-_IDS = {"starter": _STARTER, "core": _CORE}
+_IDS = {"starter": STARTER, "core": _CORE}
 _UNSEEN_FAMILIES = ("reentrant", "parallel", "downlink", "multihop")
 _UNSEEN_SIZES = (4, 8, 12, 20)
 

@@ -13,8 +13,9 @@ from matplotlib.ticker import EngFormatter
 
 from baselines.environments import EnvLike, model_of
 from baselines.infrastructure.figures import COLOURS, logarithmic, new_figure, span_of
+from baselines.learning.algorithms import MODEL_FREE
 from baselines.learning.references import Curves, mu_maxweight_cost, reference_curves
-from baselines.learning.training import DIVERGING, MODEL_FREE
+from baselines.learning.training import DIVERGING
 from baselines.optimum.store import known_optimum
 from crw_gym.checks import show
 

@@ -16,6 +16,7 @@ from baselines.infrastructure.archive import read_archive, write_archive
 from baselines.infrastructure.extras import require
 from baselines.infrastructure.files import to_csv
 from baselines.infrastructure.progress import progress_bar
+from baselines.learning.algorithms import ALGORITHMS, MODEL_FREE
 from baselines.learning.field.search import FieldSearch
 from baselines.learning.loading import rebuild
 from baselines.learning.model_free.learner import ModelFreeLearner
@@ -29,10 +30,6 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.files import PathLike, check_writable, write_atomically
 
-MODEL_FREE = ("stock-ppo", "model-free-ppo")
-_MODEL_BASED = {"field": 1.0, "maskable-ppo": 3.0, "ppo": 3.0, "dqn": 3.0}  # with their default minutes
-_REFERENCES = {"stock-ppo": 3.0, "model-free-ppo": 1.0, "shaped-ppo": 1.0}
-ALGORITHMS = _MODEL_BASED | _REFERENCES
 _VALIDATIONS = 12
 _SAVE_SECONDS = 5
 _SET_UP_SECONDS = 30  # for compiling and the first validation, on top of the budget
@@ -78,13 +75,17 @@ class TrainingRecord:
     curve: list[dict[str, float]] = field(default_factory=list)
 
     @property
+    def _is_reference(self) -> bool:
+        return ALGORITHMS[str(self.task["algo"])].is_reference
+
+    @property
     def best(self) -> dict[str, float]:
         """The point of the last checkpoint that no earlier one clearly beats.
 
         Fewer failures to drain come first. Where two costs differ by no more than the noise, the longer-trained policy
         is preferred. The reference learners always keep their latest policy, as the validation uses the model.
         """
-        if self.task["algo"] in _REFERENCES:
+        if self._is_reference:
             return self.curve[-1]
         best, to_beat = self.curve[0], (math.inf, math.inf)
         for point in self.curve:
@@ -97,7 +98,7 @@ class TrainingRecord:
     def failure(self) -> str:
         """A message if every policy diverged or if training made the policy worse, and otherwise the empty string."""
         first, last = self.curve[0], self.curve[-1]
-        if self.task["algo"] in _REFERENCES:
+        if self._is_reference:
             return "Training failed: the final policy diverges." if last["traps"] >= DIVERGING else ""
         if self.best["traps"] >= DIVERGING:
             return "Training failed: every policy that it tried diverges."
@@ -186,7 +187,7 @@ class Training:
         self.start, self.failure, self.unsaved = start, "", ""
         self.model, self.algo = model, checks.one_of("algorithm", algo, ALGORITHMS)
         self.settings = settings_for(algo, settings)
-        minutes = ALGORITHMS[algo] if minutes is None and steps is None else minutes
+        minutes = ALGORITHMS[algo].minutes if minutes is None and steps is None else minutes
         self.seconds = math.inf if minutes is None else 60 * checks.positive("minutes", minutes)
         self.steps = math.inf if steps is None else checks.whole("steps", steps, 1)
         self.seed = checks.whole("seed", seed)
@@ -201,12 +202,13 @@ class Training:
             network.arrival_rates.any() or network.initial.any() or not network.takes.sum(axis=0).all()
         ):
             raise ValueError(f"The load is {network.load:g}. Training needs one above 0 and below 1: set `load`.")
-        if algo == "dqn" and model.encoding != "index":
-            raise ValueError(f"dqn needs actions='index', not {model.encoding!r}. Set that, or use ppo or field.")
-        if algo in ("maskable-ppo", "model-free-ppo", "shaped-ppo") and model.encoding == "scores":
-            others = "ppo or field" if algo == "maskable-ppo" else "stock-ppo, ppo or field"
-            raise ValueError(f"{algo} needs actions='index' or 'resource', not 'scores'. Use {others}.")
-        if algo not in ("field", "model-free-ppo", "shaped-ppo"):
+        if model.encoding not in (own := ALGORITHMS[algo]).encodings:
+            needed = " or ".join(map(repr, own.encodings))
+            others = ", ".join(name for name, other in ALGORITHMS.items() if model.encoding in other.encodings)
+            raise ValueError(
+                f"{algo} needs actions={needed}, not {model.encoding!r}. Set that, or use one of {others}."
+            )
+        if own.needs_sb3:
             require("sb3_contrib", "rl")
         if self.folder:
             check_writable(self.folder / "policy.zip")

@@ -16,6 +16,7 @@ from baselines.environments.layers import Layer, is_vec_env
 from baselines.learning.inputs import inputs_for
 from baselines.learning.shaping import Shaping, recording_engine
 from crw_gym.checks import Array
+from crw_gym.env.vector_wrapper import VectorObservationTransform
 
 Info = dict[str, Any]
 
@@ -64,24 +65,16 @@ class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         return self.inputs(observation)
 
 
-class VectorLogObservation(VectorWrapper):
-    """`LogObservation` for a vector environment. Gymnasium's own base class refuses the `SameStep` autoreset mode."""
+class VectorLogObservation(VectorObservationTransform):
+    """`LogObservation` for a vector environment."""
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
         self.inputs, self.single_observation_space = inputs_for(env, env.single_observation_space)
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        obs, infos = self.env.reset(seed=seed, options=options)
-        return self.inputs(obs), infos
-
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
-        obs, rewards, terminated, truncated, infos = self.env.step(actions)
-        if "final_obs" in infos:
-            for row in np.flatnonzero(infos["_final_obs"]):
-                infos["final_obs"][row] = self.inputs(infos["final_obs"][row])
-        return self.inputs(obs), rewards, terminated, truncated, infos
+    def observations(self, observations: Array) -> Array:
+        return self.inputs(observations)
 
 
 class ShapedReward(gym.Wrapper, gym.utils.RecordConstructorArgs):

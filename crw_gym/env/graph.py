@@ -1,15 +1,15 @@
 """`GraphObservation`: a wrapper that shows the network and its state as a graph."""
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.spaces import GraphInstance
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from crw_gym import checks
 from crw_gym.checks import Array
 from crw_gym.env.base import NetworkEnv
 from crw_gym.env.graph_features import EDGE_FEATURES, NODE_FEATURES, GraphFeatures, Graphs, graph_space
+from crw_gym.env.vector_wrapper import VectorObservationTransform
 
 
 class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
@@ -87,7 +87,7 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         """Turn an observation of the unwrapped environment into its graph.
 
         Args:
-            observation: The queue lengths and then the observed modes.
+            observation: The queue lengths, and then the observed modes and held servers.
 
         Returns:
             The graph, in new arrays.
@@ -96,8 +96,8 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         return self._features.graph(observation)
 
 
-class VectorGraphObservation(VectorWrapper):
-    """`GraphObservation` for a vector environment. Gymnasium's base class for this would refuse "SameStep"."""
+class VectorGraphObservation(VectorObservationTransform):
+    """`GraphObservation` for a vector environment."""
 
     NODE_FEATURES = NODE_FEATURES
     EDGE_FEATURES = EDGE_FEATURES
@@ -107,19 +107,6 @@ class VectorGraphObservation(VectorWrapper):
         super().__init__(env)
         self.single_observation_space = graph_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Graphs, dict]:
-        """Reset the rows, and give their graphs."""
-        observations, infos = self.env.reset(seed=seed, options=options)
-        return self.observations(observations), infos
-
-    def step(self, actions: Array) -> tuple[Graphs, Array, Array, Array, dict]:
-        """Step all rows. The last observation of an episode, if it is in the infos, becomes a graph too."""
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
-        graphs = self.observations(observations)
-        for row in np.flatnonzero(infos["_final_obs"]) if "final_obs" in infos else ():
-            infos["final_obs"][row] = self._features.graph(infos["final_obs"][row])
-        return graphs, rewards, terminated, truncated, infos
 
     def observations(self, observations: Array) -> Graphs:
         """The graph of each row of the (num_envs, observation size) array."""

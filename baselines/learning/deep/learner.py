@@ -4,8 +4,6 @@ docs/background/model-based-ppo.md says what each part is for.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -26,6 +24,7 @@ from baselines.learning.neural import WIDTH, NeuralPolicy
 from baselines.learning.samples import Probe, spacing, visit
 from baselines.learning.sb3_env import NativeVecEnv
 from baselines.learning.sb3_wrappers import VecLogObservation, VecShapedReward
+from baselines.learning.torch_threads import one_torch_thread
 from baselines.policy.maxweight import PerturbedMaxWeight
 from baselines.policy.rate_multipliers import rate_multipliers_in
 from crw_gym.checks import Array
@@ -67,7 +66,7 @@ class DeepLearner:
         self._narrowest = 1.25 * self._mean_backlog  # or the teacher would never return control to the network
         self._radius = float(state.get("radius", self._widest)) if state else self._widest
         self._banned = needless_idling(model) if algo == "maskable-ppo" else np.zeros(0, np.int64)
-        with _one_thread():
+        with one_torch_thread():
             self.sb3 = self._dqn(seed) if algo == "dqn" else self._ppo()
             self.sb3.set_logger(Logger(None, []))
             if state:  # a checkpoint may hold a value network that PPO has no use for
@@ -168,7 +167,7 @@ class DeepLearner:
             / math.prod(self.sb3.action_space.shape)
         )
         before = self.sb3.num_timesteps
-        with _one_thread():
+        with one_torch_thread():
             self.sb3.learn(8_192, reset_num_timesteps=False)
         return self.sb3.num_timesteps - before
 
@@ -211,14 +210,3 @@ class _PPO(ExpectedAdvantage, PPO):
 
 class _MaskablePPO(ExpectedAdvantage, MaskablePPO):
     pass
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Networks this small gain nothing from more threads, and crawl if those must share a core."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

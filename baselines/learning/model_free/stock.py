@@ -11,10 +11,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from baselines.environments import env_of
-from baselines.learning.deep.learner import _one_thread
 from baselines.learning.model_free.learner import ReferenceLearner
 from baselines.learning.model_free.settings import Setting
 from baselines.learning.neural import NeuralPolicy, perceptron_policy
+from baselines.learning.torch_threads import one_torch_thread
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 
@@ -32,7 +32,7 @@ class StockLearner(ReferenceLearner):
         keywords["policy_kwargs"] = {"net_arch": keywords.pop("net_arch")}
         envs = DummyVecEnv([partial(env_of, model)] * keywords.pop("n_envs"))
         self.model, self._earlier_steps = model, int(state["steps"]) if state else 0
-        with _one_thread():
+        with one_torch_thread():
             self.sb3 = PPO("MlpPolicy", envs, seed=(seed + self._earlier_steps) % 2**32, device="cpu", **keywords)
         self.sb3.set_logger(Logger(None, []))
         if state:
@@ -45,7 +45,7 @@ class StockLearner(ReferenceLearner):
 
     def learn(self, progress: float) -> int:
         steps = self.sb3.n_steps * self.sb3.n_envs
-        with _one_thread():
+        with one_torch_thread():
             self.sb3.learn(steps, reset_num_timesteps=False)
         return steps
 
