@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 from baselines import MuMaxWeight, plot_learning, steady_state
+from baselines.benchmark.suites import STARTER
 from baselines.environments import model_for, problem_key
 from baselines.evaluation.steady import StoppingRule
 from baselines.infrastructure import figures
@@ -28,7 +29,7 @@ STEPS = {  # the budgets of model-free-ppo and shaped-ppo on the core suite
     **dict.fromkeys(["Fig11", "CrissCrossBM", "LoadBalancer", "Downlink2", "MakeToStock"], 1_000_000),
     **{"Tandem": 2_000_000, "CrissCrossBH": 1_000_000, "Reentrant6": 1_000_000},
 }
-STOCK_STEPS = dict.fromkeys(["Fig11", "CrissCrossBM", "LoadBalancer"], 200_000)
+STOCK_STEPS = {name: 200_000 for name in STEPS if f"CRW-{name}-v0" in STARTER}
 BUDGETS = {"model-free-ppo": STEPS, "shaped-ppo": STEPS, "stock-ppo": STOCK_STEPS}
 SEEDS = range(5)
 CHECKPOINTS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # as shares of the budget

@@ -22,7 +22,7 @@ STEPS = {
     "Reentrant21": 3e9, "Reentrant30": 5e9, "ReentrantLine6": 6e8, "ReentrantLine15": 2e9, "ReentrantLine30": 5e9,
     "Reentrant6Hyper": 1e9, "Reentrant12Hyper": 4e9, "Reentrant21Hyper": 5e9,
     "Downlink2": 2e7, "Downlink4": 1e8, "OnOff2": 1e8, "Hospital": 5e7, "CallCentre": 2e7, "MakeToStock": 2e8,
-    "LoadBalancer": 1e8, "Bank2": 6e8, "Bank13": 6e8, "Overflow5": 4e8, "Polling": 4e8,
+    "LoadBalancer": 1e8, "Bank2": 3e8, "Bank13": 3e8, "Overflow5": 2e8, "Polling": 3e8,
 }  # fmt: skip
 
 if __name__ == "__main__":

@@ -204,10 +204,8 @@ class Training:
             raise ValueError(f"The load is {network.load:g}. Training needs one above 0 and below 1: set `load`.")
         if model.encoding not in (own := ALGORITHMS[algo]).encodings:
             needed = " or ".join(map(repr, own.encodings))
-            others = ", ".join(name for name, other in ALGORITHMS.items() if model.encoding in other.encodings)
-            raise ValueError(
-                f"{algo} needs actions={needed}, not {model.encoding!r}. Set that, or use one of {others}."
-            )
+            others = " or ".join(name for name, other in ALGORITHMS.items() if model.encoding in other.encodings)
+            raise ValueError(f"{algo} needs actions={needed}, not {model.encoding!r}. Set that, or use {others}.")
         if own.needs_sb3:
             require("sb3_contrib", "rl")
         if self.folder:

@@ -35,6 +35,7 @@ _DELAYS = 40  # mean delays in a run, if the budget allows
 _CONTROL_VARIATES, _CONTROL_VARIATES_POOLS = (16, 28), (64, 2)  # with pools a slot is slow anyway
 _EVERY = 3  # slots between samples
 _STRIDE = 13  # slots between the samples of a fit
+_LARGE_POOL = 20  # servers, from which on most packets in a queue are in service
 _REFITS = 8  # of the value function, in the whole search
 _SEARCH_SHARE = 0.7  # of the budget, where policy iteration can take the rest
 
@@ -63,7 +64,7 @@ class FieldSearch:
             )
         self.model, self.seed, self.slots = model, seed, slots
         self.state = state or self._first_state(start)
-        self.space = FieldSpace(network, float(self.state["backlog"]))
+        self.space = FieldSpace(network, float(self.state["backlog"]), self.state.get("usual"))
         given = {name: self.state[f"start_{name}"] for name in ("bias", "near", "far") if f"start_{name}" in self.state}
         self.start = given or self.space.starts()[int(self.state["start"])]
         self.random = np.random.default_rng([seed, int(self.state["generation"])])
@@ -84,17 +85,17 @@ class FieldSearch:
         }
         self.search = cma.CMAEvolutionStrategy(self.state["mean"], float(self.state["sigma"]), options)
 
-    def _pilots(self, policies: list[Policy]) -> tuple[int, float]:
-        """The index of the policy that is cheapest in the later half of a short run, and its mean backlog there."""
+    def _pilots(self, policies: list[Policy]) -> tuple[int, Array]:
+        """The index of the policy that is cheapest in the later half of a short run, and its mean lengths there."""
         slots, seeds = (
             max(self.slots // (100 * len(policies)), _SHORTEST) // 2,
             derive_seeds(self.seed, 1, Purpose.PILOT),
         )
 
-        def later_half(policy: Policy) -> tuple[float, float]:
+        def later_half(policy: Policy) -> tuple[float, Array]:
             (rollout := Rollout(policy, self.model, seeds, by_job=True)).run(slots)
             segment = rollout.run(slots)
-            return segment.cost[0], segment.area[0] / slots
+            return segment.cost[0], segment.areas[0] / slots
 
         runs = parallel.run_all([partial(later_half, policy) for policy in policies])
         return (best := int(np.argmin([cost for cost, _ in runs]))), runs[best][1]
@@ -103,7 +104,8 @@ class FieldSearch:
         """Find the scale of the backlog under classic rules, and choose the field from which the search starts."""
         model = self.model
         rules = [MaxWeight, Priority, CMu] if model.network.takes.sum(axis=0).all() else [PerturbedMaxWeight]
-        space = FieldSpace(model.network, backlog := self._pilots([rule(model) for rule in rules])[1])
+        lengths = self._pilots([rule(model) for rule in rules])[1]
+        space = FieldSpace(model.network, backlog := lengths.sum())
         origin = np.zeros(space.size)
         state = {
             "backlog": backlog,
@@ -112,6 +114,8 @@ class FieldSearch:
             "mean": origin,
             "average": origin,
         }
+        if model.network.servers.max(initial=1) >= _LARGE_POOL and model.network.preemptive.all():
+            state["usual"] = lengths
         if start:
             state |= {f"start_{name}": start[name] for name in ("bias", "near", "far")}
         else:

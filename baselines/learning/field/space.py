@@ -21,13 +21,17 @@ _FREE = -1e300  # the lower limit of a weight that may be negative
 class FieldSpace:
     """A map from vectors of `size` numbers to the parameters of a `LearnedField`.
 
-    `backlog` is a typical total backlog, which sets the scale of the coefficients and the field's radius.
+    `backlog` is a typical total backlog, which sets the scale of the coefficients and the field's radius. A queue of
+    a large pool is always long, and only its distance from its (m,) `usual` length matters, which is of the order of
+    the square root. The search then varies each gain's response to that distance.
     """
 
-    def __init__(self, network: Network, backlog: float) -> None:
+    def __init__(self, network: Network, backlog: float, usual: Array | None = None) -> None:
         self.network, m = network, network.num_queues
         held = network.servers @ ~network.preemptive  # the field does not see the packets that these servers have
         self.length = max(1.0, (backlog - held) / m)
+        self.usual = np.zeros(m) if usual is None else usual
+        self.steepness = 1.0 if usual is None else (self.length / np.sqrt(usual + 1))[:, None]
         self.radius = max(100.0, 15 * backlog)
         source, target = network.takes.toarray().T, network.feeds.toarray().T  # (l, m)
         rates = np.maximum(network.mean_completions, 1e-9)
@@ -110,6 +114,8 @@ class FieldSpace:
         size, m, width = len(self.rates), self.network.num_queues, self.basis.shape[1]
         bias, near, far, modal, stretch = np.split(point, np.cumsum([size, width, width, self.modal.sum()]))
         offset = self._weights(bias, (self.basis @ near).reshape(size, m), 0.3 * (self.basis @ far).reshape(size, m))
+        offset["far"] = offset["far"] * self.steepness
+        offset["bias"] = offset["bias"] - self.usual @ offset["far"]
         scale = 0.3 * abs(self.network.activity_costs).max() if self.priced else 1.0
         arrays = {name: np.exp(stretch.sum()) * (start[name] + scale * offset[name]) for name in offset}
         if self.signed:

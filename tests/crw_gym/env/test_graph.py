@@ -47,8 +47,11 @@ def test_a_graph_worked_out_on_paper():
         abandonment=[0.5, 0],
         loss_cost=[7, 0],
         initial=[3, 1],
+        waiting_cost=[0, 4],
+        abandon_to={0: 1},
+        preemptive=[True, False],
     )  # Its events come at the rate 2 (arrivals at their fastest) + 2 × 2 + 2 (services) + 4 × 0.5 (abandonment) = 10.
-    graph = GraphObservation(gym.make("CRW-v0", network=network)).observation(np.array([3, 1], np.float32))
+    graph = GraphObservation(gym.make("CRW-v0", network=network)).observation(np.array([3, 1, 1], np.float32))
     expected = {
         "is_queue": [1, 1, 0, 0, 0, 0],
         "is_activity": [0, 0, 1, 1, 0, 0],
@@ -65,6 +68,10 @@ def test_a_graph_worked_out_on_paper():
         "loss_cost": [70, 0, 0, 0, 0, 0],
         "servers": [0, 0, 2, 1, 2, 1],
         "non_idling": [0, 0, 0, 0, 0, 0],
+        "waiting_cost": [0, 4, 0, 0, 0, 0],
+        "on_duty": [0, 0, 0, 0, 2, 1],
+        "non_preemptive": [0, 0, 0, 1, 0, 1],
+        "held": [0, 0, 0, 1, 0, 0],
     }
     assert tuple(expected) == GraphObservation.NODE_FEATURES
     assert graph.nodes == pytest.approx(np.transpose(list(expected.values())))
@@ -72,10 +79,11 @@ def test_a_graph_worked_out_on_paper():
         ("is_taken_by", "takes_from", {(0, 2): 2, (1, 3): 1}),
         ("feeds", "is_fed_by", {(2, 1): 1, (3, 0): 0.25}),
         ("runs", "is_run_by", {(4, 2): 1, (4, 3): 1, (5, 3): 1}),
+        ("abandons_to", "is_joined_from", {(0, 1): 1}),
     ]:
         assert {ends: weight for ends, weight in np.ndenumerate(relation(graph, name)) if weight} == weights
         assert (relation(graph, twin) == relation(graph, name).T).all()
-    assert len(graph.edges) == 14
+    assert len(graph.edges) == 16
 
 
 def test_rates_follow_observed_modes_and_average_hidden_ones():
