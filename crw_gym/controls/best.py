@@ -153,8 +153,12 @@ def _solve_part(
             for j in activities[: len(activities) * contended]:  # `fits` reads the claimed packets from `law.left`
                 for k in column(law.claims, j):
                     law.left[law.claims.row[k]] = x[law.claims.row[k]]
-            rule_out(methods.matching, first_input, last_input, gain, tolerance)
-            count = _scan(methods, gain, law, first_row, last_row, contended, tolerance)
+            optimum = rule_out(methods.matching, first_input, last_input, gain, tolerance)
+            lower = 0.0
+            for j in activities[: len(activities) * (optimum > 0)]:
+                methods.lower[j] = lower
+                lower += max(gain[j], 0.0)
+            count = _scan(methods, gain, law, first_row, last_row, contended, tolerance, optimum, ties == IDLE)
             switch_on(methods.table, _break_tie(methods, count, ties, rng, len(gain) + part), u)
         elif first_input < last_input:
             run_matching(methods.matching, first_input, last_input, u)
@@ -163,10 +167,22 @@ def _solve_part(
 
 
 @inline
-def _scan(methods: Methods, gains: Array, law: Law, first: int, last: int, contended: bool, tolerance: float) -> int:
+def _scan(
+    methods: Methods,
+    gains: Array,
+    law: Law,
+    first: int,
+    last: int,
+    contended: bool,
+    tolerance: float,
+    optimum: float,
+    one: bool,
+) -> int:
     """Put the best admissible controls among a table's rows `first` to `last` in `methods.near`, in order.
 
     Returns how many there are. `contended` says whether the part's activities may compete for the same packets.
+    `optimum` is the best gain if a matching has found it, and otherwise 0. If it is known, the scan passes over the
+    controls that cannot be extended to reach it, and stops at the first that does if only `one` is wanted.
     """
     table, total, near = methods.table, methods.total, methods.near
     useless = -np.inf if law.relays else -tolerance  # a losing activity may relay a packet to a gainful one
@@ -179,10 +195,16 @@ def _scan(methods: Methods, gains: Array, law: Law, first: int, last: int, conte
             k = table.end[k]
             continue
         total[k] = total[Index(table.parent[k])] + gain
+        if optimum > 0 and total[k] + methods.lower[Index(table.activity[k])] < 0.999 * optimum - 2 * tolerance:
+            k = table.end[k]
+            continue
         if total[k] >= best - tolerance and (not contended or fits(law, table, k)):
             best = max(best, total[k])
             near[count] = k
             count += 1
+            if one and optimum > 0 and total[k] >= optimum - tolerance:
+                best = max(best, optimum)
+                break
         k += 1
     kept = 0
     for n in range(count):

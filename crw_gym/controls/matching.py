@@ -74,16 +74,21 @@ def run_matching(graph: Matching, first: int, last: int, u: Array) -> None:
 
 
 @inline
-def rule_out(graph: Matching, first: int, last: int, gain: Array, tolerance: float) -> None:
-    """After `match`, set to -inf the gain of each edge that its prices bar from any near-best matching."""
-    edges = graph.edges
+def rule_out(graph: Matching, first: int, last: int, gain: Array, tolerance: float) -> float:
+    """After `match`, set to -inf the gain of each edge that its prices bar from any near-best matching.
+
+    Returns the total gain of the best matching.
+    """
+    edges, total = graph.edges, 0.0
     for source in range(first, last):
         j = edges.value[graph.held[source]]
+        total += gain[j] if j >= 0 else 0.0
         profit = (gain[j] if j >= 0 else 0.0) - graph.price[edges.row[graph.held[source]]]
         for edge in column(edges, source):
             j = edges.value[edge]
             if j >= 0 and gain[j] - graph.price[edges.row[edge]] < profit - 2 * tolerance:
                 gain[j] = -np.inf
+    return total
 
 
 @inline

@@ -37,6 +37,7 @@ class Methods(NamedTuple):
     search: Search
     total: Scratch  # per control: its gain
     near: Scratch  # the controls that were near the best when they were scanned
+    lower: Scratch  # per activity: a bound on the gain of all the lower activities of its part together
 
 
 class MaxWeightSolver(NamedTuple):
@@ -94,7 +95,13 @@ def make_weight_solver(C: Matrix, servers: Array, most: Array, law: Law, listed:
     methods = None
     if any(part[KIND] == OTHER for part in parts):
         table, work = Table(*np.concatenate(tables, axis=1)), (scratch(rows, np.float64), scratch(rows))
-        methods = Methods(table, make_matching(inputs, packets), make_search(uses, len(law.left)), *work)
+        methods = Methods(
+            table,
+            make_matching(inputs, packets),
+            make_search(uses, len(law.left)),
+            *work,
+            scratch(C.shape[1], np.float64),
+        )
     part_of = np.repeat(np.arange(len(parts), dtype=Index), [part[LAST] - part[FIRST] for part in parts])
     return MaxWeightSolver(
         members=np.array(members, Index),
