@@ -210,7 +210,9 @@ class _Thread:
         The kernels are compiled here, in the calling thread, where Ctrl-C can interrupt that.
         """
         samples, controls, streams = samples[self.rows], controls[self.rows], self.state.keys[:, 1].copy()
-        steps: list[tuple] = [(self.loop, self.law, self.rule, self.packed, self.workspace, first, last, samples)]
+        controls[..., 0] = general.UNKNOWN
+        sampled = (samples, controls) if self.loop is general.run_slots else (samples,)
+        steps: list[tuple] = [(self.loop, self.law, self.rule, self.packed, self.workspace, first, last, *sampled)]
         if samples.size:
             every = (last - first) // samples.shape[1]
             steps.append((general.decide_samples, self.law, self.rule, streams, first, every, samples, controls))

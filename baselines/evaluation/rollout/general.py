@@ -28,14 +28,24 @@ from crw_gym.law.distributions import slot_rng
 from crw_gym.law.slot import apply_event, due_event, needs_control
 from crw_gym.law.state import Extensions, Law
 
+UNKNOWN = -1  # the first entry of a sampled control that no loop has written
+
 
 @kernel
 def run_slots(
-    law: Law, rule: Rule, state: RolloutState, cache: TransitionCache, first: int, last: int, samples: Array
+    law: Law,
+    rule: Rule,
+    state: RolloutState,
+    cache: TransitionCache,
+    first: int,
+    last: int,
+    samples: Array,
+    controls: Array,
 ) -> bool:
     """Run each of n replications from slot `first` up to `last`, and write its sums to `state`.
 
-    `samples` is (n, samples, state size), and is filled with the states at equal distances from `first` on.
+    `samples` is (n, samples, state size), and is filled with the states at equal distances from `first` on. Where
+    the loop knows the control in such a state, it writes that to the (n, samples, l) `controls`.
     Returns False if the run was told to stop, or if the policy or the cost failed in the state `state.x`.
     """
     x, u, areas = state.x, state.u, state.area
@@ -70,6 +80,8 @@ def run_slots(
                     if not rule.decide(law, x, slot_rng(policy_key, t), u):
                         return False
                     decided = policy_key == 0  # a randomised policy decides anew in every slot
+                if event >= 0 and taken > 0 and t == first + (taken - 1) * every:
+                    copy(u, controls[row, taken - 1])
                 arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
                 if _has_changed(law, law.extensions, state, event):
                     (cost, backlog), decided = cost_and_backlog(state, x), False
@@ -125,11 +137,13 @@ def decide_samples(
 ) -> bool:
     """Fill the (n, samples, l) `controls` with the policy's decisions in the (n, samples, state size) `samples`.
 
-    The loops skip the decisions that do not matter, so those of the sampled slots are made here. `policy_keys` are
-    the (n,) keys of a randomised policy's streams, or 0. Returns False if the policy failed.
+    The loops skip the decisions that do not matter, so a sampled slot may still have an UNKNOWN control. `policy_keys`
+    are the (n,) keys of a randomised policy's streams, or 0. Returns False if the policy failed.
     """
     for row in range(len(samples)):
         for k in range(samples.shape[1]):
+            if controls[row, k, 0] != UNKNOWN:
+                continue
             same = k > 0 and policy_keys[row] == 0  # a deterministic policy repeats its control in the same state
             for i in range(samples.shape[2] * same):
                 same &= samples[row, k, i] == samples[row, k - 1, i]
