@@ -21,7 +21,7 @@ from baselines.evaluation.setting import Setting, setting_for
 from baselines.evaluation.stepping import Runs, WrappedRuns, kind_of_run, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
-from baselines.evaluation.value_function import MAX_STATE_SIZE
+from baselines.evaluation.value_function import MAX_STATE_SIZE, make_increments
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
 from crw_gym import Network, checks
 from crw_gym.env.model import Model
@@ -29,7 +29,9 @@ from crw_gym.env.model import Model
 _FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
 _MAX_BUDGET = {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}  # slots of all replications
 _FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
-_MAX_ENTRIES = 2**26  # the most numbers in one round's sampled states and controls
+_LONG_ROUND = 2**24  # slots in all, from which twice that memory will do, as a further round would take seconds
+_MARGIN = 1.2  # a round aims at this many times the slots that the precision seems to need
+_MAX_ENTRIES = 2**27  # the most numbers in one round's sampled states and controls
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -139,7 +141,7 @@ class _Rounds:
         self.previous: SteadyState | None = None
 
     def run(self, runs: Runs | WrappedRuns, report_progress: Progress) -> SteadyState:
-        """Simulates, judges and estimates one round after another, each two or four times as long as the last."""
+        """Simulates, judges and estimates one round after another, each up to four times as long as the last."""
         n, wanted = len(self.seeds), self._first_length()
         while True:
             length, every = _length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
@@ -151,15 +153,25 @@ class _Rounds:
             # The first round has no warm-up. If only some replications are deadlocked, the others will follow.
             if self.previous is None or any(deadlocked) != all(deadlocked):
                 verdict = verdict._replace(settled=False)
-            # Where slots are cheap, more of them do more for the interval than an early fit.
-            cheap = self.kind == "fused" and n >= 8
-            fit = verdict.settled and (not cheap or verdict.memory <= _FIT_MEMORY or all(deadlocked))
+            fit = verdict.settled and (self._is_worth_a_fit(verdict, length) or all(deadlocked))
 
             result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
             if self._is_final(result, trace) or (fit and all(deadlocked)):
                 return result
-            far_from_precise = fit and result.ci95 > 4 * self.rule.precision * abs(result.mean_cost)
-            wanted, self.previous = length * (4 if far_from_precise else 2), result
+            wanted, self.previous = self._next_length(result, length) if fit else 2 * length, result
+
+    def _is_worth_a_fit(self, verdict: Verdict, length: int) -> bool:
+        """Whether to fit control variates to a settled round. Where slots are cheap, more of them do more good."""
+        n = len(self.seeds)
+        return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if n * length >= _LONG_ROUND else 1)
+
+    def _next_length(self, result: SteadyState, length: int) -> int:
+        """Returns the length that should reach the precision, from one to four times that of the last round."""
+        target = self.rule.precision * abs(result.mean_cost)
+        if not 0 < target < result.ci95:
+            return 2 * length
+        missing = result.plan.slots * (_MARGIN * min(result.ci95 / target, 10) ** 2 - 1)
+        return int(np.clip(missing, length, 4 * length))
 
     def _first_length(self) -> int:
         """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.
@@ -288,9 +300,16 @@ def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) 
     is sampled alike.
     """
     network, size = model.network, model.state_size + model.network.num_activities
-    spacing = (4 + size * (1.4 if network.events == "exclusive" else 0.1)) / (1 if kind == "fused" else 16)
+    memoryless = all(timing.memoryless for timing in network.arrival_timings + network.service_timings)
+    per_entry = 0.1 if network.events == "independent" else 1.4 if memoryless else 4
+    spacing = (4 + size * per_entry) / (1 if kind == "fused" else 16)
     spacing = np.clip(n * wanted * size / 600_000, spacing / 4, spacing)  # closer in a short round, for its rare states
-    samples = min(_MAX_ENTRIES // size, 2**21 if kind == "fused" else 2**23)
+    # Where the drift is about as quick as the slot, the noise that it leaves is mostly that of single slots.
+    dense = network.events == "independent" and make_increments(model) is not None
+    spacing, samples = (
+        1 if dense else spacing,
+        min(_MAX_ENTRIES // size, 2**21 if kind == "fused" and not dense else 2**23),
+    )
     every, cycle = max(int(spacing), n * wanted // samples + 1), period(network)
     while math.gcd(every, cycle * math.lcm(*network.stages.tolist(), *network.arrival_stages.tolist())) > 1:
         every += 1

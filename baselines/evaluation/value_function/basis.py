@@ -6,20 +6,15 @@ it changes few features, which makes the drifts cheap. In the shapes below, F is
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.evaluation.value_function.features import (
-    HINGE,
-    LINEAR,
-    RAMP,
-    SATURATING,
-    TENT,
-    TENTS,
-    Feature,
-    choose_features,
-)
+from baselines.evaluation.value_function.features import LINEAR, Feature, choose_features, feature_value
+from baselines.evaluation.value_function.increments import make_increments
+from baselines.evaluation.value_function.progress import make_readings, read_states, reading
+from baselines.evaluation.value_function.vectorised import VectorisedDrifts
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, kernel, pack, scratch
@@ -33,7 +28,8 @@ _MAX_OUTCOMES = 1_000
 class _Table(NamedTuple):
     """The features, sorted by signal. Feature 0 is the constant 1."""
 
-    signals: Sparse  # column i has the signals that entry i of the state adds to
+    readings: Sparse  # see `make_readings`
+    signals: Sparse  # column i has the signals that the reading of entry i of the state adds to
     first: Array  # (signals + 1,) where each signal's features begin
     shape: Array  # (F,) which function of its signal each feature is: LINEAR, SQUARE and so on
     knots: Array  # (F, 2) its parameters `low` and `high`
@@ -42,19 +38,7 @@ class _Table(NamedTuple):
 @inline
 def _feature(features: _Table, k: int, y: float) -> float:
     """Returns feature k where its signal has the value y."""
-    shape, low = features.shape[k], features.knots[k, 0]
-    if shape == LINEAR:
-        return y
-    if shape == SATURATING:
-        return y / (y + low)
-    if shape == RAMP:
-        return min(max((y - low) / (features.knots[k, 1] - low), 0.0), 1.0)
-    if shape == HINGE:
-        return max(y - low, 0.0)
-    if shape == TENT:
-        distance = abs(y - low) / features.knots[k, 1]
-        return max(1 - TENTS * min(distance, 1 - distance), 0.0)
-    return y * y
+    return feature_value(features.shape[k], features.knots[k, 0], features.knots[k, 1], y)
 
 
 @inline
@@ -63,8 +47,9 @@ def _describe(features: _Table, x: Array, levels: Array, out: Array) -> None:
     for s in range(len(levels)):
         levels[s] = 0.0
     for i in range(len(x)):
+        value = reading(features.readings, i, x[i])
         for k in column(features.signals, i):
-            levels[features.signals.row[k]] += features.signals.value[k] * x[i]
+            levels[features.signals.row[k]] += features.signals.value[k] * value
     out[0] = 1.0
     for s in range(len(levels)):
         for k in range(features.first[s], features.first[s + 1]):
@@ -110,8 +95,9 @@ def _changes(features: _Table, work: _Work, origin: Array, at_origin: Array, out
     signals, touched, count = features.signals, 0, 0
     for i in range(len(origin)):
         if outcome[i] != origin[i]:
+            step = reading(features.readings, i, outcome[i]) - reading(features.readings, i, origin[i])
             for k in column(signals, i):
-                work.moves[signals.row[k]] += signals.value[k] * (outcome[i] - origin[i])
+                work.moves[signals.row[k]] += signals.value[k] * step
                 work.moved[touched] = signals.row[k]
                 touched += 1
     for t in range(touched):
@@ -158,10 +144,13 @@ class Basis:
     """
 
     def __init__(self, model: Model, states: Array, controls: Array, size: int) -> None:
-        signals, features = choose_features(model, states, controls, 2 * math.isqrt(size) + model.network.num_queues)
+        readings, most = make_readings(model), 2 * math.isqrt(size) + model.network.num_queues
+        signals, features = choose_features(model, read_states(readings, states), controls, most)
         signal, shape, rank, low, high = map(np.array, zip(Feature(-1, LINEAR, 0), *features, strict=True))
         first = np.searchsorted(signal, np.arange(signals.shape[0] + 1))
-        self._features = _Table(Sparse.of(signals, np.float64), first, shape, np.column_stack([low, high]) * 1.0)
+        self._features = _Table(
+            readings, Sparse.of(signals, np.float64), first, shape, np.column_stack([low, high]) * 1.0
+        )
         self._centre = np.zeros(len(signal))
         self._centre[1:] = self._centred(states).mean(axis=0)[1:]
         # Term k is the product of the features a[k] and b[k]. Those with the constant, feature 0, come first.
@@ -208,6 +197,15 @@ class Basis:
             here = self._centred(states)
             total += self._mixed(origins - here, (origins + here) / 2, groups)
         return total, out.charges
+
+    def fastest_drifts(self) -> Callable[[Array, Array, int, int], tuple[Array, Array]]:
+        """Returns `drifts`, or a faster function with the same mean if the network's slot is a sum of increments."""
+        if (increments := make_increments(self._model)) is None:
+            return self.drifts
+        _, signals, first, shape, knots = self._features
+        signal = np.searchsorted(first, np.arange(len(shape)), "right") - 1
+        features = signals.matrix(len(first) - 1), signal, shape, knots, self._centre
+        return VectorisedDrifts(increments, *features, self._term_of)
 
     def _mixed(self, f: Array, g: Array, groups: int) -> Array:
         """Returns (size, groups) sums of f_a g_b + f_b g_a over each group, for each term's features a and b."""

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from baselines.evaluation.value_function.progress import corrected_lengths
 from crw_gym import Network
 from crw_gym.checks import Array, Matrix
 from crw_gym.env.model import Model
+from crw_gym.jit import inline
 from crw_gym.law.state import CYCLE
 
-# The shapes of a feature of the signal y, in this order: y; y²; y / (y + low); a rise from 0 at `low` to 1 at `high`;
+# The shapes of a feature of the signal y, in this order: y; y²; y / (|y| + low); a rise from 0 at `low` to 1 at `high`;
 # a peak at `low` on a circle of length `high`; (y - low)⁺.
 LINEAR, SQUARE, SATURATING, RAMP, TENT, HINGE = range(6)
 TENTS = 12  # the number of tent features around a cycle
@@ -50,10 +52,28 @@ class Feature(NamedTuple):
     high: float = 0.0
 
 
+@inline
+def feature_value(shape: int, low: float, high: float, y: float) -> float:
+    """Returns a feature with this shape and these parameters, where its signal has the value y."""
+    if shape == LINEAR:
+        return y
+    if shape == SATURATING:
+        return y / (abs(y) + low)
+    if shape == RAMP:
+        return min(max((y - low) / (high - low), 0.0), 1.0)
+    if shape == HINGE:
+        return max(y - low, 0.0)
+    if shape == TENT:
+        distance = abs(y - low) / high
+        return max(1 - TENTS * min(distance, 1 - distance), 0.0)
+    return y * y
+
+
 def choose_features(model: Model, states: Array, controls: Array, most: int) -> tuple[Matrix, list[Feature]]:
     """Returns the (signals, state size) matrix of the signals, and at most `most` features sorted by signal.
 
-    They are scaled to the (N, state size) sampled states and (N, l) controls. A signal that never varies is left out.
+    They are scaled to the (N, state size) readings of sampled states and (N, l) controls. A signal that never varies is
+    left out.
     """
     rows: dict[bytes, Array] = {}
     features: list[Feature] = []
@@ -79,22 +99,24 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
         values = states @ row
         if model.coding.pooled and np.quantile(values, 0.02) >= _NEAR_EMPTY:
             return [(HINGE, rank, low) for rank, own in bends.hinges.items() for low in np.quantile(values, own)]
-        mean = float(values.mean()) + 1
+        mean = abs(float(values.mean())) + 1
         return [(SATURATING, rank, scale * mean or 1.0) for rank, own in bends.scales.items() for scale in own]
 
-    clocks, redundant = _clocks(model)
+    (clocks, redundant), lengths = _clocks(model), corrected_lengths(model)
     for i, row in enumerate(np.eye(size)):
         if i < m:
             curved = [(SQUARE, 2)] if model.cost_function != "linear" else []
             ramps = _ramps(states[:, i], _QUEUE_RAMPS, 7)
-            yield row, [(LINEAR, 3 if many else 1), *curved, *bent(row, _QUEUE), *ramps]
+            linear, own = [(LINEAR, 3 if many else 1)], [*curved, *bent(row, _QUEUE), *ramps]
+            yield from [(row, linear + own)] if np.array_equal(row, lengths[i]) else [(lengths[i], linear), (row, own)]
         elif i in clocks:
             yield row, [(TENT, 2, clocks[i] * k / TENTS, clocks[i]) for k in range(1, TENTS)]
         elif i not in redundant:
-            yield row, _ramps(states[:, i], _MODE_RAMPS, 3 if size - m > _MANY_QUEUES else 2)
+            rank = 3 if size - m > _MANY_QUEUES else 2  # progress comes later, as the corrected lengths allow for it
+            yield row, _ramps(states[:, i], _MODE_RAMPS, 4 if lengths[:, i].any() else rank)
     backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
     for sums, bends in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
-        for row in np.pad(sums * 1.0, [(0, 0), (0, size - m)]):
+        for row in sums @ lengths:
             yield row, ([(LINEAR, 1)] if many else []) + bent(row, bends)
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from baselines.evaluation.value_function.basis import Basis
+from baselines.evaluation.value_function.draws import DrawControls
+from baselines.evaluation.value_function.vectorised import LANES
 from baselines.infrastructure.parallel import one_blas_thread
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -27,7 +29,7 @@ _FOLDS = 5  # of replications, for the cross-validation
 _PARTS = 4  # a held-out replication is cut into this many parts, whose averages tell which fit is best
 _RIDGE = 1e-6
 _ENTRIES = 2**19  # the most values of terms that are held in memory at once
-_AT_ONCE = 8_192  # the most samples whose drifts are summed in one call
+_AT_ONCE = 8_192  # the samples whose drifts are summed in one call
 
 
 class ValueFunction:
@@ -50,7 +52,7 @@ class ValueFunction:
         with one_blas_thread():
             samples = _Samples(model, states, controls, terms)
             window, size, _ = samples.cross_validate()
-            factor, projected = samples.factorise(np.sum(samples.grams(window), axis=0))
+            factor, projected = _factorise(np.sum(samples.grams(window, samples.size), axis=0), samples.size)
             weights = np.zeros(samples.basis.size)
             weights[:size] = -linalg.solve_triangular(factor[:size, :size].T, projected[:size, 0])
         means = samples.parts.mean(axis=(0, 1))
@@ -94,22 +96,34 @@ def control_variate_averages(
     four arguments are those of `ValueFunction.fit`. Raises TimeoutError once `time.monotonic` is past the deadline.
     """
     with one_blas_thread():
-        samples = _Samples(model, states, controls, terms, seed, deadline)
-        return samples.parts[..., samples.basis.size :].mean(axis=1), samples.cross_validate()[2]
+        samples = _Samples(model, states, controls, terms, seed, deadline, averages_only=True)
+        return samples.parts[..., samples.size :].mean(axis=1), samples.cross_validate()[2]
 
 
 class _Samples:
-    """The data of the regression. Its columns are the drifts of the terms, then the cost, and then the queue lengths.
+    """The data of the regression. Its columns are the control variates, then the cost, and then the queue lengths.
+
+    The control variates are the drifts of the terms. With `averages_only`, which says that h itself is not wanted, the
+    `DrawControls` come before them, and the drifts are computed in the fastest way.
 
     Attributes:
+        size: The number of control variates.
+        stops: The numbers of leading control variates to try.
         cells: (n, cells, columns) averages over short stretches of consecutive samples.
         parts: (n, parts, columns) averages over long stretches, on which a fit is judged.
-        scale: (terms,) the numbers by which the drifts have been divided.
+        scale: (size,) the numbers by which the control variates have been divided.
         folds: The replications of each fold of the cross-validation.
     """
 
     def __init__(
-        self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0, deadline: float = math.inf
+        self,
+        model: Model,
+        states: Array,
+        controls: Array,
+        terms: int,
+        seed: int = 0,
+        deadline: float = math.inf,
+        averages_only: bool = False,
     ) -> None:
         self.deadline = deadline
         self._check_time()
@@ -117,21 +131,25 @@ class _Samples:
         width = -(-length // max(_CELLS // n, _PARTS))  # samples in a cell
         count, some = length // width, np.s_[:, :: max(n * length // 20_000, 1)]
         size = max(min(terms, MAX_TERMS, n * count // 8), 1)
-        self.basis = Basis(model, np.concatenate(states[some], dtype=np.int64), np.concatenate(controls[some]), size)
-        size, random = self.basis.size, np.random.default_rng(seed)
+        typical, random = np.concatenate(states[some], dtype=np.int64), np.random.default_rng(seed)
+        self.basis = Basis(model, typical, np.concatenate(controls[some]), size)
+        draws = DrawControls(model, typical, n * count // 12 if averages_only else 0)
+        drift = self.basis.fastest_drifts() if averages_only else self.basis.drifts
+        self.size = size = draws.size + self.basis.size
+        self.stops = [0, *(draws.size + stop for stop in self.basis.stops)]
         self.cells = np.empty((n, count, size + 1 + model.network.num_queues))
         rest = np.zeros_like(self.cells[:, 0])  # the samples after each replication's last whole cell
 
         def sums(row: int, times: slice, groups: int) -> Array:
             self._check_time()
             x, u = states[row, times].astype(np.int64), controls[row, times]
-            drifts, charges = self.basis.drifts(x, u, groups, draw_key(random))
+            drifts, charges = drift(x, u, groups, draw_key(random))
             lengths = x[:, : model.network.num_queues]
             plain = np.column_stack([_holding_costs(model, lengths) + charges, lengths])
-            return np.hstack([drifts.T, plain.reshape(groups, -1, plain.shape[1]).sum(axis=1)])
+            return np.hstack([draws.sums(x, groups), drifts.T, plain.reshape(groups, -1, plain.shape[1]).sum(axis=1)])
 
         for row in range(n):
-            for cells in _chunks(count, _AT_ONCE // width):
+            for cells in _chunks(count, LANES if averages_only and width > 16 else _AT_ONCE // width):
                 times = slice(cells.start * width, cells.stop * width)
                 self.cells[row, cells] = sums(row, times, cells.stop - cells.start)
             if length > count * width:
@@ -151,12 +169,16 @@ class _Samples:
         if time.monotonic() > self.deadline:
             raise TimeoutError("The time ran out during the fit of the value function.")
 
-    def grams(self, window: int) -> list[Array]:
-        """Returns each fold's covariance matrix of the columns, averaged over half-overlapping windows of cells."""
+    def grams(self, window: int, size: int) -> list[Array]:
+        """Returns each fold's covariance matrix, of averages over half-overlapping windows of cells.
+
+        It has the first `size` control variates, the cost and the queue lengths.
+        """
         half, grams = max(window // 2, 1), []
         for fold in self.folds:
             self._check_time()
             cells = self.cells[fold]
+            cells = cells if size == self.size else np.delete(cells, np.s_[size : self.size], axis=2)
             if window > 1:
                 cells = cells[:, : cells.shape[1] // half * half].reshape(len(cells), -1, half, cells.shape[2])
                 cells = cells.mean(axis=2)
@@ -166,32 +188,34 @@ class _Samples:
             grams.append(rows.T @ rows / len(rows))
         return grams
 
-    def factorise(self, gram: Array) -> tuple[Array, Array]:
-        """Returns the Cholesky factor L of the terms' covariances, and L⁻¹ times their covariances with the rest."""
-        size = self.basis.size
-        factor = np.linalg.cholesky(gram[:size, :size] + _RIDGE * np.eye(size))
-        return factor, linalg.solve_triangular(factor, gram[:size, size:], lower=True)
-
     def cross_validate(self) -> tuple[int, int, Array]:
         """Returns the window and the number of terms that do best on held-out folds, and their (n, 1 + m) averages.
 
         The leading block of a Cholesky factor is that of the leading terms, so one factor serves every size.
         """
-        size, trials = self.basis.size, []
-        stops = [0, *self.basis.stops]
+        targets, trials = self.parts[..., self.size :], []
         for window in (window for window in _WINDOWS if window == 1 or 2 * window <= self.cells.shape[1]):
-            grams, left = self.grams(window), np.empty((len(stops), *self.parts[..., size:].shape))
+            stops = [stop for stop in self.stops if stop <= _CELLS // window]  # more would fit only the noise
+            size = stops[-1]
+            grams, left = self.grams(window, size), np.empty((len(stops), *targets.shape))
             total = sum(grams[1:], grams[0])
             for fold, gram in zip(self.folds, grams, strict=True):
-                factor, projected = self.factorise(total - gram)
-                held = self.parts[fold]
-                whitened = linalg.solve_triangular(factor, np.concatenate(held[..., :size]).T, lower=True)
+                factor, projected = _factorise(total - gram, size)
+                whitened = linalg.solve_triangular(factor, np.concatenate(self.parts[fold, :, :size]).T, lower=True)
                 for k, stop in enumerate(stops):
                     explained = whitened[:stop].T @ projected[:stop]
-                    left[k, fold] = held[..., size:] - explained.reshape(left[k, fold].shape)
+                    left[k, fold] = targets[fold] - explained.reshape(left[k, fold].shape)
             trials += [(left[k, ..., 0].var(), stop, window, left[k].mean(axis=1)) for k, stop in enumerate(stops)]
         _, stop, window, averages = min(trials, key=lambda trial: trial[:3])
         return window, stop, averages
+
+
+def _factorise(gram: Array, size: int) -> tuple[Array, Array]:
+    """Returns the Cholesky factor L of the first `size` columns, and L⁻¹ times their covariances with the rest."""
+    factor = gram[:size, :size].copy()
+    factor.flat[:: size + 1] += _RIDGE
+    factor = linalg.cholesky(factor.T, lower=True, overwrite_a=True, check_finite=False)
+    return factor, linalg.solve_triangular(factor, gram[:size, size:], lower=True, check_finite=False)
 
 
 def _chunks(count: int, most: int) -> Iterator[slice]:
