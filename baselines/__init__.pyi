@@ -3,6 +3,8 @@ from .agents.loading import load_agent as load_agent
 from .benchmark.board import Leaderboard as Leaderboard
 from .benchmark.board import leaderboard as leaderboard
 from .benchmark.suites import suite as suite
+from .evaluation.jobs.distribution import Estimate as Estimate
+from .evaluation.jobs.distribution import TimeDistribution as TimeDistribution
 from .evaluation.replications import Evaluation as Evaluation
 from .evaluation.replications import evaluate as evaluate
 from .evaluation.steady import SteadyState as SteadyState
@@ -30,6 +32,8 @@ from .policy.maxweight import MaxWeight as MaxWeight
 from .policy.maxweight import MuMaxWeight as MuMaxWeight
 from .policy.maxweight import PerturbedMaxWeight as PerturbedMaxWeight
 from .policy.rule_policy import RulePolicy as RulePolicy
+from .reports.job_times import JobTimes as JobTimes
+from .reports.job_times import job_times as job_times
 from .reports.regions import plot_decisions as plot_decisions
 from .reports.traces import Recording as Recording
 from .reports.traces import record as record

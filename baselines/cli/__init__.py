@@ -2,7 +2,7 @@
 
 Read `parser.py` first: it defines every command and flag. Each command is the function `run` in the module of its name,
 which is imported only when it is used. `inputs.py` turns arguments into models and agents, and `outputs.py` has the
-printing and plotting that several commands share.
+printing and plotting that several commands share. `job_times.py` is a part of `evaluate`.
 """
 
 import importlib

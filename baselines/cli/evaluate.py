@@ -11,6 +11,7 @@ from baselines.agents.tracks import checked_tracks
 from baselines.benchmark.comparison import run_comparison
 from baselines.benchmark.protocol import CellPlan
 from baselines.cli import inputs, outputs
+from baselines.cli.job_times import JobTimesReport
 from baselines.evaluation.replications import RunPlan
 from baselines.reports import results
 
@@ -18,6 +19,7 @@ from baselines.reports import results
 def run(args: Namespace) -> None:
     options = inputs.run_options(args)
     plan = CellPlan(**options) if options.keys() & {"precision", "budget"} else RunPlan(**options)
+    times = JobTimesReport(args)
     if args.out:
         results.check_results_path(args.out)
     outputs.check_plot(args)
@@ -26,15 +28,18 @@ def run(args: Namespace) -> None:
         tasks = [(env, model, inputs.agents(args, model, PAPER)) for env, model in inputs.models(args)]
         for _, model, _ in tasks:
             model.warn_if_unstable()
+            times.check(model)
         records = results.with_tracks([record for task in tasks for record in run_comparison(*task, plan)], stated)
+        records = times.add_to(records, [(model, agent) for _, model, agents in tasks for agent in agents.values()])
     settings = {name: value for name, value in asdict(plan).items() if name != "purpose"}
-    settings["keywords"] = inputs.keywords(args)
+    settings |= {"keywords": inputs.keywords(args), **times.settings()}
 
     def show() -> None:
         if args.json:
             print(results.results_json(records, settings), end="")
         else:
             outputs.print_records(records, plan)
+            times.show()
 
     writes = [partial(results.write_results, args.out, records, settings)] if args.out else []
     outputs.deliver(show, *writes, partial(outputs.plot, args, records))

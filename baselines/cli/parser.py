@@ -83,6 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("evaluate", "Compare the average costs of agents, with confidence intervals.", envs="+")
     _add_agents(sub, "The default is the paper's four MaxWeight policies.")
     _add_simulation(sub, "none, which gives a run of fixed length", "10000", "100, or 40 with --precision", "0")
+    text = "Also measure the waits and sojourns of single jobs, by default in 20 replications of 200000 slots"
+    sub.switch("--job-times", f"{text} after a warm-up of 20000.")
+    sub.repeated("--within", "T", "With --job-times, show the share of jobs that take at most this time.")
     sub.option("--out", "FILE", "Also write the results to this .csv or .json file.")
 
     sub = command("solve", "Compute the optimal average cost.")

@@ -46,7 +46,7 @@ def runs_for(
     elif fuses(agent, model):
         yield Runs(model, Rollout(agent, model, seeds, start))
     else:
-        yield Runs(model, _Batched(agent, model, seeds, resumable, start))
+        yield Runs(model, Batched(agent, model, seeds, resumable, start))
 
 
 class Runs:
@@ -63,6 +63,11 @@ class Runs:
         report_progress = shifted(report_progress, warmup * len(self._simulation.states))
         return record_trace(self._simulation, self._network, start, slots, report_progress, every)
 
+    def run_on(self, slots: int) -> None:
+        """Run each replication for that many more slots, and keep no trace of them."""
+        self._simulation.run(slots)
+        self._slot += slots
+
 
 class WrappedRuns:
     """Replications that take turns in a stack of wrappers, as many at a time as it has environments."""
@@ -73,16 +78,20 @@ class WrappedRuns:
         self._suspended: dict[int, tuple[WrappedReplications, Runs]] = {}
         wrappers.use_statistics(setting.statistics)
 
+    def start(self, first: int, seeds: Sequence[int]) -> WrappedReplications:
+        """Starts the group of replications whose first has this number."""
+        return WrappedReplications(self._setting.agent, self._setting.model, self._wrappers, seeds)
+
     def record(self, slots: int, report_progress: Progress, every: int = 0, warmup: int = 0) -> Trace:
         """Runs each group of replications in turn, as `Runs.record` does, and returns one trace of them all."""
-        agent, model, traces, interrupted = self._setting.agent, self._setting.model, [], False
+        traces, interrupted = [], False
         for turn, seeds in enumerate(self._seeds):
             if turn in self._suspended:
                 replications, runs = self._suspended[turn]
                 replications.resume()
             else:
-                replications = WrappedReplications(agent, model, self._wrappers, seeds)
-                runs = Runs(model, replications)
+                replications = self.start(turn * self._wrappers.size, seeds)
+                runs = Runs(self._setting.model, replications)
             done = turn * self._wrappers.size * (warmup + slots)
             traces.append(runs.record(slots, shifted(report_progress, done), every, warmup))
             interrupted |= replications.interrupted
@@ -91,8 +100,12 @@ class WrappedRuns:
                 self._suspended[turn] = replications, runs
         return join_traces(traces, interrupted)
 
+    def run_on(self, slots: int) -> None:
+        """Runs each replication for that many more slots, and keeps no trace of them."""
+        self.record(slots, lambda done: None)
 
-class _Batched:
+
+class Batched:
     """A `Simulation` that steps all replications on the vector engine, and asks the agent once per slot."""
 
     def __init__(

@@ -1,6 +1,7 @@
 """A table of text: for the terminal, and to paste as Markdown or LaTeX."""
 
 import html
+import io
 import re
 from collections.abc import Sequence
 from typing import NamedTuple, TextIO
@@ -43,6 +44,12 @@ def print_table(table: Table, file: TextIO | None = None, width: int = 240) -> N
     for note in table.notes:
         console.print(fit(printable(note)), style="dim", soft_wrap=True)
     console.print()
+
+
+def as_text(table: Table) -> str:
+    """The table as `print_table` prints it."""
+    print_table(table, text := io.StringIO())
+    return fit("\n".join(line.rstrip() for line in text.getvalue().strip().splitlines()))
 
 
 def as_markdown(table: Table) -> str:

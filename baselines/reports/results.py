@@ -160,7 +160,24 @@ def results_csv(records: Sequence[Record], extra: Sequence[str] = ()) -> str:
     unbounded = dict.fromkeys(["mean_cost", "plain_cost", "mean_delay"], math.inf) | {"ci95": None, "plain_ci95": None}
     rows = [record | unbounded if record["diverging"] else record for record in records]
     rows = [{**row, **track_label(row)} for row in rows]
-    return to_csv([{name: row[name] for name in [*_COLUMNS, *extra]} for row in rows], FORMAT)
+    times = [_time_columns(row) for row in rows]
+    blank = dict.fromkeys(name for own in times for name in own)  # networks differ in their queues
+    rows = [
+        {name: row[name] for name in [*_COLUMNS, *extra]} | blank | own for row, own in zip(rows, times, strict=True)
+    ]
+    return to_csv(rows, FORMAT)
+
+
+def _time_columns(record: Record) -> Record:
+    """The record's times of jobs, if it has any, under names such as `wait[calls].within(0.25)`."""
+    columns = {
+        f"job_times_{name}": record["job_times"][name] for name in ("diverging", "settled") if "job_times" in record
+    }
+    for figure in record.get("job_times", {}).get("figures", ()):
+        queue = "" if figure["queue"] is None else f"[{figure['queue']}]"
+        name = f"{figure['time']}{queue}.{figure['statistic']}" + ("" if figure["at"] is None else f"({figure['at']})")
+        columns |= {name: figure["value"], f"{name}_ci95": figure["ci95"]}
+    return columns
 
 
 def check_results_path(path: PathLike) -> None:

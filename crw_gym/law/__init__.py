@@ -11,6 +11,7 @@ Read `state.py` first, for the arrays, and then `slot.py`, for the dynamics. The
 - `distributions.py` and `sampling.py` make the random numbers.
 - `timers.py` and `modes.py` add non-geometric durations, pools of servers and modulated rates.
 - `staffing.py` adds shifts, and service that cannot be interrupted.
+- `moves.py` notes which packets go where, for the times of single jobs.
 - `outcomes.py` lists a slot's transition probabilities, for the solver and the exact drift.
 """
 

@@ -23,6 +23,7 @@ from crw_gym.jit import Index, column, inline, short_range, signed
 from crw_gym.law.admissibility import add, allowance
 from crw_gym.law.distributions import sample, sample_ahead, substream
 from crw_gym.law.modes import measure_room, move
+from crw_gym.law.moves import ABANDON, ARRIVE, COMPLETE, OVERFLOW, REJECT, TRANSFER, note
 from crw_gym.law.sampling import bernoulli, binomial
 from crw_gym.law.staffing import add_held, count_present, hold, reserved_room
 from crw_gym.law.state import ARRIVED, CHARGE, EXIT, LOST, TOTALS, Extensions, Law
@@ -77,7 +78,7 @@ def apply_event(
     if first < last:
         _serve(law, extensions, x, u, first, last, rng)
     if extensions is not None:
-        _transfer(extensions, x)
+        _transfer(law, extensions, x)
     # One loop serves both kinds of events, here and for the modes, so that its body is compiled only once.
     # Under exclusive events it runs once if the event is an arrival, and otherwise not at all.
     arrivals = 0
@@ -131,10 +132,13 @@ def _arrive(law: Law, extensions: Extensions | None, x: Array, i: int, rng: np.u
     if extensions is None:
         count = 1 if law.exclusive else sample(law.alias_tables, law.alias_tables.enumeration, 1 + i, rng, 1 + i)
         x[Index(i)] += count
+        note(law.log, ARRIVE, i, count, 0, 0)
     else:
         count = run_timer(law, extensions.timers, x, i, 1, rng)[1]
         x[i] += count
+        note(law.log, ARRIVE, i, count, 0, 0)
         if count and _excess(extensions, x, i) > 0:
+            note(law.log, OVERFLOW, i, _excess(extensions, x, i), 0, 0)
             _lose(extensions, x, i, _excess(extensions, x, i), extensions.counters.blocked[i])
     return count
 
@@ -205,6 +209,7 @@ def _route(law: Law, extensions: Extensions | None, x: Array, j: int, table: int
     tables, count, routed = law.alias_tables, law.carried[Index(j)], 0
     if extensions is None or law.started[j] == 1:
         target = sample(tables, tables.enumeration, table, rng, table)
+        note(law.log, COMPLETE, j, count, 1, target)
         if target != EXIT:
             x[Index(target)] += count
             routed = count
@@ -214,6 +219,7 @@ def _route(law: Law, extensions: Extensions | None, x: Array, j: int, table: int
         for outcome in range(signed(tables.start[table]), signed(tables.start[table + 1]) if left else 0):
             share = binomial(tables.enumeration, left, tables.hazard[outcome], substream(rng, table), outcome)
             left -= share
+            note(law.log, COMPLETE, j, share, min(share, law.started[j]), tables.value[outcome])
             if tables.value[outcome] != EXIT:
                 x[tables.value[outcome]] += share
                 routed += share
@@ -245,6 +251,7 @@ def _complete(law: Law, extensions: Extensions, x: Array, u: Array, j: int, rng:
     servers, count = run_timer(law, extensions.timers, x, k, running, rng)
     if not rejects:
         return servers, count
+    note(law.log, REJECT, j, extensions.brings[j] * count, 0, 0)
     extensions.totals[ARRIVED] += extensions.brings[j] * count
     extensions.totals[LOST] += extensions.brings[j] * count
     extensions.totals[CHARGE] += extensions.rejection_price[j] * count
@@ -290,6 +297,7 @@ def _abandon(law: Law, extensions: Extensions, x: Array, u: Array, event: int, r
                 count = bernoulli(enumeration, extensions.abandonment[i] * waiting, rng, extensions.stream + n)
             else:
                 count = binomial(enumeration, waiting, extensions.abandonment[i], rng, extensions.stream + n)
+            note(law.log, ABANDON, i, count, 0, extensions.abandon_to[i])
             if extensions.abandon_to[i] == EXIT:
                 _lose(extensions, x, i, count, extensions.counters.abandoned[i])
             else:
@@ -297,7 +305,7 @@ def _abandon(law: Law, extensions: Extensions, x: Array, u: Array, event: int, r
 
 
 @inline
-def _transfer(extensions: Extensions, x: Array) -> None:
+def _transfer(law: Law, extensions: Extensions, x: Array) -> None:
     """Put the packets that have abandoned for another queue into it.
 
     Those that find it full are lost, and are counted and charged for as abandonments of the queue that they left.
@@ -306,6 +314,8 @@ def _transfer(extensions: Extensions, x: Array) -> None:
         i = extensions.transferring[k]
         count, to = extensions.in_transit[i], extensions.abandon_to[i]
         joining = min(count, -_excess(extensions, x, to))
+        if count:
+            note(law.log, TRANSFER, i, joining, 0, to)
         x[to], extensions.in_transit[i] = x[to] + joining, 0
         x[i] += count - joining
         _lose(extensions, x, i, count - joining, extensions.counters.abandoned[i])

@@ -23,6 +23,7 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Scratch, Sparse
 from crw_gym.law.distributions import AliasTables
+from crw_gym.law.moves import MoveLog
 
 LAWS = ("buffered", "reflected", "constrained")
 EXIT = -1  # the destination of a packet that leaves the network
@@ -159,6 +160,7 @@ class Law(NamedTuple):
     left: Scratch  # for each row of `claims`, the packets or room that no activity has claimed yet
     started: Scratch  # (l,) the servers that completed in this slot. `admit` also borrows it for its own marks.
     carried: Scratch  # (l,) the completions of those servers, where a batch of n counts as n
+    log: MoveLog | None = None  # where the moves of packets are noted, if single jobs are being followed
 
 
 def num_counts(law: Law) -> int:

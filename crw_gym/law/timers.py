@@ -10,6 +10,7 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import inline, signed, subroutine
 from crw_gym.law.distributions import sample, substream
+from crw_gym.law.moves import SWAP, note
 from crw_gym.law.sampling import bernoulli, binomial, uniform_integer
 from crw_gym.law.state import Law, Timers
 
@@ -93,4 +94,5 @@ def _make_progress(law: Law, timers: Timers, x: Array, k: int, running: int, cha
             busy -= 1
             x[place + server] = x[place + busy]
             x[place + busy] = 0
+            note(law.log, SWAP, k - law.num_queues, server != busy, server, busy)  # an arrival stream never swaps
     return running - busy

@@ -12,6 +12,7 @@ import numpy as np
 
 from baselines.evaluation.rollout import job_streams
 from baselines.evaluation.rollout.job_streams import JobStreams
+from baselines.evaluation.rollout.journal import Journal, date_moves
 from baselines.evaluation.rollout.state import (
     COST,
     DONE,
@@ -27,9 +28,11 @@ from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decid
 from baselines.policy.field_policy import NO_ACTIVITY, FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from crw_gym.checks import Array
+from crw_gym.controls.parts import FIRST, LAST
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.env.shortcuts import JOB_STREAMS
 from crw_gym.jit import Index, Scratch, column, inline, kernel, scratch, short_range, with_own_scratch
+from crw_gym.law.moves import RUN, note
 from crw_gym.law.slot import apply_event, due_events_ahead
 from crw_gym.law.state import Law
 
@@ -46,6 +49,7 @@ class Tracker(NamedTuple):
     since: Scratch  # (m,) the slot from which each queue has had that length
     events: Scratch  # (_AHEAD,) the events of the coming slots, numbered as in `Stations`
     uniforms: Scratch  # (_AHEAD,) the random numbers from which they are sampled
+    journal: Journal | None = None  # only if single jobs are being followed
 
 
 def make_tracker(model: Model, stations: Stations, by_job: bool) -> Tracker:
@@ -94,6 +98,7 @@ def _run_replication(
     generation, stride = 0, len(u) + 1  # adding the stride makes all decisions out of date, as `Stations` explains
     backlog_bound, tolerance = -1, 0.0  # the widest tolerance for ties, which holds up to that backlog
     coupled = False  # whether some station's present decision depended on queues elsewhere
+    noted, last_event = -1, 0  # the generation whose decisions are in the journal, and the event since then
     while t < last:
         if state.signals[STOP]:
             return False
@@ -108,7 +113,14 @@ def _run_replication(
             if backlog > backlog_bound:
                 backlog_bound, generation = 2 * backlog + m, generation + stride
                 tolerance = rule.widest_tolerance(backlog_bound)
-            before = k
+            affected = last_event if noted == generation else len(stations.station_of)
+            decided, used_all_queues = _note_decisions(
+                tracker.journal, law, rule, state, stations, affected, generation, backlog, tolerance
+            )
+            if not decided:
+                return False
+            date_moves(tracker.journal, t + k)
+            before, noted, coupled = k, generation, coupled | used_all_queues
             k, total, event, station, activity = _skip_idle(tracker, m, k, count, generation, total, cost)
             area += float(backlog) * (k - before)
             if k == count:
@@ -125,7 +137,7 @@ def _run_replication(
             arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
             arrivals, lost = arrivals + arrived, lost + dropped
             cost_change, backlog_change, changed = _track_queues(state, tracker, rule, event + m, t + k)
-            cost, backlog = cost + cost_change, backlog + backlog_change
+            cost, backlog, last_event = cost + cost_change, backlog + backlog_change, event + m
             if changed:
                 depends_on = rule.field.depends_on
                 everywhere = coupled | (depends_on == EVERYTHING) | ((depends_on == BACKLOG) & (backlog_change != 0))
@@ -138,8 +150,44 @@ def _run_replication(
             k, total, area = k + 1, total + (cost + charge), area + backlog
         t += count
         state.signals[DONE] += count
+    date_moves(tracker.journal, last)
     store_results(law, state, row, total, area, arrivals, lost)
     return True
+
+
+@inline
+def _note_decisions(
+    journal: Journal | None,
+    law: Law,
+    rule: FieldRule,
+    state: RolloutState,
+    stations: Stations,
+    event: int,
+    generation: int,
+    backlog: int,
+    tolerance: float,
+) -> tuple[bool, bool]:
+    """If there is a journal, decide now at the stations that the event affects, and note what they stop and start.
+
+    Returns whether all could decide, and whether any of them used the queues elsewhere.
+    """
+    coupled, parts, members = False, rule.weight_solver.parts, rule.weight_solver.members
+    if journal is not None:
+        for entry in column(stations.affects, event):
+            station = stations.affects.row[entry]
+            activity = stations.running[station] - generation - 1
+            if activity < NO_ACTIVITY:
+                activity, used_all_queues = decide(law, rule, state.x, state.u, station, backlog, tolerance)
+                if activity == FAILED:
+                    return False, coupled
+                stations.running[station], coupled = generation + 1 + activity, coupled | used_all_queues
+            if activity == NO_ACTIVITY or not journal.log.busy[activity]:
+                for k in short_range(parts[station, FIRST], parts[station, LAST]):
+                    if journal.log.busy[members[k]]:
+                        note(journal.log, RUN, members[k], 0, 0, 0)
+                if activity != NO_ACTIVITY:
+                    note(journal.log, RUN, activity, 1, 0, 0)
+    return True, coupled
 
 
 @inline

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import general
-from baselines.evaluation.rollout.event_skipping import make_tracker, run_events
+from baselines.evaluation.rollout.event_skipping import Tracker, make_tracker, run_events
 from baselines.evaluation.rollout.state import AREA, ARRIVALS, COST, DONE, STOP, RolloutState
 from baselines.evaluation.rollout.stations import make_stations
-from baselines.evaluation.rollout.transition_cache import make_transition_cache
+from baselines.evaluation.rollout.transition_cache import TransitionCache, make_transition_cache
 from baselines.infrastructure import parallel
 from baselines.policy.base import Policy, Rule, stream_key
 from baselines.policy.call_log import NO_FUNCTION
@@ -103,8 +103,12 @@ class Rollout:
         self._areas = np.zeros((n, model.network.num_queues))
         self.total = self._sums[:, COST]
         rule, row_groups = policy.fused_rule(), np.array_split(np.arange(n), min(parallel.cores(), n))
-        self._threads = [_Thread(self, with_own_scratch(rule), slice(rows[0], rows[-1] + 1)) for rows in row_groups]
+        self._threads = [self.new_thread(with_own_scratch(rule), slice(rows[0], rows[-1] + 1)) for rows in row_groups]
         self._verifier = Verifier(*[(thread.unpacked_rule, thread.state) for thread in self._threads])
+
+    def new_thread(self, rule: Rule, rows: slice) -> "RolloutThread":
+        """What runs these replications."""
+        return RolloutThread(self, rule, rows)
 
     def thread_state(self, rows: slice) -> RolloutState:
         """Views of these replications' arrays, with new scratch space for the thread that runs them."""
@@ -183,7 +187,7 @@ class Rollout:
         return results
 
 
-class _Thread:
+class RolloutThread:
     """The replications that one thread runs, with its own copy of everything that their kernel writes to."""
 
     def __init__(self, rollout: Rollout, rule: Rule, rows: slice) -> None:
@@ -198,11 +202,12 @@ class _Thread:
         policy, model = rollout.policy, rollout.model
         self.state.area[:] = 0
         self.loop: Callable[..., bool]
-        self.workspace: tuple
+        self.unpacked_workspace: Tracker | TransitionCache
         if policy.decides_locally and make_stations(policy.env_model) and (stations := make_stations(model)):
-            self.loop, self.workspace = run_events, pack(make_tracker(model, stations, rollout.by_job))
+            self.loop, self.unpacked_workspace = run_events, make_tracker(model, stations, rollout.by_job)
         else:
-            self.loop, self.workspace = general.run_slots, pack(make_transition_cache(model, not policy.randomised))
+            self.loop, self.unpacked_workspace = general.run_slots, make_transition_cache(model, not policy.randomised)
+        self.workspace = pack(self.unpacked_workspace)
 
     def job(self, first: int, last: int, samples: Array, controls: Array) -> Callable[[], bool]:
         """A function that runs the slots from `first` up to `last`, and returns whether it got there.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.evaluation.rollout.journal import Journal, cache_moves, repeat_moves
 from baselines.evaluation.rollout.state import copy
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -34,6 +35,7 @@ class TransitionCache(NamedTuple):
     # The states stored, the most that fit (0 if the cache is not in use), the slots run since it was last emptied,
     # and the length of the list `visited`.
     status: Array
+    journal: Journal | None = None  # it has the moves of each transition, if single jobs are being followed
 
 
 def make_transition_cache(model: Model, deterministic: bool) -> TransitionCache:
@@ -57,6 +59,11 @@ def make_transition_cache(model: Model, deterministic: bool) -> TransitionCache:
     )
 
 
+def is_in_use(cache: TransitionCache) -> bool:
+    """Whether the cache has room, and has not turned itself off."""
+    return bool(cache.status[_LIMIT])
+
+
 @inline
 def follow(
     law: Law, cache: TransitionCache, state: int, key: int, t: int, limit: int, total: float, area: float
@@ -70,6 +77,7 @@ def follow(
         outcome = Index(joint_outcome(law.alias_tables, slot_rng(key, t)))
         if not cache.successor[Index(state), outcome]:
             break
+        repeat_moves(cache.journal, state * cache.successor.shape[1] + outcome, t + 1)
         state, t = cache.successor[Index(state), outcome], t + 1
         total += stats[Index(state), COST]
         area += stats[Index(state), BACKLOG]
@@ -99,6 +107,7 @@ def record(
     if previous and state:
         outcome = Index(joint_outcome(law.alias_tables, rng))
         cache.successor[previous, outcome], cache.arrivals[outcome] = state, arrivals
+        cache_moves(cache.journal, previous * cache.successor.shape[1] + outcome)
     return state
 
 
