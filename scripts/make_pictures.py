@@ -7,9 +7,10 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from baselines import load_agent
+from baselines import MaxWeight, job_times, load_agent
 from baselines.cli import main
 from baselines.evaluation.agent import Actor
+from baselines.infrastructure import figures
 from crw_gym.files import write_atomically
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
@@ -53,6 +54,7 @@ if __name__ == "__main__":
     agents = ["--agent", "maxweight:ties=random", "--agent", "optimal"]
     main(["trace", "CRW-Fig11-v0", *agents, "--load", "0.3", "--slots", "150", "--out", str(IMAGES / "trace.png")])
     calls = str(IMAGES.parent.parent / "examples" / "call_centre.yaml")
+    figures.save(job_times(MaxWeight(calls), calls).plot(), IMAGES / "tails.png")
     main(["train", calls, "--minutes", "0.25", "--out", "runs/calls"])
     agents = [word for spec in ("maxweight", "runs/calls", "optimal") for word in ("--agent", spec)]
     main(["regions", calls, *agents, "--out", str(IMAGES / "call_centre.png")])

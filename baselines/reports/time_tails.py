@@ -29,14 +29,15 @@ def plot_tails(waits: Curves, sojourns: Curves, overall: TimeDistribution, unit:
         left, right = figure.subplots(1, 2, sharey=True)
         in_queue = _draw_panel(left, waits, colours, unit == "slots")
         _draw_panel(right, sojourns, colours, unit == "slots")
-        # Without the leading space, Matplotlib would hide a name that starts with "_".
-        legend = {f" {name}": Line2D([], [], color=colour) for name, colour in colours.items()}
+        legend = [(name, Line2D([], [], color=colour)) for name, colour in colours.items()]
         if in_queue.keys() - colours.keys():
-            legend["other queues"] = Line2D([], [], color=_GREY)
+            legend.append(("other queues", Line2D([], [], color=_GREY)))
         if len(sojourns) > 1 and overall.count:
-            legend["all jobs"] = _draw_tail(right, overall, "black", unit == "slots", with_band=False)
-            legend["all jobs"].set(linestyle="--", zorder=4)
-        figure.legend(legend.values(), legend, loc="outside right upper")
+            line = _draw_tail(right, overall, "black", unit == "slots", with_band=False)
+            line.set(linestyle="--", zorder=4)
+            legend.append(("all jobs", line))
+        # Without the leading space, Matplotlib would hide a name that starts with "_".
+        figure.legend([line for _, line in legend], [f" {name}" for name, _ in legend], loc="outside right upper")
         left.set(xlabel=f"t, in {unit}", ylabel="share of jobs that take longer than t")
         right.set(xlabel=f"t, in {unit}")
         left.set_title("wait in each queue", fontsize="medium")

@@ -67,8 +67,8 @@ def measure(setting: Setting, plan: RunPlan, report_progress: Progress = lambda 
                 done += slots
     except TooManyJobs:
         problem = (
-            f"The agent is diverging, or its backlog is too large to follow: a replication held more than "
-            f"{cohort.most_jobs:,} jobs at once, so the run was stopped and there are no times. See whether `evaluate` "
+            f"The agent is diverging, or its backlog is too large to follow: the queues of a replication grew "
+            f"beyond {cohort.most_jobs:,} jobs, so the run was stopped and there are no times. See whether `evaluate` "
             "finds the agent stable. If it does, use fewer replications, which gives each more room."
         )
         nothing = Tally(*(np.zeros(array[:1].shape, np.int64) for array in cohort.tally))

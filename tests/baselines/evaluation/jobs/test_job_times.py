@@ -231,7 +231,7 @@ def test_the_memory_does_not_grow_with_the_run_even_if_it_diverges():
     times, most = peak(overloaded, 10**11)
     assert most < usual + 10**6
     assert (times.diverging, times.sojourn.count) == (True, 0)
-    assert "jobs at once, so the run was stopped" in str(times)
+    assert "jobs, so the run was stopped" in str(times)
 
 
 @given(st.integers(0, 10**13))
