@@ -49,13 +49,16 @@ class _Search:
 
     def downstream(self, queues: Array, within: Array) -> Array:
         """These queues, and those among `within` that can be filled from them alone."""
-        while (added := self.outputs(self.takers(queues) & ~self.takers(~queues)) & within & ~queues).any():
+        while True:
+            filled = self.outputs(self.takers(queues) & ~self.takers(~queues))
+            if not (added := (filled | reached_by_abandonment(self.network, queues)) & within & ~queues).any():
+                return queues
             queues = queues | added
-        return queues
 
     def upstream(self, queues: Array, within: Array) -> Array:
         """These queues, and those among `within` that lead to them."""
-        while (added := (self.takes @ (self.feeds.T @ queues) > 0) & within & ~queues).any():
+        leads_to = self.takes @ self.feeds.T + self.network.transfers.maximum(0).T
+        while (added := (leads_to @ queues > 0) & within & ~queues).any():
             queues = queues | added
         return queues
 

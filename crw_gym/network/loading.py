@@ -19,6 +19,7 @@ from crw_gym.controls.table import incidence_graph
 from crw_gym.network.arguments import ROUNDING
 from crw_gym.network.bounds import reached_by_abandonment
 from crw_gym.network.completion_rates import activity_rates, is_bound_by_held_servers, overtime
+from crw_gym.network.modes import Modulated
 from crw_gym.network.starvation import explain, short_of_packets
 from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.timing import Timing
@@ -258,20 +259,26 @@ def _is_deterministic(network: NetworkStructure, bottleneck: list[int], token_ro
     fed = np.flatnonzero(np.isin(queues, parts) & (network.arrival_rates > 0))
     arrivals = [network.arrival_timings[i] for i in fed]
     served = np.flatnonzero(np.isin(activities, parts)).tolist()
+    shifts = [servers for r, servers in network.shifts.items() if resources[r] in parts]
     return (
         not (arrivals and network.arrivals == "poisson")
         and all(_certain(network, timing) for timing in arrivals + [network.service_timings[j] for j in served])
         and all(len(network.routing.get(j, ())) <= 1 for j in served)
+        and all(_follows_timetable(network, servers) for servers in shifts)
     )
 
 
 def _certain(network: NetworkStructure, timing: Timing) -> bool:
     """Tell whether the times and the sizes of these arrivals or completions are all deterministic."""
     chances = np.array(timing.rate.values) * timing.stages
-    varying = [value.mode for value in (timing.rate, timing.sizes) if len(set(value.values)) > 1]
     return (
         len(timing.mix) == 1
         and bool((np.minimum(chances, abs(chances - 1)) < ROUNDING).all())
         and all(len(batch) == 1 for batch in timing.batch.values)
-        and all(network.modes[mode].kind == "cycle" for mode in varying)
+        and all(_follows_timetable(network, value) for value in (timing.rate, timing.sizes))
     )
+
+
+def _follows_timetable(network: NetworkStructure, value: Modulated) -> bool:
+    """Tell whether the value is constant, or changes only with a cycle."""
+    return len(set(value.values)) == 1 or network.modes[value.mode].kind == "cycle"

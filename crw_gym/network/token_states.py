@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 
 from crw_gym.checks import Array, Matrix
 from crw_gym.controls.table import split
+from crw_gym.network.structure import NetworkStructure
 from crw_gym.network.tokens import Tokens
 
 _MAX_CONTROLS = 5_000  # summed over the states of all parts
@@ -49,7 +50,7 @@ def list_parts(tokens: Tokens) -> tuple[list[Part], bool]:
         elif not _is_plain_resource(tokens, activities, queues):
             try:
                 parts.append(_Listing(tokens, activities, queues, budget).part())
-                exact &= _has_one_class(parts[-1].moves)
+                exact &= _has_one_class(parts[-1].moves) and not _may_wait_for_held_server(network, activities)
             except _UnsupportedError:
                 exact = False
     return parts, exact
@@ -85,6 +86,16 @@ def _is_plain_resource(tokens: Tokens, activities: Array, queues: Array) -> bool
         and not network.must_run[takers].any()
         and all(tokens.timings[j].largest_batch == 1 for j in takers)
     )
+
+
+def _may_wait_for_held_server(network: NetworkStructure, activities: Array) -> bool:
+    """Whether a token can reach a server that another activity holds. The states do not record held servers.
+
+    That cannot happen if only one of the activities runs at a time, since no token then moves during a service.
+    """
+    members = network.sparse_C[:, activities].sum(axis=1)
+    one_at_a_time = ((members == len(activities)) & (network.servers == 1)).any()
+    return bool((~network.preemptive & (members > 1)).any() and not one_at_a_time)
 
 
 def _has_one_class(moves: Matrix) -> bool:

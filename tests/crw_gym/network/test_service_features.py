@@ -149,6 +149,32 @@ def test_packets_that_abandon_for_another_queue_must_be_served_there():
     assert (retrials.overloaded, retrials.bounded.tolist()) == (True, [False, False])
 
 
+def test_a_load_of_1_is_overload_if_the_shifts_are_random():
+    roster = Network([[-1]], [[1]], 1, modes={"staff": {"cycle": {"off": 1, "on": 1}}}, servers={"staff": [0, 2]})
+    failures = roster.replace(modes={"staff": {"draw": {"off": 0.5, "on": 0.5}}})
+    assert (roster.load, roster.overloaded, failures.load, failures.overloaded) == (1, False, 1, True)
+
+
+def test_the_load_is_an_estimate_if_a_token_can_wait_for_a_held_server():
+    # While the token is away at the second server, the first may start a long job of the last queue.
+    B, C = [[-1, 0, 0], [-1, 1, 0], [1, -1, 0], [0, 0, -1]], [[1, 0, 1], [0, 1, 0]]
+    loop = Network(B, C, [0.45, 0, 0, 0.045], service_rates=[1, 1, 0.1], initial={1: 1}, events="exclusive")
+    assert [loop.replace(preemptive={r: False}).loading.estimated for r in (0, 1)] == [True, False]
+    assert not CATALOGUE["CRW-Polling-v0"].network.replace(preemptive=False).loading.estimated
+
+
+@pytest.mark.parametrize(
+    "B",
+    [
+        [[1, 0], [0, -1], [0, -1]],  # orders take the stock once it has ripened
+        [[1, -1, 0], [0, 0, -1], [0, -1, 0]],  # they take fresh stock, and what has perished is thrown away
+    ],
+)
+def test_stock_that_abandons_for_another_queue_is_still_stock(B):
+    network = Network(B, np.eye(len(B[0])), [0, 0, 0.2], abandonment={0: 0.1}, abandon_to={0: 1})
+    assert network.holds_jobs.tolist() == [False, False, True]
+
+
 def test_the_service_ids_have_their_published_form():
     bank2, bank13, wards = (CATALOGUE[f"CRW-{name}-v0"].network for name in ("Bank2", "Bank13", "Overflow5"))
     assert bank2 == load_network(plain.ROOT / "tests/networks/bank.yaml")
