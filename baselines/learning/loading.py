@@ -19,6 +19,7 @@ _OPTIONAL_PARTS = {
     "servers": "servers",
     "idle": "idling resources",
     "capacity": "capacities",
+    "preemptive": "non-preemptive resources",
     "observed_modes": "observed modes",
 }
 _REQUIRED_PARTS = {"shape": "numbers of queues, activities and resources", "B": "B", "C": "C", "routes": "routes"}

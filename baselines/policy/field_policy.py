@@ -187,8 +187,8 @@ class FieldPolicy(Policy):
         """Compute the weights μ(x).
 
         Args:
-            x: (m,) real queue lengths, none negative, or an (n, m) batch of them. The observed modes may follow the
-                lengths, as in an observation. Otherwise each mode is taken to be in its first state.
+            x: (m,) real queue lengths, none negative, or an (n, m) batch of them. The rest of an observation may
+                follow the lengths. Otherwise each mode is taken to be in its first state, and no server is held.
 
         Returns:
             The (m,) weights, or (n, m) for a batch.
@@ -203,7 +203,9 @@ class FieldPolicy(Policy):
         rows = np.atleast_2d(points)
         states, weights = np.zeros((len(rows), model.state_size)), np.zeros((len(rows), m))
         if rows.shape[1] > m:
-            states[:] = model.states_of(rows * (np.arange(rows.shape[1]) >= m))
+            # Only whole lengths within the capacities make a state, and held servers must find their packets in it.
+            whole = np.minimum(np.ceil(rows[:, :m]), np.minimum(model.network.capacity, 2.0**53))
+            states[:] = model.states_of(np.hstack([whole, rows[:, m:]]))
         states[:, :m] = rows[:, :m]
         field = self._bound_field(fused=False)
         if not _weigh_rows(pack(field), states, weights) and self._user_function and isinstance(field, PaperField):

@@ -38,7 +38,7 @@ def _changed_model(model: Model, network: Any, load: float | None) -> Model:
     new = model
     if network is not None:
         if isinstance(network, Network):
-            names = network.queue_names, network.activity_names, network.resource_names
+            names = network.queue_names, network.activity_names, network.resource_names, network.modes
             new = _remembered_model(network, names, _Same(model.cost_function), model.law_name, model.encoding)
         else:
             new = Model(**model.keywords() | {"network": network})

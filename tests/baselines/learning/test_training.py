@@ -100,6 +100,8 @@ def test_a_policy_fits_other_loads_and_encodings_but_no_other_network():
         assert np.array_equal(*(agent.control(list(np.ndindex(8, 8))) for agent in agents))
         with pytest.raises(ValueError, match="does not fit"):
             load_agent(STORED / name, "CRW-NModel-v0")
+        with pytest.raises(ValueError, match="does not fit this one: its non-preemptive resources"):
+            load_agent(STORED / name, gym.make("CRW-Tandem-v0").unwrapped.network.replace(preemptive=False))
 
 
 def test_damaged_or_newer_files_are_refused_and_pickles_never_run(tmp_path):

@@ -228,3 +228,8 @@ def test_a_policy_reads_the_right_mode_on_a_network_with_another_hidden_one():
     other, agent = network.replace(modes=hidden), MaxWeight(network)
     runs = [evaluate(a, other, slots=500, replications=2).costs.tolist() for a in (agent, MaxWeight(other))]
     assert runs[0] == runs[1]
+
+
+def test_the_field_takes_an_observation_with_held_servers():
+    agent = MaxWeight(Network([[-1]], [[1]], 0.2, service_rates=0.5, servers=2, preemptive=False), weights=2)
+    assert agent.field([[3, 2], [1.5, 1], [0, 0]]).tolist() == [[6], [3], [0]]

@@ -42,6 +42,15 @@ def test_a_new_network_keeps_the_cost_function_and_takes_a_load(make):
             np.testing.assert_equal(trajectory(env, network=other, load=load), trajectory(fresh))
 
 
+def test_a_new_network_brings_the_names_of_its_modes():
+    tandem = CATALOGUE[TANDEM].network
+    networks = [tandem.replace(modes={name: {"periods": 2, "length": 1}}) for name in ("day", "week")]
+    env = gym.make("CRW-v0", network=networks[0]).unwrapped
+    for network in networks:
+        env.reset(options={"network": network})
+        assert env.network.modes == network.modes
+
+
 def test_bad_options_change_nothing_and_an_overload_warns():
     env = gym.make(TANDEM)
     for options, words in [
