@@ -57,8 +57,8 @@ def make(name: str, seed: int) -> str:
         return training.failure
     minutes = (time.process_time() - began) / 60
     slots = 10**5 * spacing(model.network) * (1 if model.coding.pooled else 2)
-    aim = StoppingRule(0.01, seed=1, replications=8, max_slots=slots, purpose=Purpose.VALIDATION)
-    ours, theirs = aim.run(policy, model), aim.run(MuMaxWeight(model), model)
+    rule = StoppingRule(0.01, seed=1, replications=8, max_slots=slots, purpose=Purpose.VALIDATION)
+    ours, theirs = rule.run(policy, model), rule.run(MuMaxWeight(model), model)
     wins = not ours.diverging and (theirs.diverging or ours.mean_cost + ours.ci95 < theirs.mean_cost - theirs.ci95)
     if wins and seed == 0:
         policy.save(shipped_path("trained-ppo", env_id))

@@ -41,7 +41,7 @@ class Guarded:
         fallback: A stable policy, such as `MuMaxWeight(env)`.
         limit: The largest total backlog, in packets, at which `agent` still plays.
         env: The environment. It is needed to step a wrapped environment by hand, and to tell the queue lengths from
-            the observed modes if neither agent is one of our policies.
+            the rest of an observation if neither agent is one of our policies.
 
     Raises:
         ValueError: If `limit` is negative or not a number.

@@ -11,7 +11,7 @@ from crw_gym.network.catalogue import CATALOGUE
 
 def run(args: Namespace) -> None:
     ids = [[env_id, entry.actions, entry.summary] for env_id, entry in CATALOGUE.items()]
-    ids.append(["CRW-v0", "index", "your own: gym.make(..., network=...); here, give the file"])
+    ids.append(["CRW-v0", "auto", "your own: gym.make(..., network=...); here, give the file"])
     print_table(Table("Environments", ["id", "actions", "network"], ids, text_columns=3))
     rows = [[name, label_of_spec(name)["track"], AGENTS[name][1], " ".join(options_of(name))] for name in AGENTS]
     notes = track_notes([{"agent": name, "entry": name, "status": "ok"} for name in AGENTS])

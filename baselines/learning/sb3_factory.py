@@ -25,7 +25,8 @@ def make_sb3_vec_env(env_id: EnvLike, n_envs: int, seed: int | None = None, **ke
         The `VecEnv`. Its observations have shape (n_envs, observation size).
 
     Raises:
-        ValueError: If the id or a keyword is unknown, or if the `rl` extra is not installed.
+        ValueError: If the id or a keyword is unknown.
+        ImportError: If the `rl` extra is not installed.
     """
     require("stable_baselines3", "rl")
     from baselines.learning.sb3_env import NativeVecEnv

@@ -22,12 +22,12 @@ Info = dict[str, Any]
 
 
 class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Shows log(1 + x) of each queue length, followed by a one-hot code of each observed mode.
+    """Shows log(1 + x) of each queue length, a one-hot code of each observed mode, and log(1 + held servers).
 
     Queue lengths are unbounded, which suits a neural network badly. Unlike running statistics, the logarithm has no
     state to save, and never hides a long queue by clipping. A cyclic mode has a second entry for each of its states,
-    which holds the fraction of that state that has passed. The wrapper uses no rates, so an agent under it can still be
-    model-free.
+    which holds the fraction of that state that has passed. A cycle of more than 100 periods is shown as 24 equal
+    segments. The wrapper uses no rates, so an agent under it can still be model-free.
 
     Args:
         env: A single environment, a Gymnasium vector environment or a `VecEnv` of Stable-Baselines3.
@@ -57,7 +57,7 @@ class LogObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         """Transform one observation.
 
         Args:
-            observation: The queue lengths and the observed modes.
+            observation: The queue lengths, and then the observed modes and held servers.
 
         Returns:
             The transformed observation, as `float32`.

@@ -3,7 +3,7 @@
 Two states communicate if each can be reached from the other, and then the optimum is the same from both. So a backlog
 or a stock that can be used up and built up again is dropped. Tokens, parities and other conserved quantities are kept,
 and so is whatever cannot be got back once it is gone. A point is a state in the coordinates of `Transitions`: the
-phases of the modes, and then the queue lengths.
+phases, and then the queue lengths.
 """
 
 import math

@@ -1,6 +1,6 @@
 """A finite Markov decision process (MDP) on a grid, and the compiled passes over its states.
 
-The objective is the average cost. The grid has an axis for each queue's length, and for each mode with memory. Its
+The objective is the average cost. The grid has an axis for each queue's length, and for each phase (`phases.py`). Its
 cells are numbered as in a C-ordered array, and the states are those cells that can be reached. To save memory,
 transitions are stored once for each kind of state and not for each state:
 
@@ -72,8 +72,8 @@ class MDP(NamedTuple):
     kind: Array  # (states,) uint32: the kind of each state
     choices: Array  # (kinds × draws + 1,) uint32: where the choices of each kind and draw begin
     control: Array  # (choices,) its number in the network's list of all controls
-    charge: Array  # (choices,) the expected cost of the slot's completions and losses
-    cost: Array  # (states,) the holding cost
+    charge: Array  # (choices,) the expected cost of completions and losses, less the waiting cost that service saves
+    cost: Array  # (states,) the holding cost, and the waiting cost of all packets
     first: int  # the state in which a run begins
 
     @property

@@ -62,7 +62,7 @@ class _Rows(NamedTuple):
 
 
 class Transitions:
-    """Lists the outcomes of a slot at given points. A point is the phases of the modes, and then the m queue lengths.
+    """Lists the outcomes of a slot at given points. A point is the phases, and then the m queue lengths.
 
     Attributes:
         controls: (controls, l) the table of all controls. If only `vertices` are compared, it has those met so far.

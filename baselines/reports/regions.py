@@ -17,9 +17,9 @@ from baselines.environments import EnvLike, bare_model
 from baselines.evaluation.agent import Actor, Agent
 from baselines.evaluation.setting import for_plain_observations
 from baselines.infrastructure.figures import COLOURS, new_figure
+from baselines.learning.samples import Probe
 from crw_gym import Network, checks
 from crw_gym.checks import Array, show
-from crw_gym.env.engine import Engine
 from crw_gym.env.model import Model
 
 _MAX_LENGTH = 300
@@ -70,9 +70,9 @@ def plot_decisions(
     if not isinstance(agents, Mapping) or not agents:
         raise ValueError(f"agents must map titles to agents, got {show(agents)}.")
     grid = _grid(network, shown, checks.whole("max_queue", max_queue, 1, _MAX_LENGTH), others)
-    held, caption = _held_modes(network, {} if modes is None else modes)
+    mode_states, caption = _fixed_modes(network, {} if modes is None else modes)
     states = grid.reshape(-1, network.num_queues)
-    played = np.concatenate([_controls(agent, model, states, held) for agent in agents.values()])
+    played = np.concatenate([_controls(agent, model, states, mode_states) for agent in agents.values()])
     controls, which, counts = np.unique(played, axis=0, return_inverse=True, return_counts=True)
     common = np.argsort(-counts, kind="stable")
     colours = np.zeros((len(controls), 3))
@@ -121,31 +121,27 @@ def _grid(network: Network, shown: list[int], longest: int, others: ArrayLike) -
     return grid
 
 
-def _held_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int], str]:
+def _fixed_modes(network: Network, chosen: Mapping[str, str]) -> tuple[list[int], str]:
     """Return the observation's entries for the observed modes, and a caption that names their states."""
     observed = {mode.name: mode.states for mode in network.modes if mode.observed}
     if not isinstance(chosen, Mapping):
         raise ValueError(f"modes must map observed modes to their states, got {show(chosen)}.")
     for name, state in chosen.items():
         checks.one_of(f"state of {name}", str(state), observed[checks.one_of("observed mode", name, observed)])
-    held = {name: str(chosen.get(name, states[0])) for name, states in observed.items()}
-    caption = ", ".join(f"{name}: {state}" for name, state in held.items())
-    return [observed[name].index(state) for name, state in held.items()], caption
+    fixed = {name: str(chosen.get(name, states[0])) for name, states in observed.items()}
+    caption = ", ".join(f"{name}: {state}" for name, state in fixed.items())
+    return [observed[name].index(state) for name, state in fixed.items()], caption
 
 
-def _controls(agent: Agent, model: Model, states: Array, held: list[int]) -> Array:
+def _controls(agent: Agent, model: Model, states: Array, mode_states: list[int]) -> Array:
     """The controls, of shape (states, activities), that run once the agent's actions have been made admissible.
 
-    `held` has the observed modes. No server is in the middle of a service.
+    The observed modes are in `mode_states`, and no server is held.
     """
-    rest = np.append(held, np.zeros(model.network.is_held.sum()))
-    engine = Engine(model, len(states), keep_controls=True)
-    engine.rows.x[:] = model.states_of(np.hstack([states, np.tile(rest, (len(states), 1))]))
-    obs, masks = engine.observe()
+    rest = np.append(mode_states, np.zeros(model.network.is_held.sum()))
+    probe = Probe(model, model.states_of(np.hstack([states, np.tile(rest, (len(states), 1))])))
     act = Actor(for_plain_observations(agent, model), len(states))
-    engine.load(act(obs, masks.view(np.bool_) if masks.size else None))
-    engine.step()
-    return engine.rows.u
+    return probe.play(act(probe.observations, probe.masks if probe.masks.size else None))[0]
 
 
 def _name(network: Network, u: Array) -> str:

@@ -31,8 +31,8 @@ class Recording:
     """One run, slot by slot. In slot t the network was in `observations[t]`, ran `controls[t]` and paid `costs[t]`.
 
     Attributes:
-        observations: The queue lengths and the observed modes at the start of each slot, underneath any wrappers.
-            The shape is (slots, observation size).
+        observations: The queue lengths, observed modes and held servers at the start of each slot, underneath any
+            wrappers. The shape is (slots, observation size).
         controls: The servers that really ran each of the l activities, shape (slots, l). An activity that the action
             asked for but that had no packet counts as idle.
         costs: The true cost of each slot, which is minus the reward, shape (slots,).

@@ -34,7 +34,7 @@ TOTALS = 2  # a vector of counts begins with all packets that have ARRIVED and a
 
 
 class Modes(NamedTuple):
-    """The modes of a network: exogenous processes with finitely many states, which modulate rates and batch sizes."""
+    """The modes of a network: exogenous processes with finitely many states, which set rates, batches and shifts."""
 
     first: int  # the state of mode k is x[first + k]
     stream: int  # mode k uses the random stream `stream + k`

@@ -22,7 +22,7 @@ class Mode:
     """An exogenous process with k states, which no action affects: a channel, the weather or the hour.
 
     Attributes:
-        name: The name by which rates and batches refer to it.
+        name: The name by which rates, batches and shifts refer to it.
         kind: "draw" for a fresh state in each slot, "moves" for a Markov chain, "cycle" for a timetable.
         states: The names of the k states.
         chances: (k,) the long-run share of time in each state.
