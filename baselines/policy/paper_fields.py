@@ -101,10 +101,11 @@ def perturbed_length(field: Perturbed, length: float) -> float:
 
 
 @subroutine
-def _factor(field: Perturbed, length: float, others: float) -> float:
+def _factor(field: Perturbed, length: float, total: float) -> float:
     """An entry of P: the derivative of (3.7) or (3.6). With the other queues' backlog, the latter becomes (5.1)."""
     if field.perturbation == LOG:
         return math.log1p(length / field.theta) + length / (field.theta + length)
+    others = total - length if field.perturbation == MU else 0.0
     return -math.expm1(-length / (field.theta * (1 + others)))
 
 
@@ -113,7 +114,6 @@ def cached_factor(field: Perturbed, length: float, total: float) -> float:
     """The entry of P for a queue of this length at that total backlog, cached because `exp` and `log` are slow."""
     if field.perturbation == PLAIN:
         return 1.0
-    others = total - length if field.perturbation == MU else 0 * length  # a zero of the same type as `length`
     row = total if field.perturbation == MU else 0 * length  # the entries of one state lie together
     if (
         length >= _CACHED_LENGTHS
@@ -121,12 +121,12 @@ def cached_factor(field: Perturbed, length: float, total: float) -> float:
         or length != int(length)
         or row != int(row)
     ):
-        return _factor(field, float(length), float(others))
+        return _factor(field, float(length), float(total))
+    # The cache holds minus each entry. Its sign bit then tells that it has been computed, even if the entry is 0.
     place = Index(int(row) * _CACHED_LENGTHS + int(length))
-    # This asks "not computed yet, and the queue is not empty" in one test, as a second branch would be mispredicted.
-    if field.factors[place] < min(length, 1e-300):
-        field.factors[place] = _factor(field, float(length), float(others))
-    return field.factors[place]
+    if np.float64(field.factors[place]).view(np.int64) >= 0:
+        field.factors[place] = -abs(_factor(field, float(length), float(total)))
+    return -field.factors[place]
 
 
 def factor_cache(perturbation: int) -> Array:

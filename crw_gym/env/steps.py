@@ -17,7 +17,7 @@ from crw_gym.env.actions import Actions
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.env.shortcuts import STEP_CACHE
 from crw_gym.jit import Index, copy_bytes, inline, kernel, shift_row, short_range, signed
-from crw_gym.law.distributions import AliasTables, count_outcomes, joint_outcome, joint_outcomes, slot_rng
+from crw_gym.law.distributions import AliasTables, count_outcomes, guided_outcome, joint_outcome, make_guide, slot_rng
 from crw_gym.law.modes import observe_extensions
 from crw_gym.law.slot import advance, collect_counts
 from crw_gym.law.state import Law, num_counts
@@ -27,6 +27,7 @@ KEY, SLOT, _PATTERN, ARRIVALS, LOST = CLOCK = range(5)
 COUNTS = slice(ARRIVALS, None)  # the vector of counts: ARRIVALS, LOST, and then those of the law's `Counters`
 _CLOCK_SIZE = len(CLOCK)  # a network with a step cache has no further counts
 _CACHE_BYTES = 2**22
+_INTERVALS = 1024  # of a guide table
 _UNSEEN = -1
 
 
@@ -45,8 +46,7 @@ class StepCache(NamedTuple):
     terms: Array  # (4, m): each queue's two weights in `queue_cost`, its depth, and its place value in a pattern
     change: Array  # (patterns, actions, outcomes, m + 1) int32: the change of x, and the arrivals
     masks: Array  # (patterns, actions) int8; a row is still zero if it has not been met
-    rngs: Array  # (n,) uint64: each row's random stream for this slot
-    shares: Array  # (n,) scratch space for uniform random numbers
+    guides: Array  # (uncertain tables, intervals) a guide table for each random variable of a slot
     outcomes: Array  # (n,) the number of each row's joint outcome
 
 
@@ -75,7 +75,8 @@ def make_step_cache(model: Model, law: Law, rows: int, enabled: bool) -> StepCac
         wanted = (math.prod((depths + 1).tolist()), model.mask_size, count_outcomes(law.alias_tables), m + 1)
         if 4 * math.prod(wanted) <= _CACHE_BYTES:
             digits, shape = np.column_stack([depths, np.cumprod([1, *depths[:-1] + 1])]), wanted
-    work = np.zeros(rows, np.uint64), np.zeros(rows), np.zeros(rows, Index)
+    guides = [make_guide(law.alias_tables, table, _INTERVALS) for table in law.alias_tables.uncertain if shape[0]]
+    work = np.array(guides, np.int32).reshape(-1, _INTERVALS), np.zeros(rows, Index)
     terms = np.hstack([model.cost_weights(), digits]).T.copy()
     return StepCache(terms, np.full(shape, _UNSEEN, np.int32), np.zeros(shape[:2], np.int8), *work)
 
@@ -84,6 +85,18 @@ def make_step_cache(model: Model, law: Law, rows: int, enabled: bool) -> StepCac
 def _digit(terms: Array, i: int, length: int) -> int:
     """What queue i adds to the number of a pattern, which is written with one digit for each queue."""
     return min(length, signed(terms[2, i])) * signed(terms[3, i])
+
+
+@inline
+def _sample_outcomes(tables: AliasTables, cache: StepCache, clock: Array) -> None:
+    """Turn the zeros in `cache.outcomes` into each row's `joint_outcome`, table by table."""
+    outcomes, flat = cache.outcomes, clock.flat
+    for k in short_range(0, len(cache.guides)):
+        table, guide = tables.uncertain[k], cache.guides[k]
+        size = tables.start[table + 1] - tables.start[table]
+        for row in short_range(0, len(outcomes)):
+            rng = slot_rng(flat[row * _CLOCK_SIZE + KEY], flat[row * _CLOCK_SIZE + SLOT])
+            outcomes[row] = outcomes[row] * size + guided_outcome(tables, table, guide, rng)
 
 
 @kernel
@@ -96,12 +109,12 @@ def replay(batch: Batch, queues: tuple[int, ...], obs: Array, masks: Array) -> i
     cache, actions, clock, changes = batch.cache, batch.actions.flat, batch.rows.clock.flat, batch.cache.change.flat
     n, (_, width, num_outcomes, _), valid = len(batch.rewards), cache.change.shape, True
     m = len(queues)  # a tuple's length is a constant, which sets the width of the vectors
-    for row in short_range(0, n):
+    for row in range(n):
         valid &= bool(np.uint64(actions[row]) < np.uint64(width))
-        cache.rngs[row] = slot_rng(clock[row * _CLOCK_SIZE + KEY], clock[row * _CLOCK_SIZE + SLOT])
+        cache.outcomes[row] = 0
     if not valid:
         return 0
-    joint_outcomes(batch.alias_tables, cache.rngs, cache.shares, cache.outcomes)
+    _sample_outcomes(batch.alias_tables, cache, batch.rows.clock)
     done = n
     for row in short_range(0, n):
         clock_start = row * _CLOCK_SIZE

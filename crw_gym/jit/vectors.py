@@ -16,7 +16,6 @@ from numba.extending import intrinsic
 from crw_gym.jit.intrinsics import Definition, Values, data_of
 
 BLOCK_WIDTH = 64
-_BITS_OF_2_52 = 0x4330_0000_0000_0000  # as a float64
 
 
 @intrinsic
@@ -28,7 +27,7 @@ def _shift_row(
     Args:
         context: Numba's typing context, which a kernel does not pass.
         queues: Any tuple of length m. A tuple's length is known at compile time, and sets the width of the vectors.
-        x: (n, m) int64 queue lengths, from 0 to below 2**52.
+        x: (n, m) int64 queue lengths.
         obs: (n * m,) float32 observations.
         row: The row of `x` and `obs` to update.
         changes: An int32 array that holds the m changes.
@@ -51,9 +50,7 @@ def _shift_row(
         change = builder.sext(builder.load(vector_at(4, args[5]), align=4), integers)
         lengths = builder.add(builder.load(vector_at(1, offset), align=8), change)
         builder.store(lengths, vector_at(1, offset), align=8)
-        # Most processors cannot convert a vector of int64. The bits of 2**52 + n are those of 2**52 with n filled in.
-        lengths = builder.bitcast(builder.or_(lengths, integers([_BITS_OF_2_52] * m)), doubles)
-        lengths = builder.fsub(lengths, doubles([2.0**52] * m))
+        lengths = builder.uitofp(lengths, doubles)  # without AVX-512, LLVM converts only unsigned vectors as a whole
         builder.store(builder.fptrunc(lengths, ir.VectorType(ir.FloatType(), m)), vector_at(2, offset), align=4)
         cost, *costs = elements(builder.fmul(builder.fadd(linear, builder.fmul(quadratic, lengths)), lengths))
         for term in costs:  # in order, so that it rounds as on every other path

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from crw_gym.checks import Array
-from crw_gym.jit import Index, Scratch, inline, short_range, signed
+from crw_gym.jit import Index, Scratch, inline, short_range, signed, subroutine
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment from one output to the next
 _SLOT = np.uint64(0x9E3779B97F4A7C15 * 65537 % 2**64)  # the increment from one slot to the next
+_GUIDE_BITS = 16  # a guide table has at most 2**16 intervals
 
 
 def draw_key(generator: np.random.Generator) -> int:
@@ -202,34 +203,34 @@ def joint_outcome(tables: AliasTables, rng: np.uint64) -> int:
     return number
 
 
-@inline
-def joint_outcomes(tables: AliasTables, rngs: Array, uniforms: Array, out: Array) -> None:
-    """Write the `joint_outcome` of each of the n `rngs` to the (n,) array `out`. `uniforms` is (n,) workspace.
+def make_guide(tables: AliasTables, table: int, intervals: int = 0) -> Array:
+    """A guide table for `guided_outcome`, which cuts [0, 1) into equal intervals.
 
-    It goes table by table, so that the random numbers can be computed with vector instructions.
+    It holds the outcome that all the numbers in an interval select, or -1 if they may differ. The number of
+    `intervals` is a power of two, which by default grows with the table.
     """
-    for k in range(len(out)):
-        out[k] = 0
-    for n in short_range(0, len(tables.uncertain)):
-        table = tables.uncertain[n]
-        for k in range(len(out)):
-            uniforms[k] = uniform(rngs[k], table)
-        first, size = signed(tables.start[table]), _num_outcomes(tables, table)
-        for k in short_range(0, len(out)):
-            out[k] = out[k] * size + _alias_lookup(tables, first, size, uniforms[k])
+    first, size = int(tables.start[table]), int(tables.start[table + 1] - tables.start[table])
+    intervals = intervals or 2 ** min((128 * size).bit_length(), _GUIDE_BITS)
+    spots = (np.arange(intervals) / intervals + np.array([[0], [1 / intervals - 2.0**-53]])) * size  # at both ends
+    picked = first + spots.astype(np.int64)
+    low, high = 2 * picked + (spots - np.floor(spots) < tables.keep[picked])  # as in `_alias_lookup`
+    return np.where(low == high, tables.alias[low].astype(np.int32), np.int32(-1))
 
 
 @inline
-def sample_ahead(tables: AliasTables, table: int, key: int, slot: int, uniforms: Array, out: Array) -> None:
-    """Write the table's samples in the n slots from `slot` on to the (n,) array `out`. `uniforms` is (n,) workspace.
+def guided_outcome(tables: AliasTables, table: int, guide: Array, rng: np.uint64) -> int:
+    """The index of the outcome that `sample` takes from the table, on the stream with the table's own number.
 
-    The table uses the stream with its own number. The random numbers come first, in a loop that can be vectorised.
+    The `guide` tells that from the first few random bits, except in about one case in a hundred.
     """
-    for k in range(len(out)):
-        uniforms[k] = uniform(slot_rng(key, slot + k), table)
-    first, size = signed(tables.start[table]), _num_outcomes(tables, table)
-    for k in short_range(0, len(out)):
-        out[k] = tables.value[Index(first + _alias_lookup(tables, first, size, uniforms[k]))]
+    leading = signed(substream(rng, table) >> np.uint64(64 - _GUIDE_BITS))
+    outcome = signed(guide[Index(leading * len(guide) >> _GUIDE_BITS)])
+    return outcome if outcome >= 0 else _unguided_outcome(tables, table, rng)
+
+
+@subroutine
+def _unguided_outcome(tables: AliasTables, table: int, rng: np.uint64) -> int:
+    return _alias_lookup(tables, tables.start[Index(table)], _num_outcomes(tables, table), uniform(rng, table))
 
 
 def count_outcomes(tables: AliasTables) -> int:

@@ -21,7 +21,7 @@ import numpy as np
 from crw_gym.checks import Array
 from crw_gym.jit import Index, column, inline, short_range, signed
 from crw_gym.law.admissibility import add, allowance
-from crw_gym.law.distributions import sample, sample_ahead, substream
+from crw_gym.law.distributions import guided_outcome, sample, substream
 from crw_gym.law.modes import measure_room, move
 from crw_gym.law.moves import ABANDON, ARRIVE, COMPLETE, OVERFLOW, REJECT, TRANSFER, note
 from crw_gym.law.sampling import bernoulli, binomial
@@ -42,9 +42,9 @@ def due_event(law: Law, rng: np.uint64) -> int:
 
 
 @inline
-def due_events_ahead(law: Law, key: int, slot: int, uniforms: Array, out: Array) -> None:
-    """Write m + `due_event` to the (n,) array `out`, for the n slots from `slot` on. `uniforms` is (n,) workspace."""
-    sample_ahead(law.alias_tables, 0, key, slot, uniforms, out)
+def guided_event(law: Law, guide: Array, rng: np.uint64) -> int:
+    """The `due_event`, found more quickly. `guide` is that of table 0, from `make_guide`."""
+    return law.alias_tables.value[Index(guided_outcome(law.alias_tables, 0, guide, rng))] - law.num_queues
 
 
 @inline

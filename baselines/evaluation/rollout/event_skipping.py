@@ -24,7 +24,15 @@ from baselines.evaluation.rollout.state import (
     sample_if_due,
     store_results,
 )
-from baselines.evaluation.rollout.stations import FAILED, STALE, Stations, decide, refresh_weights, update_decisions
+from baselines.evaluation.rollout.stations import (
+    FAILED,
+    STALE,
+    Stations,
+    decide,
+    prepare_activities,
+    refresh_weights,
+    update_decisions,
+)
 from baselines.policy.field_policy import NO_ACTIVITY, FieldRule
 from baselines.policy.paper_fields import BACKLOG, EVERYTHING
 from crw_gym.checks import Array
@@ -32,8 +40,9 @@ from crw_gym.controls.parts import FIRST, LAST
 from crw_gym.env.model import Model, queue_cost
 from crw_gym.env.shortcuts import JOB_STREAMS
 from crw_gym.jit import Index, Scratch, column, inline, kernel, scratch, short_range, with_own_scratch
+from crw_gym.law.distributions import slot_rng
 from crw_gym.law.moves import RUN, note
-from crw_gym.law.slot import apply_event, due_events_ahead
+from crw_gym.law.slot import apply_event, guided_event
 from crw_gym.law.state import Law
 
 _AHEAD = 256  # the number of slots whose events are sampled at once
@@ -46,9 +55,7 @@ class Tracker(NamedTuple):
     jobs: JobStreams | None
     exact: bool  # whether changes of the cost add up without rounding; otherwise it is computed anew after each
     lengths: Scratch  # (m,) the queue lengths before the present event
-    since: Scratch  # (m,) the slot from which each queue has had that length
     events: Scratch  # (_AHEAD,) the events of the coming slots, numbered as in `Stations`
-    uniforms: Scratch  # (_AHEAD,) the random numbers from which they are sampled
     journal: Journal | None = None  # only if single jobs are being followed
 
 
@@ -58,7 +65,7 @@ def make_tracker(model: Model, stations: Stations, by_job: bool) -> Tracker:
         jobs = with_own_scratch(job_streams.make_job_streams(model))
     # Small multiples of 1/256 have so few binary digits that their sums are exact.
     exact = not callable(model.cost_function) and not (costs * 256 % 1).any() and costs.max() < 2**10
-    work = scratch(len(costs)), scratch(len(costs)), scratch(_AHEAD), scratch(_AHEAD, np.float64)
+    work = scratch(len(costs)), scratch(_AHEAD)
     return Tracker(with_own_scratch(stations), jobs, bool(exact), *work)
 
 
@@ -71,17 +78,17 @@ def run_events(
     `samples` is (n, samples, state size), and is filled with the states at equal distances from `first` on.
     Returns False if the run was told to stop, or if the policy or the cost failed in the state `state.x`.
     """
+    prepare_activities(tracker.stations, law, rule)
     for row in range(len(state.keys)):
         copy(state.states[row], state.x)
         job_streams.restart(tracker.jobs, state.keys[row, 0], first)
         for station in short_range(0, len(tracker.stations.running)):
             tracker.stations.running[station] = STALE
         for i in short_range(0, law.num_queues):
-            tracker.lengths[i], tracker.since[i] = state.x[i], first
+            # A queue's area counts its first length for all slots, and then each change for the slots that are left.
+            tracker.lengths[i], state.area[i] = state.x[i], float(state.x[i]) * (last - first)
         if not _run_replication(law, rule, state, tracker, row, first, last, samples[row]):
             return False
-        for i in short_range(0, law.num_queues):
-            state.areas[row, i] += tracker.lengths[i] * (last - tracker.since[i])
     return True
 
 
@@ -108,7 +115,7 @@ def _run_replication(
             next_refresh, generation = t + MAX_RUN, generation + stride
         taken, next_sample = sample_if_due(x, samples, taken, t, first, last, every)
         k, count = 0, min(next_sample - t, _AHEAD)
-        due_events_ahead(law, key, t, tracker.uniforms, tracker.events[:count])
+        _sample_events(law, state.guide, key, t, tracker.events[:count])
         while k < count:
             if backlog > backlog_bound:
                 backlog_bound, generation = 2 * backlog + m, generation + stride
@@ -136,7 +143,7 @@ def _run_replication(
             rng = job_streams.event_rng(tracker.jobs, key, t + k, event)
             arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
             arrivals, lost = arrivals + arrived, lost + dropped
-            cost_change, backlog_change, changed = _track_queues(state, tracker, rule, event + m, t + k)
+            cost_change, backlog_change, changed = _track_queues(state, tracker, rule, event + m, last - t - k)
             cost, backlog, last_event = cost + cost_change, backlog + backlog_change, event + m
             if changed:
                 depends_on = rule.field.depends_on
@@ -191,6 +198,14 @@ def _note_decisions(
 
 
 @inline
+def _sample_events(law: Law, guide: Array, key: int, t: int, events: Array) -> None:
+    """Fill the (n,) array with the events of the n slots from t on, numbered as in `Stations`."""
+    rng, step = slot_rng(key, t), slot_rng(0, 1)
+    for k in short_range(0, len(events)):
+        events[k], rng = guided_event(law, guide, rng) + law.num_queues, rng + step
+
+
+@inline
 def _skip_idle(
     tracker: Tracker, m: int, k: int, count: int, generation: int, total: float, cost: float
 ) -> tuple[int, float, int, int, int]:
@@ -211,9 +226,9 @@ def _skip_idle(
 
 @inline
 def _track_queues(
-    state: RolloutState, tracker: Tracker, rule: FieldRule, event: int, t: int
+    state: RolloutState, tracker: Tracker, rule: FieldRule, event: int, slots_left: int
 ) -> tuple[float, int, bool]:
-    """Bring the areas and the field up to date after the event of slot t.
+    """Bring the areas and the field up to date after an event, whose effect counts for `slots_left` slots.
 
     Returns the changes of the cost and of the backlog, and whether any queue has changed.
     """
@@ -222,9 +237,9 @@ def _track_queues(
     for entry in column(touches, event):
         i = touches.row[entry]
         if x[i] != lengths[i]:
-            state.area[i] += lengths[i] * (t - tracker.since[i])
+            state.area[i] += (float(x[i]) - float(lengths[i])) * slots_left
             cost += queue_cost(state.weights, i, x[i]) - queue_cost(state.weights, i, lengths[i])
             rule.field.track(i, lengths[i], x[i])
             backlog, changed = backlog + x[i] - lengths[i], True
-            lengths[i], tracker.since[i] = x[i], t
+            lengths[i] = x[i]
     return cost, backlog, changed

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import general
+from baselines.evaluation.rollout.classic_fields import as_field_policy
 from baselines.evaluation.rollout.event_skipping import Tracker, make_tracker, run_events
 from baselines.evaluation.rollout.state import AREA, ARRIVALS, COST, DONE, STOP, RolloutState
 from baselines.evaluation.rollout.stations import make_stations
@@ -26,7 +27,7 @@ from crw_gym.checks import Array
 from crw_gym.env.model import Model
 from crw_gym.env.shortcuts import IDLE_EVENTS
 from crw_gym.jit import bind, pack, scratch, with_own_scratch
-from crw_gym.law.distributions import key_of
+from crw_gym.law.distributions import key_of, make_guide
 from crw_gym.law.state import ARRIVED, CONTROL, num_counts
 
 
@@ -73,6 +74,11 @@ def _user_cost(model: Model) -> UserFunction | None:
     return UserFunction("cost_function", function, model.network.num_queues, 1) if callable(function) else None
 
 
+@lru_cache(maxsize=8)
+def _event_guide(model: Model) -> Array:
+    return make_guide(model.law().alias_tables, 0)
+
+
 class Rollout:
     """One replication for each of n seeds, which every call of `run` takes further.
 
@@ -94,6 +100,7 @@ class Rollout:
     def __init__(
         self, policy: Policy, model: Model, seeds: Sequence[int], start: ArrayLike | None = None, by_job: bool = False
     ) -> None:
+        policy = as_field_policy(policy, model)
         self.policy, self.model, self.by_job = policy, model, by_job
         self.slot, n = 0, len(seeds)
         streams = [stream_key(seed ^ policy.stream_seed) if policy.randomised else 0 for seed in seeds]
@@ -120,6 +127,7 @@ class Rollout:
             areas=self._areas[rows],
             weights=model.cost_weights(),
             hook=user_cost.log(fused=True) if user_cost else NO_FUNCTION,
+            guide=_event_guide(model),
             skips_idle_events=IDLE_EVENTS.applies_to(model),
             x=scratch(model.state_size),
             previous=scratch(model.state_size),

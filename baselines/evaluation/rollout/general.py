@@ -25,7 +25,7 @@ from crw_gym.checks import Array
 from crw_gym.jit import inline, kernel, short_range
 from crw_gym.law.admissibility import blocked
 from crw_gym.law.distributions import slot_rng
-from crw_gym.law.slot import apply_event, due_event, needs_control
+from crw_gym.law.slot import apply_event, guided_event, needs_control
 from crw_gym.law.state import Extensions, Law
 
 UNKNOWN = -1  # the first entry of a sampled control that no loop has written
@@ -70,12 +70,12 @@ def run_slots(
                 cost, backlog = transition_cache.load(cache, cached, x)
                 arrivals, decided = arrivals + arrived, False
             elif state.skips_idle_events:
-                while t < limit and _finds_idle(law, x, u, decided, due_event(law, slot_rng(key, t))):
+                while t < limit and _finds_idle(law, x, u, decided, guided_event(law, state.guide, slot_rng(key, t))):
                     t, total, area = t + 1, total + cost, area + backlog
                 _add_area(areas, x, t - before)
             if t < limit:  # one slot by the policy and the law
                 rng = slot_rng(key, t)
-                event = due_event(law, rng) if law.exclusive else 0
+                event = guided_event(law, state.guide, rng) if law.exclusive else 0
                 if needs_control(law.extensions, event) and not decided:
                     if not rule.decide(law, x, slot_rng(policy_key, t), u):
                         return False

@@ -35,6 +35,7 @@ class RolloutState(NamedTuple):
     areas: Array  # (n, m) each queue's length, summed over the last segment
     weights: Array  # (m, 2) the linear and quadratic coefficients that `queue_cost` reads
     hook: CallLog | None  # calls the user's cost function, if there is one
+    guide: Array  # the guide table from which `guided_event` samples an exclusive event
     skips_idle_events: bool  # whether to pass over a slot whose one event would complete an activity that is idle
     x: Scratch  # (state size,) the state of the running replication, and after a failure the state at fault
     previous: Scratch  # (state size,) its state one slot earlier, where the general loop needs that

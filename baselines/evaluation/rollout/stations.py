@@ -25,11 +25,12 @@ STALE = -1  # in `Stations.running`, a decision that must be made again
 FAILED = -3  # from `decide`, if the weights are not finite
 _CACHED_QUEUES = 4  # up to this many queues, the transition cache is faster than event skipping
 _FEW_QUEUES = 64  # up to this many, decisions are eager even if one queue's length enters every weight
-# An activity needs more than `short` packets in the queue `source`. Its column of B̄ has the entries `of_first` and
-# `of_second`, in the rows `first` and `second`.
+# An activity needs more than `short` packets in the queue `source`. Its gain is `constant` plus the weights of the
+# queues `first` and `second` times `of_first` and `of_second`.
 _ACTIVITY_ROW = np.dtype(
-    [(name, Index) for name in ("activity", "source", "first", "second")]
-    + [(name, np.float64) for name in ("short", "of_first", "of_second")]
+    [(name, Index) for name in ("source", "first", "second")]
+    + [(name, np.float64) for name in ("short", "constant", "of_first", "of_second")],
+    align=True,
 )
 
 
@@ -41,12 +42,15 @@ class Stations(NamedTuple):
     of date, so the loop can discard all decisions at once by raising the generation.
     """
 
-    touches: Sparse  # (m, events) the queues that each event can change
-    affects: Sparse  # (stations, events + 1) the stations that weigh those queues. The last column has all stations
+    touches: Sparse  # (m, events + 1) the queues that each event can change. The last column has all queues
+    reweighs: Sparse  # (l, events + 1) the activities that weigh those queues
+    affects: Sparse  # (stations, events + 1) the stations of those activities
+    members: Sparse  # (l, stations) each station's activities
     station_of: Array  # (events,) each event's station. Arrivals have an extra one, which is always STALE
-    activity_rows: Array  # (l,) `_ACTIVITY_ROW`s, station by station; empty if decisions cannot be eager
     running: Scratch  # (stations + 1,) the decisions
+    activity_rows: Scratch  # (l,) `_ACTIVITY_ROW`s, or empty if decisions cannot be eager
     mu: Scratch  # (m,) the weights, which are kept up to date only for eager decisions
+    gain: Scratch  # (l,) the activities' gains, likewise. One that lacks packets has a hugely negative gain
 
 
 def make_stations(model: Model) -> Stations | None:
@@ -62,33 +66,38 @@ def _stations(model: Model, eager: bool) -> Stations | None:
     network, weight_solver, m = model.network, model.weight_solver(), model.network.num_queues
     if weight_solver.methods:  # some activities are coupled in other ways than by sharing one server
         return None
-    count, ends = len(weight_solver.parts), network.takes + network.feeds
-    touches = sparse.hstack([sparse.eye_array(m), ends])
-    affects = sparse.eye_array(count, format="csc")[:, weight_solver.part_of] @ ends.T @ touches
-    rows = _activity_rows(weight_solver.members, model.law().needs, model.mean_B)
+    count, size, ends = len(weight_solver.parts), network.num_activities, network.takes + network.feeds
+    changes = sparse.hstack([sparse.eye_array(m), ends])
+    touches, reweighs = (sparse.hstack([part, np.ones((part.shape[0], 1))]) for part in (changes, ends.T @ changes))
+    membership = sparse.eye_array(count, format="csc")[:, weight_solver.part_of]
+    fits_row = np.diff(model.law().needs.start).max() <= 1 and (ends != 0).sum(axis=0).max() <= 2
     return Stations(
         touches=Sparse.of(touches, np.float64),
-        affects=Sparse.of(sparse.hstack([affects, sparse.csc_array(np.ones((count, 1)))]), np.float64),
+        reweighs=Sparse.of(reweighs, np.float64),
+        affects=Sparse.of(membership @ reweighs, np.float64),
+        members=Sparse.of(membership.T, np.float64),
         station_of=np.concatenate([np.full(m, count), weight_solver.part_of]).astype(Index),
-        activity_rows=rows if eager else rows[:0],
         running=scratch(count + 1),
+        activity_rows=scratch(size if eager and fits_row else 0, _ACTIVITY_ROW),
         mu=scratch(m, np.float64),
+        gain=scratch(size, np.float64),
     )
 
 
-def _activity_rows(members: Array, needs: Sparse, mean_B: Sparse) -> Array:
-    """One row for each activity, or none at all if some activity needs two queues or changes more than two."""
-
-    def entry(matrix: Sparse, k: int) -> tuple[Array, Array]:
-        """The row and the value of the k-th entry in each activity's column, or zeros where it has fewer."""
-        places = matrix.start[members] + k
-        places = np.where(places < matrix.start[members + 1], places, len(matrix.row))
-        return np.append(matrix.row, 0)[places], np.append(matrix.value, 0)[places]
-
-    if np.diff(needs.start).max() > 1 or np.diff(mean_B.start).max() > 2:
-        return np.zeros(0, _ACTIVITY_ROW)
-    rows, (need, *values) = zip(entry(needs, 0), entry(mean_B, 0), entry(mean_B, 1), strict=True)
-    return np.asarray(np.rec.fromarrays([members, *rows, need - 0.5, *values], _ACTIVITY_ROW)).view(_ACTIVITY_ROW)
+@inline
+def prepare_activities(stations: Stations, law: Law, rule: FieldRule) -> None:
+    """Fill in `stations.activity_rows`. The drifts are the policy's, whose rates may differ from those of the law."""
+    needs, mean_B = law.needs, rule.mean_B
+    for j in short_range(0, len(stations.activity_rows)):
+        row = stations.activity_rows[j]
+        row.short, row.constant, row.of_first, row.of_second = -0.5, -rule.penalties[j], 0.0, 0.0
+        for k in column(needs, j):
+            row.source, row.short = needs.row[k], needs.value[k] - 0.5
+        for k in column(mean_B, j):
+            if k == mean_B.start[j]:
+                row.first, row.of_first = mean_B.row[k], -mean_B.value[k]
+            else:
+                row.second, row.of_second = mean_B.row[k], -mean_B.value[k]
 
 
 @inline
@@ -99,9 +108,24 @@ def _is_eager(stations: Stations, rule: FieldRule) -> bool:
 
 @inline
 def refresh_weights(stations: Stations, rule: FieldRule, x: Array, backlog: int) -> None:
-    """Compute all weights in `stations.mu` anew, if decisions are eager."""
-    for i in range(len(stations.mu) * _is_eager(stations, rule)):
-        stations.mu[i] = rule.field.weight(x, i, backlog)
+    """Compute all weights and gains anew, if decisions are eager."""
+    if _is_eager(stations, rule):
+        _reweigh(stations, rule, x, len(stations.station_of), backlog)
+
+
+@inline
+def _reweigh(stations: Stations, rule: FieldRule, x: Array, event: int, backlog: int) -> None:
+    """Compute the weights of the queues that the event touches, and the gains of the activities that weigh them."""
+    mu = stations.mu
+    for entry in column(stations.touches, event):
+        i = stations.touches.row[entry]
+        mu[i] = rule.field.weight(x, i, backlog)
+    for entry in column(stations.reweighs, event):
+        j = stations.reweighs.row[entry]
+        row = stations.activity_rows[j]
+        gain = row.constant + mu[row.first] * row.of_first + mu[row.second] * row.of_second
+        limit = (x[row.source] - row.short) * 1e285  # a cap on the gain: hugely negative if packets are lacking
+        stations.gain[j] = gain if gain < limit else limit
 
 
 @inline
@@ -119,37 +143,28 @@ def update_decisions(
 
     If it affects stations `everywhere`, the caller has already begun a new generation.
     """
-    eager = _is_eager(stations, rule)
-    if everywhere:
-        event = len(stations.station_of)
-        refresh_weights(stations, rule, x, backlog)
-    elif eager:
-        for entry in column(stations.touches, event):
-            i = stations.touches.row[entry]
-            stations.mu[i] = rule.field.weight(x, i, backlog)
-    else:
+    if _is_eager(stations, rule):
+        event = len(stations.station_of) if everywhere else event
+        _reweigh(stations, rule, x, event, backlog)
+        _decide_eagerly(stations, rule, event, widest, generation)
+    elif not everywhere:
         for entry in column(stations.affects, event):
             stations.running[stations.affects.row[entry]] = STALE
-    if eager:
-        _decide_eagerly(stations, rule, x, event, widest, generation)
 
 
 @inline
-def _decide_eagerly(stations: Stations, rule: FieldRule, x: Array, event: int, widest: float, generation: int) -> None:
-    """Decide from `stations.mu` at the stations that the event affects.
+def _decide_eagerly(stations: Stations, rule: FieldRule, event: int, widest: float, generation: int) -> None:
+    """Decide from `stations.gain` at the stations that the event affects.
 
     Where the two best gains are within `widest`, the bound on the tolerance for ties, the station is left STALE.
     """
-    mu, parts, idling = stations.mu, rule.weight_solver.parts, 0.0 if rule.ties == IDLE else -1.0
+    gains, idling = stations.gain, 0.0 if rule.ties == IDLE else -1.0
     for entry in column(stations.affects, event):
         station, winner, best, second = stations.affects.row[entry], NO_ACTIVITY, 0.0, -np.inf
-        for k in short_range(parts[station, FIRST], parts[station, LAST]):
-            row = stations.activity_rows[k]
-            gain = -(rule.penalties[row.activity] + mu[row.first] * row.of_first + mu[row.second] * row.of_second)
-            limit = (x[row.source] - row.short) * 1e285  # a cap on the gain: hugely negative if packets are lacking
-            gain = gain if gain < limit else limit
-            loser = best if best < gain else gain
-            winner, best = signed(row.activity) if gain > best else winner, gain if gain > best else best
+        for k in column(stations.members, station):
+            j = stations.members.row[k]
+            loser = best if best < gains[j] else gains[j]
+            winner, best = signed(j) if gains[j] > best else winner, gains[j] if gains[j] > best else best
             second = loser if loser > second else second
         clear = (best - second > widest) | (best <= idling)  # if ties go to idling, a gain of 0 is no close call
         stations.running[station] = generation + 1 + winner if clear else STALE

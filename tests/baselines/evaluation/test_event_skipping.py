@@ -6,24 +6,28 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from baselines import HMaxWeight, MaxWeight, MuMaxWeight, evaluate
+from baselines import CMu, HMaxWeight, LongestQueue, MaxWeight, MuMaxWeight, Priority, evaluate
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout
 from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
+from crw_gym.network.catalogue import CATALOGUE
 
 POLICIES = [
     lambda env, random: MaxWeight(env, random.integers(0, 3, 9), ties="serve"),
     lambda env, random: MuMaxWeight(env, h0="quadratic"),
     lambda env, random: HMaxWeight(env, "exp", 0.3),  # its weights are soon equal to within rounding
     lambda env, random: HMaxWeight(env, "log", h0=np.eye(9) + 0.1),
+    lambda env, random: Priority(env, random.permutation(9)),
+    lambda env, random: CMu(env),
+    lambda env, random: LongestQueue(env),
     lambda env, random: LearnedField(
         env, {"bias": np.ones(9), "near": random.normal(size=(9, 9)), "far": np.eye(9), "radius": 20}
     ),
 ]
 
 
-@settings(max_examples=40)
+@settings(max_examples=60)
 @given(st.integers(0, 2**32), st.sampled_from(POLICIES), st.sampled_from([1, 3]), st.sampled_from(plain.LAWS))
 def test_local_decisions_equal_full_ones(seed, make, divisor, law):
     random = np.random.default_rng(seed)
@@ -41,6 +45,13 @@ def test_local_decisions_equal_full_ones(seed, make, divisor, law):
     local, full = (evaluate(a, env, slots=1_500, replications=2, warmup=7) for a in (agent, plain.Unfused(agent)))
     assert local.costs.tolist() == full.costs.tolist()
     assert (local.throughput, *local.mean_queues) == pytest.approx((full.throughput, *full.mean_queues))
+
+
+def test_a_policy_that_was_made_for_other_rates_keeps_its_own():
+    network = CATALOGUE["CRW-Reentrant6-v0"].network
+    agent, env = MaxWeight(network), plain.make(network.replace(service_rates=network.service_rates[::-1]))
+    local, full = (evaluate(a, env, slots=2_000, replications=2) for a in (agent, plain.Unfused(agent)))
+    assert local.costs.tolist() == full.costs.tolist()
 
 
 def test_a_long_line_decides_lazily_with_the_same_result():

@@ -106,3 +106,11 @@ def test_call_and_attributes_are_those_of_sync_vector_env():
         with pytest.raises(AttributeError, match="load"):
             envs.set_attr("load", 0.3)
     np.testing.assert_equal(*answers)
+
+
+def test_the_step_cache_observes_the_longest_queues():
+    envs = gym.make_vec("CRW-Tandem-v0", 8)
+    envs.reset(seed=0, options={"initial_state": [3 * 2**51, 5]})
+    for _ in range(50):
+        obs = envs.step([0] * 8)[0]
+    assert obs.tolist() == [[3 * 2**51, 5]] * 8
