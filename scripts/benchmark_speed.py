@@ -2,9 +2,13 @@
 
 It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
 Name tables to get only those: peers, start, solver, variance, growth, shortcuts, resets.
+In peers, growth and shortcuts, a text after a colon picks the rows that contain it, as in peers:Hospital.
 """
 
+import compileall
+import contextlib
 import importlib.util
+import io
 import itertools
 import os
 import platform
@@ -14,6 +18,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -26,8 +31,8 @@ import numpy as np
 from scipy import optimize
 
 import baselines
-from baselines import MaxWeight, MuMaxWeight, Priority, RulePolicy, evaluate
-from baselines.environments import EnvLike
+from baselines import MaxWeight, MuMaxWeight, Priority, Random, RulePolicy, evaluate
+from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.rollout import Rollout
 from baselines.infrastructure.parallel import cores
@@ -42,6 +47,8 @@ if TYPE_CHECKING:
 
 Work = Callable[[], float]  # does some work, and returns the number of steps, slots, jobs or decisions in it
 FIG11, TANDEM = "CRW-Fig11-v0", "CRW-Tandem-v0"
+ROOT = Path(__file__).resolve().parent.parent
+RELEASE = "50686a3"  # the commit of the first release
 
 
 def rates(*works: Work, rounds: int = 7, clock: Callable[[], float] = time.perf_counter) -> list[float]:
@@ -98,8 +105,8 @@ def predict_and_step(steps: int = 9_000) -> Work:
 
 def fused(policy: Callable[[EnvLike], Agent], env: EnvLike, slots: int, replications: int = 100) -> Work:
     """Slots of `evaluate`, for the agent that `policy` makes from the environment."""
-    agent = policy(env)
-    return lambda: len(evaluate(agent, env, slots=slots, replications=replications).costs) * slots
+    agent = policy(model := model_of(env))  # from a network or an id, each call would build the model anew
+    return lambda: len(evaluate(agent, model, slots=slots, replications=replications).costs) * slots
 
 
 def fused_jobs() -> Work:
@@ -167,7 +174,7 @@ def comparisons() -> Iterator[tuple[str, str, Work, Work]]:
         fused(MuMaxWeight, gym.make(FIG11), 400_000),
         cartpole,
     )
-    slowest = fused(MuMaxWeight, gym.make("CRW-Reentrant21-v0"), 1_000_000, 10)
+    slowest = fused(MuMaxWeight, gym.make("CRW-Reentrant21-v0"), 4_000_000, 10)
     yield "fused μ-MaxWeight on Reentrant21, all cores", "CartPole-v1", slowest, cartpole
     few, many = (fused(MaxWeight, parallel_pairs(m, "exclusive"), 2_000_000, 2) for m in (20, 1_000))
     yield "fused MaxWeight on 1,000 queues, exclusive events", "the same on 20", many, few
@@ -176,9 +183,11 @@ def comparisons() -> Iterator[tuple[str, str, Work, Work]]:
     without_modes = downlink.replace(modes=None, batches=batches).at_load(downlink.load)
     seen, unseen = (fused(MuMaxWeight, network, 50_000, 10) for network in (downlink, without_modes))
     yield "fused μ-MaxWeight on Downlink4", "its queues without modes", seen, unseen
-    small, large = (fused(MaxWeight, scaled_hospital(times), 10_000, 2) for times in (1, 100))
-    yield "fused MaxWeight on Hospital", "CartPole-v1", small, cartpole
-    yield "the same with 100 times the beds and patients", "Hospital", large, small
+    for name in ("Hospital", "Bank13"):
+        pooled = fused(MaxWeight, f"CRW-{name}-v0", 150_000, 10)
+        yield f"fused MaxWeight on {name}, all cores", "CartPole-v1", pooled, cartpole
+    small, large = (fused(MaxWeight, scaled_hospital(times), 200_000, 2) for times in (1, 100))
+    yield "fused MaxWeight on Hospital with 100 times the beds and patients", "Hospital", large, small
     rule = fused(lambda env: RulePolicy(env, lambda x: [x[1] < 14, 1]), TANDEM, 100_000)
     yield "a RulePolicy on the tandem", "the rule as a function", rule, fused(lambda env: threshold, TANDEM, 1_000)
     if importlib.util.find_spec("ciw"):
@@ -220,26 +229,44 @@ def peak_megabytes(prepare: Callable[[], Work]) -> float:
     return peak / 1e6
 
 
-def peers() -> Table:
+def peers(only: str = "") -> Table:
     rows = []
-    for work, peer, *works in comparisons():
+    for work, peer, *works in (row for row in comparisons() if only in row[0]):
         ours, theirs = rates(*works, rounds=5)
         rows.append([work, peer, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ours / theirs:,.{2 if ours < theirs else 1}f}×"])
     return Table("", ["work", "peer", "ours per second", "peer per second", "ratio"], rows, text_columns=2)
 
 
-def start() -> Table:
-    """The time of the README's first example in a new process, with an empty cache of kernels and then a full one."""
-    readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+def first_runs(tree: Path) -> list[float]:
+    """The seconds of the README's example in a new process on this source tree, with an empty cache and a full one."""
+    readme = (ROOT / "README.md").read_text("utf-8")
     example = next(code for code in re.findall(r"```python\n(.*?)```", readme, re.S) if "env.step" in code)
+    for package in ("crw_gym", "baselines"):
+        compileall.compile_dir(tree / package, quiet=2)  # as installing it would
     seconds = []
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):
             began, environment = time.perf_counter(), os.environ | {"CRW_GYM_CACHE": cache}
-            subprocess.run([sys.executable, "-c", example], env=environment, check=True, capture_output=True)
+            subprocess.run([sys.executable, "-c", example], cwd=tree, env=environment, check=True, capture_output=True)
             seconds.append(time.perf_counter() - began)
-    row = ["the README's example", *(f"{took:.1f} s" for took in seconds), f"{seconds[0] / seconds[1]:.1f}×"]
-    return Table("", ["work", "empty cache", "second run", "ratio"], [row])
+    return seconds
+
+
+def start() -> Table:
+    """The first run, and that of the first release if git has it. The two take turns, and the best of two counts."""
+    with tempfile.TemporaryDirectory() as folder:
+        trees = {"this version": ROOT}
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            command = ["git", "archive", "--format=zip", RELEASE, "crw_gym", "baselines"]
+            archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+            zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+            trees["the first release"] = Path(folder)
+        seconds = np.min([[first_runs(tree) for tree in trees.values()] for _ in range(2)], axis=0)
+    rows = [
+        [name, f"{empty:.1f} s", f"{full:.1f} s", f"{empty / seconds[-1, 0]:.2f}" if len(trees) > 1 else ""]
+        for name, (empty, full) in zip(trees, seconds, strict=True)
+    ]
+    return Table("", ["the README's example", "empty cache", "second run", "first run over the release's"], rows)
 
 
 def resets() -> Table:
@@ -270,10 +297,11 @@ def variance() -> Table:
     return Table("", ["network", "variance divided by"], rows, notes)
 
 
-def scaling() -> Table:
+def scaling(only: str = "") -> Table:
     rows = [
         [work, f"{1e9 / rates(prepare(), rounds=3)[0]:,.1f}", f"{peak_megabytes(prepare):.2f}"]
         for work, prepare in growth()
+        if only in work
     ]
     return Table("", ["work", "ns per slot", "peak MB"], rows)
 
@@ -294,7 +322,8 @@ def shortcut_cases() -> Iterator[tuple[shortcuts.Shortcut, str, Callable[[], Wor
         (shortcuts.TRANSITION_CACHE, MuMaxWeight, "Fig11", 500_000),
         (shortcuts.TRANSITION_CACHE, MuMaxWeight, "Tandem", 1_000_000),
         (shortcuts.IDLE_EVENTS, MuMaxWeight, "CallCentre", 100_000),
-        (shortcuts.IDLE_EVENTS, Priority, "Reentrant21", 200_000),
+        (shortcuts.IDLE_EVENTS, Random, "Reentrant21", 200_000),
+        (shortcuts.EVENT_SKIPPING, Priority, "Reentrant21", 300_000),
         (shortcuts.EVENT_SKIPPING, MuMaxWeight, "Reentrant6", 500_000),
         (shortcuts.EVENT_SKIPPING, MuMaxWeight, "Reentrant21", 300_000),
         (shortcuts.EAGER_DECISIONS, MaxWeight, "Reentrant6", 1_000_000),
@@ -305,10 +334,10 @@ def shortcut_cases() -> Iterator[tuple[shortcuts.Shortcut, str, Callable[[], Wor
         yield shortcut, f"{policy.__name__} on {name}", partial(rollout, policy, f"CRW-{name}-v0", slots)
 
 
-def shortcut_gains() -> Table:
+def shortcut_gains(only: str = "") -> Table:
     """CPU time with each shortcut, and with that one alone switched off."""
     rows = []
-    for shortcut, work, prepare in shortcut_cases():
+    for shortcut, work, prepare in (row for row in shortcut_cases() if only in f"{row[0].name}: {row[1]}"):
         with shortcuts.switched_off(shortcut):
             without = prepare()
         fast, slow = rates(prepare(), without, clock=time.process_time)
@@ -318,7 +347,11 @@ def shortcut_gains() -> Table:
 
 if __name__ == "__main__":
     print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    tables: dict[str, Callable[..., Table]]
     tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
     tables |= {"shortcuts": shortcut_gains, "resets": resets}
     for name in sys.argv[1:] or tables:
-        print(as_markdown(tables[name]()), flush=True)
+        table, *only = name.split(":", 1)
+        if table not in tables or (only and table not in ("peers", "growth", "shortcuts")):
+            sys.exit(f"There is no table {name!r}.\n\n{__doc__}")
+        print(as_markdown(tables[table](*only)), flush=True)
