@@ -61,10 +61,10 @@ def in_words(rule: Thresholds, model: Model) -> str:
     """The rule as instructions, one sentence to a line, with the network's own names."""
     network, names, lines = model.network, model.network.activity_names, []
     banned = [clause.activity for clause in rule.clauses if clause.kind == HOLD and not clause.conditions]
-    ranking = "the highest cost times present service rate, and then this order" if rule.by_cmu else "this order"
+    ranking = "by cost times present service rate, and among equals in" if rule.by_cmu else "in"
     for group in _competing_groups(rule.order, model):
         if len(used := [repr(names[j]) for j in group if j not in banned or _is_place(rule, j)]) > 1:
-            lines.append(f"Give priority by {ranking}: {', '.join(used)}.")
+            lines.append(f"Give priority {ranking} this order: {', '.join(used)}.")
     if banned:
         lines.append(f"Never start {', '.join(repr(names[j]) for j in sorted(banned))}.")
     # Promotions to one place are listed in the order in which they take their turns.
@@ -73,7 +73,16 @@ def in_words(rule: Thresholds, model: Model) -> str:
     if any(clause.kind == PROMOTE for clause in clauses) and rule.by_cmu:
         lines.append("Do not move up an activity whose present service rate is zero.")
     usual = "Run every activity that has a server and something to work on"
-    return "\n".join([f"{usual}, subject to the following." if lines else f"{usual}.", *lines])
+    if not lines:
+        return f"{usual}."
+    return "\n".join([f"{usual}, subject to the following.", *lines, _interruptions(network)])
+
+
+def _interruptions(network: Network) -> str:
+    if network.is_held.all():
+        return "Never interrupt a service."
+    kept = ", ".join(repr(network.resource_names[r]) for r in np.flatnonzero(~network.preemptive))
+    return f"Interrupt a service that these instructions would not start now{f', except at {kept}' if kept else ''}."
 
 
 def _is_place(rule: Thresholds, j: int) -> bool:

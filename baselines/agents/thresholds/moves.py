@@ -44,6 +44,8 @@ PATTERNS = (
     Pattern(HOLD, "own", True, of_rival=True),
     Pattern(LEAVE, "own", False),  # help another class only while its queue is long
 )
+# With abandonment, it can pay to neglect a long queue, which shortens itself.
+IMPATIENT_PATTERNS = (Pattern(PROMOTE, "own", True, of_rival=True), Pattern(PROMOTE, "own", False))
 
 
 class Moves:
@@ -51,6 +53,7 @@ class Moves:
 
     def __init__(self, model: Model, random: np.random.Generator) -> None:
         network, self.random = model.network, random
+        self.patterns = PATTERNS + (IMPATIENT_PATTERNS if network.abandonment.any() else ())
         self.may_idle, self.may_leave = may_idle(network), may_leave(model)
         # A token that stands for one machine only says where that machine is, so it gets no threshold.
         watched = network.holds_jobs | ~network.bounded | np.isfinite(network.capacity) | (network.costs > 0)
@@ -112,7 +115,7 @@ class Moves:
     def _new_clause(self) -> Move | None:
         """Add one clause. A few of them ban an activity or promote it at all queue lengths."""
         for _ in range(10):
-            pattern, j = self._pick(PATTERNS), self._pick(self.rule.order)
+            pattern, j = self._pick(self.patterns), self._pick(self.rule.order)
             rivals = self._ahead_of(j) if pattern.kind == PROMOTE else self.rivals[j]
             if clause := self._clause(pattern, j, rivals, self._levels()):
                 always = pattern.kind != LEAVE and self.random.random() < 0.08
@@ -121,7 +124,7 @@ class Moves:
 
     def _family(self) -> Move:
         """Add one pattern to all activities at once, which shows a gain where that of one clause is lost in noise."""
-        pattern, level, activities = self._pick(PATTERNS), self._levels(), self.rule.order
+        pattern, level, activities = self._pick(self.patterns), self._levels(), self.rule.order
         if pattern.kind != PROMOTE and (pattern.queue, pattern.long) == ("own", False):  # only for those that help out
             activities = tuple(j for j in activities if self._earlier(j, self.on_same_queue[j]))
         clauses = [self._clause(pattern, j, self._ahead_of(j)[:1], level) for j in activities]
@@ -192,7 +195,8 @@ def _replaced(old: tuple[Clause, ...], new: tuple[Clause, ...], rule: Thresholds
     if not set(old) <= set(rule.clauses):
         return rule
     kept = {shape(clause): clause for clause in (*rule.clauses, *new)}.values()
-    return rule._replace(clauses=tuple(clause for clause in kept if clause in new or clause not in old))
+    gone = set(old) - set(new)
+    return rule._replace(clauses=tuple(clause for clause in kept if clause not in gone))
 
 
 def _moved(j: int, rival: int, rule: Thresholds) -> Thresholds:

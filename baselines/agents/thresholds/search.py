@@ -55,9 +55,10 @@ def _work_per_slot(model: Model, backlog: float = 0) -> float:
     if network.num_queues <= 5 and TRANSITION_CACHE.applies_to(model):
         # Most slots are looked up in the transition cache, unless the backlog is so large that states hardly recur.
         return 150 if backlog > 500 else max(5 * network.num_queues, 14)
+    own_cost = 500 if callable(model.cost_function) else 0  # a user's function may have to be called in Python
     if network.events != "exclusive":
-        return 40 + 22 * network.num_activities + 10 * len(network.modes)
-    return 60 + (10 if model.coding.pooled else 1.5) * network.num_activities
+        return own_cost + 40 + 22 * network.num_activities + 10 * len(network.modes)
+    return own_cost + 60 + (10 if model.coding.pooled else 1.5) * network.num_activities
 
 
 def _gain(own: Array, other: Array) -> Gain:
@@ -76,7 +77,9 @@ class _Search:
 
     def __init__(self, model: Model) -> None:
         self.model, self.moves = model, Moves(model, np.random.default_rng(0))
-        self.budget, self.spent = WORK / _work_per_slot(model), 0.0
+        # In large pools common random numbers cancel little noise. With few activities, longer runs are affordable.
+        self.work = WORK * (3 if model.network.most_servers.max() >= 20 and model.network.num_activities <= 6 else 1)
+        self.budget, self.spent = self.work / _work_per_slot(model), 0.0
         self.seeds = (derive_seeds(k, 1, Purpose.TUNING) for k in itertools.count())
 
     def run(self) -> Thresholds:
@@ -99,7 +102,7 @@ class _Search:
         return [segment for segment, _ in rollout.run_segments(lengths, every, lambda done: None)]
 
     def _charge(self, slots: float, backlog: float) -> None:
-        self.spent += (_WORK_PER_RUN + slots * _work_per_slot(self.model, backlog)) / WORK
+        self.spent += (_WORK_PER_RUN + slots * _work_per_slot(self.model, backlog)) / self.work
 
     def _costs(self, rules: list[Thresholds], slots: float, batches: int) -> Array:
         """The (rules, batches) mean costs in consecutive parts of one run of each rule, all on the same new seed."""

@@ -68,6 +68,14 @@ def test_a_pool_helps_only_with_the_calls_beyond_its_level():
     assert "Let 'sales at clerks' take from 'sales' only as long as more than 3 are waiting." in str(agent)
 
 
+@pytest.mark.slow
+def test_a_job_that_cannot_be_interrupted_goes_on_and_counts_in_its_queue():
+    network = Network(-np.ones((1, 2)), np.eye(2), 0.8, service_rates=[1, 0.2], events="exclusive", preemptive=False)
+    agent = ThresholdPolicy(network, Thresholds((0, 1), clauses=(Clause(HOLD, 1, 1, (Condition(0, False, 3),)),)))
+    assert agent.control([[2, 1, 0], [3, 1, 0], [1, 0, 1]]).tolist() == [[1, 0], [1, 1], [0, 1]]
+    assert str(agent).endswith("Never interrupt a service.")
+
+
 def test_a_user_whose_channel_is_off_is_not_promoted():
     rule = Thresholds((0, 1), True, (Clause(PROMOTE, 0, 1, (Condition(0, True, 4),)),))
     observations = [[3, 5, 1, 2], [4, 5, 1, 2], [4, 5, 0, 2]]
@@ -82,10 +90,11 @@ def test_the_rule_in_words():
     )
     assert str(ThresholdPolicy("CRW-MakeToStock-v0", Thresholds((2, 3, 0, 1), clauses=clauses))).splitlines() == [
         "Run every activity that has a server and something to work on, subject to the following.",
-        "Give priority by this order: 'make a', 'make b'.",
+        "Give priority in this order: 'make a', 'make b'.",
         "Never start 'deliver b'.",
         "Move 'make b' up to just before 'make a' while 'stock b' has fewer than 2.",
         "Do not start 'make a' while 'stock a' has 3 or more and 'orders a' is empty.",
+        "Interrupt a service that these instructions would not start now.",
     ]
 
 
