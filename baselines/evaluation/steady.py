@@ -292,6 +292,16 @@ def default_budget(network: Network, kind: str) -> int:
     return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
 
 
+def _slots_per_entry(model: Model) -> float:
+    """Returns the slots that can be simulated in the time of one drift, for each entry of a state and a control."""
+    network, extensions = model.network, model.law().extensions
+    if network.events == "independent":
+        return 0.1
+    if extensions and len(extensions.staffing.activities):  # held servers need a decision in nearly every slot
+        return 0.4
+    return 4 if extensions and (extensions.timers.progress >= 0).any() else 1.4
+
+
 def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int, int]:
     """Returns a round's length, near `wanted` and within `most`, and the slots between its samples, or 0 for none.
 
@@ -300,9 +310,7 @@ def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) 
     is sampled alike.
     """
     network, size = model.network, model.state_size + model.network.num_activities
-    memoryless = all(timing.memoryless for timing in network.arrival_timings + network.service_timings)
-    per_entry = 0.1 if network.events == "independent" else 1.4 if memoryless else 4
-    spacing = (4 + size * per_entry) / (1 if kind == "fused" else 16)
+    spacing = (4 + size * _slots_per_entry(model)) / (1 if kind == "fused" else 16)
     spacing = np.clip(n * wanted * size / 600_000, spacing / 4, spacing)  # closer in a short round, for its rare states
     # Where the drift is about as quick as the slot, the noise that it leaves is mostly that of single slots.
     dense = network.events == "independent" and make_increments(model) is not None

@@ -3,7 +3,8 @@
 A feature is a function of one signal, and a signal is a linear function of the state. Far from the boundary, a value
 function is close to quadratic in the queue lengths. It bends where a queue, a resource's backlog or its workload runs
 out. So each of those is a signal, and its features saturate at several scales. A large pool of servers is never empty,
-and the bend is where it fills up, so its signals have hinges among their usual values instead.
+and the bend is where it fills up, so its signals have hinges among their usual values instead. Where
+service cannot be interrupted, the held servers, the waiting packets and the demand on each pool are signals too.
 """
 
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ TENTS = 12  # the number of tent features around a cycle
 
 _MANY_QUEUES = 32  # beyond this, products of two queues are too many, and those of two resources come first
 _MODE_RAMPS, _QUEUE_RAMPS = 12, 6  # the most ramps for a mode's entry of the state, and for a queue
+_BELOW_FULL = [0, 0.1, 0.5, 1.2]  # the hinges of a pool's demand, in square roots of its servers below their number
 _NEAR_EMPTY = 5  # packets; a pool's signal that stays at or above this gets hinges
 
 
@@ -70,7 +72,7 @@ def feature_value(shape: int, low: float, high: float, y: float) -> float:
 
 
 def choose_features(model: Model, states: Array, controls: Array, most: int) -> tuple[Matrix, list[Feature]]:
-    """Returns the (signals, state size) matrix of the signals, and at most `most` features sorted by signal.
+    """Returns the (signals, state size) matrix of the signals, and about `most` features sorted by signal.
 
     They are scaled to the (N, state size) readings of sampled states and (N, l) controls. A signal that never varies is
     left out.
@@ -82,6 +84,7 @@ def choose_features(model: Model, states: Array, controls: Array, most: int) -> 
             features += [Feature(len(rows), *feature) for feature in own]
             rows[row.tobytes()] = row
     features.sort(key=lambda feature: feature.rank)
+    most += len(_held_entries(model))  # held servers come on top, like the queues
     if len(features) > most:  # whole ranks if possible, so that no queue is favoured
         features = [feature for feature in features if feature.rank < features[most].rank] or features[:most]
     used = sorted({feature.signal for feature in features})
@@ -95,33 +98,71 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
     network, size = model.network, states.shape[1]
     m, many = network.num_queues, network.num_queues > _MANY_QUEUES
 
-    def bent(row: Array, bends: _Bends) -> list[tuple]:
+    def bent(row: Array, bends: _Bends, later: int = 0) -> list[tuple]:
         values = states @ row
         if model.coding.pooled and np.quantile(values, 0.02) >= _NEAR_EMPTY:
-            return [(HINGE, rank, low) for rank, own in bends.hinges.items() for low in np.quantile(values, own)]
+            lows = {rank + later: np.quantile(values, own) for rank, own in bends.hinges.items()}
+            return [(HINGE, rank, low) for rank, own in lows.items() for low in own]
         mean = abs(float(values.mean())) + 1
-        return [(SATURATING, rank, scale * mean or 1.0) for rank, own in bends.scales.items() for scale in own]
+        return [(SATURATING, rank + later, scale * mean or 1.0) for rank, own in bends.scales.items() for scale in own]
 
-    (clocks, redundant), lengths = _clocks(model), corrected_lengths(model)
+    (clocks, redundant), lengths, held = _clocks(model), corrected_lengths(model), _held_entries(model)
+    # Where most packets are held by the servers of pools, the demands on the pools tell more than the queue lengths.
+    later = 3 if held and model.coding.pooled else 0
     for i, row in enumerate(np.eye(size)):
         if i < m:
             curved = [(SQUARE, 2)] if model.cost_function != "linear" else []
-            ramps = _ramps(states[:, i], _QUEUE_RAMPS, 7)
-            linear, own = [(LINEAR, 3 if many else 1)], [*curved, *bent(row, _QUEUE), *ramps]
+            linear = [(LINEAR, 3 if many else 1)]
+            own = [*curved, *bent(row, _QUEUE, later), *_ramps(states[:, i], _QUEUE_RAMPS, 7)]
             yield from [(row, linear + own)] if np.array_equal(row, lengths[i]) else [(lengths[i], linear), (row, own)]
         elif i in clocks:
             yield row, [(TENT, 2, clocks[i] * k / TENTS, clocks[i]) for k in range(1, TENTS)]
+        elif i in held:
+            yield row, [(LINEAR, 2)]
         elif i not in redundant:
             rank = 3 if size - m > _MANY_QUEUES else 2  # progress comes later, as the corrected lengths allow for it
             yield row, _ramps(states[:, i], _MODE_RAMPS, 4 if lengths[:, i].any() else rank)
     backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
-    for sums, bends in (backlogs, _BACKLOG), (_workloads(network, controls), _WORKLOAD), (np.ones((1, m)), _BACKLOG):
-        for row in sums @ lengths:
-            yield row, ([(LINEAR, 1)] if many else []) + bent(row, bends)
+    totals = (
+        (backlogs, _BACKLOG, later),
+        (_workloads(network, controls), _WORKLOAD, later),
+        (np.ones((1, m)), _BACKLOG, 0),
+    )
+    for sums, bends, delay in totals:
+        yield from ((row, [(LINEAR, 1)] * many + bent(row, bends, delay)) for row in sums @ lengths)
+    if later:
+        waiting, demands = _waiting_and_demands(network, held, controls, size)
+        yield from ((row, [(LINEAR, 1), (SATURATING, 3, 1.0 + (states @ row).mean())]) for row in waiting)
+        for row, servers in zip(demands, network.servers, strict=True):  # the bend is sharpest where the pool fills up
+            lows = servers - np.ceil(np.sqrt(servers) * np.array(_BELOW_FULL))
+            yield row, [(LINEAR, 1), *((HINGE, 2, low) for low in np.unique(lows))]
+
+
+def _held_entries(model: Model) -> dict[int, int]:
+    """Returns the activity of each entry of the state that counts held servers."""
+    extensions = model.law().extensions
+    return (
+        dict(enumerate(extensions.staffing.activities.tolist(), extensions.staffing.first_held)) if extensions else {}
+    )
+
+
+def _waiting_and_demands(network: Network, held: dict[int, int], controls: Array, size: int) -> tuple[Array, Array]:
+    """Returns the weights on the state of each queue's waiting packets, and of the demand on each resource.
+
+    A packet waits if no server holds it. The demand is the held servers, and the waiting packets of those queues that
+    the resource serves most under these controls. It does not change when such a packet starts its service.
+    """
+    servers = np.zeros((network.num_activities, size))
+    servers[list(held.values()), list(held)] = 1
+    waiting = np.eye(network.num_queues, size) - network.takes @ servers
+    use = (network.sparse_C.multiply(controls.mean(axis=0) + 1e-6) @ network.takes.T).toarray()
+    return waiting, network.sparse_C @ servers + ((use == use.max(axis=0)) & (use > 0)) @ waiting
 
 
 def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
     """Returns the period of each entry of the state that is a cycle's clock, and the entries that others imply.
+
+    Those are the free room, the servers that are present, and a cycle's state.
 
     A function of a cycle must not jump when the mode changes or the clock wraps. A sample would hardly ever fall on
     that one slot, and the drift that the others show would not average to zero.
@@ -131,7 +172,7 @@ def _clocks(model: Model) -> tuple[dict[int, int], set[int]]:
         return {}, set()
     modes, cycles = extensions.modes, np.flatnonzero(extensions.modes.kind == CYCLE).tolist()
     periods = {int(modes.clock[k]): int(modes.stays.value[modes.stays.start[k + 1] - 1]) for k in cycles}
-    return periods, {*range(m, m + len(extensions.capped)), *(modes.first + k for k in cycles)}
+    return periods, {*range(m, modes.first), *(modes.first + k for k in cycles)}
 
 
 def _ramps(values: Array, most: int, rank: int) -> list[tuple]:

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from baselines import MaxWeight, Random, steady_state
+from baselines import MaxWeight, Random, load_agent, steady_state
 from baselines.environments import model_of
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.value_function import basis, increments, make_increments
+from baselines.evaluation.value_function import basis, features, increments, make_increments
 from baselines.evaluation.value_function.draws import DrawControls
 from baselines.evaluation.value_function.progress import corrected_lengths, make_readings, read_states
 from crw_gym import Network
@@ -141,3 +141,30 @@ def test_a_downlink_is_measured_with_far_less_variance():
     assert result.precise
     assert abs(result.mean_cost - result.plain_cost) <= result.plain_ci95
     assert (result.plain_ci95 / half_width(result.costs)) ** 2 > 30
+
+
+@pytest.mark.parametrize(
+    ("name", "agent", "exact"),
+    [
+        ("no_preemption", "cmu", 68 / 15),  # by Cobham's formula
+        pytest.param("waiting_only", "mu-maxweight", 9.0076, marks=pytest.mark.slow),  # by Erlang C
+        pytest.param("shifts", "maxweight", 3.6445, marks=pytest.mark.slow),  # from its Markov chain
+    ],
+)
+def test_service_systems_are_measured_with_far_less_variance(name, agent, exact):
+    path = str(plain.ROOT / f"tests/networks/{name}.yaml")
+    result = steady_state(load_agent(agent, path), path)
+    assert result.precise
+    assert abs(result.mean_cost - exact) <= result.ci95
+    assert (result.plain_ci95 / half_width(result.costs)) ** 2 > 100
+
+
+def test_the_demand_on_a_ward_is_unchanged_when_its_own_patient_gets_a_bed():
+    model = model_of("CRW-Overflow5-v0")
+    network, held = model.network, features._held_entries(model)
+    own = (network.activity_costs == 0) * 1.0
+    waiting, demands = features._waiting_and_demands(network, held, own[None], model.state_size)
+    for entry, j in held.items():
+        assert waiting[:, entry].tolist() == network.B[:, j].tolist()
+        assert demands[:, entry].sum() == 0
+        assert demands[:, entry].any() != own[j]
