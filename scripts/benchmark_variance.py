@@ -1,10 +1,12 @@
 """How far `steady_state`'s control variates cut the variance, and how often its intervals hold the exact cost.
 
 python scripts/benchmark_variance.py             # the table of variances
-python scripts/benchmark_variance.py --coverage  # 200 seeds on each of six systems with known costs
+python scripts/benchmark_variance.py --coverage  # 200 seeds on each of eight systems with known costs
 """
 
 import argparse
+import itertools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from baselines import MaxWeight, Priority, Random, RulePolicy, load_agent, steady_state
+from baselines import MaxWeight, MuMaxWeight, Priority, Random, RulePolicy, load_agent, steady_state
 from baselines.evaluation.agent import Agent
 from baselines.evaluation.estimate import WIDENING
 from baselines.evaluation.replications import half_width
@@ -31,6 +33,7 @@ TARGETS = {
     "Reentrant6": (100, 3 * 10**7),
     "Reentrant21": (10, 2 * 10**8),
 }
+SLOTTED = ("Switch8", "MeshFading", "Downlink4", "OnOff2")
 
 
 def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
@@ -41,6 +44,17 @@ def variance_rows(seeds: int = 2) -> Iterator[tuple[str, float, int]]:
         runs = [StoppingRule(precision=1e-9, seed=seed, max_slots=slots).run(agent, env) for seed in range(seeds)]
         plain = sum((run.plain_ci95 / WIDENING) ** 2 for run in runs)
         yield name, plain / sum(half_width(run.costs) ** 2 for run in runs), target
+
+
+def slotted_run(name: str, seed: int = 0) -> tuple[float, float]:
+    """Returns the CPU seconds in which μ-MaxWeight is measured to 0.2%, and the factor by which the variance falls."""
+    env = gym.make(f"CRW-{name}-v0")
+    agent = MuMaxWeight(env)
+    StoppingRule(max_slots=50_000).run(agent, env)  # loads the kernels
+    began = time.process_time()
+    run = steady_state(agent, env, seed=seed)
+    seconds = time.process_time() - began if run.precise else math.inf
+    return seconds, (run.plain_ci95 / WIDENING / half_width(run.costs)) ** 2
 
 
 def function_slots() -> int:
@@ -141,6 +155,48 @@ def pools() -> Case:
     return Case(env, MaxWeight(env), chain_mean(np.indices((260, 260)).reshape(2, -1).T, moves, 76 * 260 + 22))
 
 
+def downlink() -> Case:
+    """One radio serves the longer of two queues whose channel is on. The channels are drawn afresh in each slot."""
+    arrivals, on = [0.4, 0.35], [0.7, 0.5]
+    modes = {f"channel {k}": {"draw": {"off": 1 - p, "on": p}} for k, p in enumerate(on)}
+    rates = [{mode: {"off": 0, "on": 0.95}} for mode in modes]
+    env = gym.make("CRW-v0", network=Network(-np.eye(2), [[1, 1]], arrivals, service_rates=rates, modes=modes))
+
+    def moves(x: Array) -> list[tuple[float | Array, Array]]:
+        transitions: list[tuple[float | Array, Array]] = []
+        for (p, channels), (q, new), (r, success) in itertools.product(_coins(on), _coins(arrivals), _coins([0.95])):
+            weights = x * channels
+            served = np.eye(2, dtype=int)[weights.argmax(axis=1)] * (weights > 0)
+            transitions.append((p * q * r, x - success * served + new))
+        return transitions
+
+    return Case(env, MaxWeight(env), chain_mean(np.indices((100, 100)).reshape(2, -1).T, moves), 0.0025)
+
+
+def fading_line() -> Case:
+    """Two links in a row that always send, each of which fades as a Markov chain."""
+    fades, clears = 0.1, 0.3
+    modes = {link: {"moves": {"clear": {"faded": fades}, "faded": {"clear": clears}}} for link in ("first", "second")}
+    rates, B = [{link: {"clear": 0.8, "faded": 0.1}} for link in modes], np.array([[-1, 0], [1, -1]])
+    env = gym.make("CRW-v0", network=Network(B, np.eye(2), [0.4, 0], service_rates=rates, modes=modes))
+
+    def moves(x: Array) -> list[tuple[float | Array, Array]]:
+        lengths, faded, transitions = x[:, :2], x[:, 2:], []
+        for p, coins in _coins([0.4, *np.where(faded, 0.1, 0.8).T, *np.where(faded, clears, fades).T]):
+            after = lengths + ((lengths > 0) * coins[1:3]) @ B.T + [coins[0], 0]
+            transitions.append((p, np.hstack([after, faded ^ coins[3:]])))
+        return transitions
+
+    mean = chain_mean(np.indices((50, 50, 2, 2)).reshape(4, -1).T, moves)
+    return Case(env, Priority(env), mean - 2 * fades / (fades + clears))  # the faded links are no backlog
+
+
+def _coins(chances: list[Any]) -> Iterator[tuple[float | Array, Array]]:
+    """Yields the probability and the values of each outcome of independent Bernoulli variables."""
+    for values in itertools.product((0, 1), repeat=len(chances)):
+        yield math.prod(p if value else 1 - p for p, value in zip(chances, values, strict=True)), np.array(values)
+
+
 CASES = {
     "M/M/1 at load 0.95": heavy_traffic,
     "A tandem under a threshold rule": threshold,
@@ -148,6 +204,8 @@ CASES = {
     "Batches": batches,
     "An agent with memory": memory,
     "Large pools": pools,
+    "A downlink with drawn channels": downlink,
+    "A line with fading links": fading_line,
 }
 
 
@@ -169,6 +227,9 @@ def main() -> None:
         return
     for name, ratio, target in variance_rows():
         print(f"{name}: variance divided by {ratio:,.0f} (target {target})", flush=True)
+    for name in SLOTTED:
+        seconds, ratio = slotted_run(name)
+        print(f"{name}: variance divided by {ratio:,.0f} (target 20), 0.2% in {seconds:.1f} s", flush=True)
     print(f"A Python function on the tandem: 0.2% in {function_slots():,} slots (target 3,000,000)")
 
 
