@@ -1,6 +1,6 @@
 """Tune the agents with the fluid h0 on the catalogue, and write the settings that ship with the package.
 
-It takes about a quarter of an hour on one core. Settings that are still valid are kept, so an interrupted call goes on
+It takes about twenty minutes on one core. Settings that are still valid are kept, so an interrupted call goes on
 where it stopped. Delete the file to tune everything again.
 """
 
@@ -18,11 +18,13 @@ if __name__ == "__main__":
     entries = {(entry["env"], entry["agent"]): entry for entry in shipped_entries()}
     for env, name in itertools.product(CATALOGUE, FAMILIES):
         model, began = model_for(env), time.process_time()
+        if (key := settings_key(name, model)) == entries.get((env, name), {}).get("key"):
+            continue
         try:
             settings = vars(tuned_fluid(name, model))["tuning"]
         except NotApplicable as reason:
             print(f"{name} on {env}: {reason}", flush=True)
             continue
         print(f"{name} on {env}: {settings} in {time.process_time() - began:.1f} CPU-seconds", flush=True)
-        entries[env, name] = {"env": env, "agent": name, "key": settings_key(name, model), "settings": settings}
+        entries[env, name] = {"env": env, "agent": name, "key": key, "settings": settings}
         write_atomically(SHIPPED, to_json({"format": FORMAT, "agents": list(entries.values())}))
