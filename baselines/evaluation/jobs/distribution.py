@@ -53,10 +53,10 @@ class TimeDistribution:
     """
 
     def __init__(self, tally: Tally, histograms: slice, network: Network) -> None:
-        counts, sums, self._lost, self._unfinished, ages = (array[..., histograms].sum(axis=-1) for array in tally)
-        self._sums = sums + ages
+        counts, excess, self._lost, self._unfinished, ages = (array[..., histograms].sum(axis=-1) for array in tally)
         used, edges = np.flatnonzero(counts.any(axis=0)), bin_edges(counts.shape[1])
         self._counts, self._shortest, self._longest = counts[:, used], edges[used], edges[used + 1] - 1
+        self._sums = self._counts @ self._shortest + excess + ages
         self._sizes = counts.sum(axis=1) + self._unfinished  # the jobs of each replication that were not lost
         self._rate, self._slotted = network.event_rate, network.events != "exclusive"
         self.count, self.lost, self.unfinished = int(counts.sum()), int(self._lost.sum()), int(self._unfinished.sum())

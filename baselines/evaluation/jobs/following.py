@@ -96,12 +96,12 @@ def follow(jobs: Jobs, journal: Journal) -> None:
 
 @inline
 def _run_at_front(jobs: Jobs, j: int, servers: int, now: int) -> None:
-    """Start (1) or stop (0) the one server of an activity with a `source`. A stop counts nothing, without a branch."""
-    i = jobs.routes.source[j]
-    job = job_at(jobs.lines, i, 0)
-    weight = job.waits * servers
-    count_time(jobs.tally, i, (now - job.joined) * weight, weight)
-    job.waits, jobs.serving[j] = job.waits - weight, servers
+    """Start (1) or stop (0) the one server of an activity with a `source`."""
+    jobs.serving[j] = servers
+    if servers:
+        job = job_at(jobs.lines, jobs.routes.source[j], 0)
+        count_time(jobs.tally, jobs.routes.source[j], now - job.joined, job.waits)
+        job.waits = 0
 
 
 @inline

@@ -18,7 +18,7 @@ class Tally(NamedTuple):
     """One replication's h histograms. With a first axis more, it holds those of several."""
 
     counts: Array  # (bins, h) the jobs whose time has ended. The bins come first, as the later ones are seldom touched.
-    sums: Array  # (h,) the exact sum of those times
+    excess: Array  # (h,) the sum of those times beyond the lower edges of their bins, which makes means exact
     lost: Array  # (h,) the jobs that were lost before it ended
     unfinished: Array  # (h,) and those that were still there when the run ended
     ages: Array  # (h,) the sum of their times until then
@@ -39,7 +39,9 @@ def bin_edges(bins: int) -> Array:
 @inline
 def count_time(tally: Tally, histogram: int, slots: int, weight: int) -> None:
     """Count a time once, or not at all if `weight` is 0."""
-    exponent = signed(np.float64(slots).view(np.int64) >> 52) - 1023  # the binary logarithm, rounded down
-    shift = max(exponent - _BITS, 0)
-    tally.counts[Index((shift << _BITS) + (slots >> shift)), Index(histogram)] += weight
-    tally.sums[Index(histogram)] += weight * slots
+    place = slots
+    if slots >= 2 << _BITS:
+        shift = signed(np.float64(slots).view(np.int64) >> 52) - 1023 - _BITS  # a float's exponent is the logarithm
+        place = (shift << _BITS) + (slots >> shift)
+        tally.excess[Index(histogram)] += weight * (slots & ((1 << shift) - 1))
+    tally.counts[Index(place), Index(histogram)] += weight
