@@ -58,6 +58,7 @@ class _WatchedThread(RolloutThread):
     def __init__(self, rollout: WatchedRollout, rule: Rule, rows: slice) -> None:
         super().__init__(rollout, rule, rows)
         self._rollout, model, state = rollout, rollout.model, self.state
+        # Under the other laws, two stations may serve the same packet.
         self._by_station = isinstance(self.unpacked_workspace, Tracker) and model.law_name == "buffered"
         if not self._by_station and isinstance(self.unpacked_workspace, Tracker):
             self.unpacked_workspace = make_transition_cache(model, not rollout.policy.randomised)
@@ -67,6 +68,7 @@ class _WatchedThread(RolloutThread):
         self._readers = rollout.cohort.readers(self._journal)[rows]
         law = model.law()._replace(log=self._journal.log)
         self.law, self._counts = pack(law), law.extensions.counters.counts if law.extensions else np.zeros(0)
+        # A kernel gets one replication at a time, as a view of its row in each array.
         self._single_rows = [
             pack(state._replace(keys=keys, states=states, sums=sums, areas=areas))
             for keys, states, sums, areas in zip(*(array[:, None] for array in state[:4]), strict=True)
@@ -77,11 +79,8 @@ class _WatchedThread(RolloutThread):
         self.workspace = pack(self.unpacked_workspace)
 
     def clear(self, rollout: Rollout) -> None:
-        if hasattr(self, "_rollout"):
-            self._rollout.is_spoilt = True
-            self._forget_transitions()
-        else:
-            super().clear(rollout)
+        self._rollout.is_spoilt = True
+        self._forget_transitions()
 
     def _forget_transitions(self) -> None:
         if isinstance(self.unpacked_workspace, TransitionCache):
@@ -89,16 +88,16 @@ class _WatchedThread(RolloutThread):
         journals.clear(self._journal)
 
     def job(self, first: int, last: int, samples: Array, controls: Array) -> Callable[[], bool]:
-        no_samples, step = samples[:1], self._journal.slots
+        no_samples, step, cohort = samples[:1], self._journal.slots, self._rollout.cohort
         loop: Callable[..., bool] = run_events if self._by_station else _run_slots
         loop = bind(loop, self.law, self.rule, self._single_rows[0], self.workspace, first, last, no_samples)
         self.state.signals[:] = self._counts[:] = 0
 
         def work() -> bool:
             for k, (row, sums) in enumerate(zip(self._single_rows, self.state.sums[:, AREA:], strict=True)):
-                totals = 0.0
-                for begin in () if self._rollout.cohort.is_done[self.rows.start + k] else range(first, last, step):
-                    self._journal.log.busy[:] = self._rollout.cohort.serving(self.rows.start + k)
+                number, totals = self.rows.start + k, 0.0  # each call of the loop starts its sums anew
+                for begin in () if cohort.is_done[number] else range(first, last, step):
+                    self._journal.log.busy[:] = cohort.serving(number)
                     if not loop(self.law, self.rule, row, self.workspace, begin, min(begin + step, last), no_samples):
                         return False
                     totals = totals + sums

@@ -203,12 +203,15 @@ class RolloutThread:
         self.law, self.rule, self.packed = pack(law), pack(rule), pack(self.state)
         self.unpacked_rule = rule
         self._counts = law.extensions.counters.counts if law.extensions else np.zeros(0)
-        self.clear(rollout)
+        self._choose_loop(rollout)
 
     def clear(self, rollout: Rollout) -> None:
-        """Choose the loop, and start it without any cached transitions or partial sums."""
-        policy, model = rollout.policy, rollout.model
+        """Forget all cached transitions and partial sums, before slots are run again."""
         self.state.area[:] = 0
+        self._choose_loop(rollout)
+
+    def _choose_loop(self, rollout: Rollout) -> None:
+        policy, model = rollout.policy, rollout.model
         self.loop: Callable[..., bool]
         self.unpacked_workspace: Tracker | TransitionCache
         if policy.decides_locally and make_stations(policy.env_model) and (stations := make_stations(model)):

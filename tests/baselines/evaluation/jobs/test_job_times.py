@@ -57,6 +57,7 @@ def test_every_kind_of_run_gives_the_same_times_and_the_costs_of_evaluate():
     np.testing.assert_array_equal(fused.costs, evaluate(policy, TANDEM, **SHORT).costs)
     assert_same(job_times(lambda obs: 3, TANDEM, **SHORT), fused)
     assert_same(job_times(lambda obs: 3, Unknown(gym.make(TANDEM)), **SHORT), fused)
+    assert_same(job_times(policy, gym.vector.VectorWrapper(gym.make_vec(TANDEM, 2)), **SHORT), fused)
     with shortcuts.switched_off(*shortcuts.SHORTCUTS):
         assert_same(job_times(policy, TANDEM, **SHORT), fused)
 
