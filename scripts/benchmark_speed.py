@@ -1,7 +1,7 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
 It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
-Name tables to get only those: peers, start, solver, variance, growth, shortcuts, resets.
+Name tables to get only those: peers, start, solver, variance, growth, shortcuts, resets, jobs.
 In peers, growth and shortcuts, a text after a colon picks the rows that contain it, as in peers:Hospital.
 """
 
@@ -345,11 +345,34 @@ def shortcut_gains(only: str = "") -> Table:
     return Table("", ["shortcut", "work", "ns per slot", "without it", "gain"], rows, text_columns=2)
 
 
+def timed(measure: Callable[..., object], name: str, slots: int) -> Work:
+    """Slots of `evaluate` or `job_times` under μ-MaxWeight. Those in which the last jobs leave are not counted."""
+    agent = MuMaxWeight(f"CRW-{name}-v0")
+
+    def work() -> float:
+        measure(agent, agent.env_model, slots=slots, replications=20, warmup=slots // 10)
+        return 22 * slots
+
+    return work
+
+
+def job_times_speed() -> Table:
+    """CPU time of `job_times`, and of `evaluate` on the same slots."""
+    lengths = dict.fromkeys(["Fig11", "Tandem", "CrissCrossBH", "ForkJoin", "Reentrant6", "Reentrant21"], 200_000)
+    lengths |= dict.fromkeys(["Downlink4", "CallCentre", "Bank2", "Hospital"], 20_000)
+    rows = []
+    for name, slots in lengths.items():
+        works = (timed(measure, name, slots) for measure in (baselines.job_times, evaluate))
+        ours, plain = rates(*works, rounds=3, clock=time.process_time)
+        rows.append([name, f"{slots:,}", f"{1e9 / ours:,.0f}", f"{1e9 / plain:,.0f}", f"{ours / plain:.2f}×"])
+    return Table("", ["network", "slots", "ns per slot of job_times", "of evaluate", "ratio of speeds"], rows)
+
+
 if __name__ == "__main__":
     print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
     tables: dict[str, Callable[..., Table]]
     tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
-    tables |= {"shortcuts": shortcut_gains, "resets": resets}
+    tables |= {"shortcuts": shortcut_gains, "resets": resets, "jobs": job_times_speed}
     for name in sys.argv[1:] or tables:
         table, *only = name.split(":", 1)
         if table not in tables or (only and table not in ("peers", "growth", "shortcuts")):
