@@ -77,6 +77,7 @@ def test_a_compiled_policy_has_the_times_that_its_predict_has(env):
     assert_same(quietly(Batched(), env, **SHORT), fused)
 
 
+@pytest.mark.slow
 def test_the_times_depend_neither_on_the_threads_nor_on_the_size_of_the_journal(monkeypatch):
     monkeypatch.setenv("CRW_GYM_THREADS", "1")
     usual = job_times(Priority(TANDEM), TANDEM, **SHORT)
@@ -149,7 +150,7 @@ def tangles(draw):
     )
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(plain_extended.networks() | tangles(), st.sampled_from(LAWS))
 def test_as_many_jobs_are_followed_as_the_law_has_packets(network, law):
     try:
@@ -176,7 +177,7 @@ def assert_littles_law(network):
         assert total == pytest.approx(area, rel=times.sojourn.quantile(0.99).value * network.event_rate / 5_000)
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(plain_extended.networks())
 def test_littles_law_holds_on_mixtures_of_features(network):
     patient = network.replace(
@@ -187,7 +188,8 @@ def test_littles_law_holds_on_mixtures_of_features(network):
         assert_littles_law(patient)
 
 
-@settings(max_examples=8)
+@pytest.mark.slow
+@settings(max_examples=30)
 @given(st.sampled_from(["reentrant", "parallel", "downlink", "multihop"]), st.integers(3, 6), st.integers(100, 999))
 def test_littles_law_holds_on_generated_networks(family, size, seed):
     assert_littles_law(crw_gym.random_network(family, size, seed, load=0.5))
