@@ -5,6 +5,7 @@ time limits or automatic resets. The kernels that it calls are in `steps.py`.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from crw_gym.jit import bind, pack
 from crw_gym.law.state import CONTROL
 
 _FLOAT32, _INT8 = np.dtype(np.float32), np.dtype(np.int8)  # NumPy takes these faster than the types
+_STEPS_BEFORE_REPLAY = 64  # of all rows together
 
 
 class Engine:
@@ -60,9 +62,17 @@ class Engine:
         self._law, self._encoding, self._queues = pack(law), pack(model.actions()), (0,) * self.num_queues
         outputs = np.zeros(0, np.float32), np.zeros(0, np.int8)
         self._step = bind(steps.step, self._batch, self._law, self._encoding, 0, *outputs)
-        self._replay = bind(steps.replay, self._batch, self._queues, *outputs) if len(cache.masks) else None
+        self._replay: Callable[..., int] | None = self._replay_later if len(cache.masks) else None
+        self._steps_until_replay = _STEPS_BEFORE_REPLAY
         self._custom_cost = callable(model.cost_function)
         self._obs_size, self._masks_size = self.size * model.observation_size, self.size * self.mask_size
+
+    def _replay_later(self, *arguments: object) -> int:
+        """Stand in for `replay` while the step cache is nearly empty, so that a short run never compiles it."""
+        self._steps_until_replay -= self.size
+        if self._steps_until_replay <= 0:
+            self._replay = bind(steps.replay, *arguments)
+        return 0
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("model", "size", "keep_controls", "rows")}

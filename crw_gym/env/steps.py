@@ -147,15 +147,15 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
     cache, rows, m = batch.cache, batch.rows, law.num_queues
     n = len(rows.x)
     width, size = len(masks) // n, len(obs) // n
-    for row in range(first, n):
+    for row in short_range(first, n):
         if not rows.paused[row] and not encoding.contains(batch.actions[row]):
             return row
-    for row in range(first, n):
+    for row in short_range(first, n):
         x, paused, cost, pattern = rows.x[row], rows.paused[row], 0.0, 0
         charge = 0.0
         if not paused:
             charge = _advance_row(law, encoding, cache, x, rows.u[row], rows.clock[row], batch.actions[row])
-        for i in range(m):
+        for i in short_range(0, m):
             obs[Index(row * size + i)] = x[i]
             cost, pattern = cost + queue_cost(batch.weights, i, x[i]), pattern + _digit(cache.terms, i, x[i])
         observe_extensions(law.extensions, x, obs, row * size + m)
@@ -178,7 +178,7 @@ def _advance_row(
     m, caching = len(x), len(cache.change) > 0
     rng = slot_rng(clock[KEY], clock[SLOT])
     change = cache.change[clock[_PATTERN], int(action[0]), joint_outcome(law.alias_tables, rng) if caching else 0]
-    for i in range(m * caching):  # the change is the new x less the old one
+    for i in short_range(0, m * caching):  # the change is the new x less the old one
         change[i] = -x[i]  # may overflow int32, which adding the new x below undoes
     encoding.decode(law, x, action, u)
     arrivals, lost, charge = advance(law, x, u, rng)
@@ -187,7 +187,7 @@ def _advance_row(
     clock[LOST] += lost
     collect_counts(law.extensions, clock, ARRIVALS)
     if caching:
-        for i in range(m):
+        for i in short_range(0, m):
             change[i] += x[i]
         change[m] = arrivals
     return charge
