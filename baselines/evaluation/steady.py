@@ -278,8 +278,10 @@ def _terms(network: Network, slots: int) -> int:
     """Returns the number of value-function terms to fit to a round of that many slots in all.
 
     The time of a fit grows as the square of that number, and is thus kept in proportion to that of the simulation.
+    Under independent events queues are often nearly empty, so each pair needs the products of its saturating features.
     """
-    return 100 + math.isqrt(slots * _work(network)) // 40
+    pairs = min(3 * network.num_queues**2, 800) if network.events == "independent" else 0
+    return max(100 + math.isqrt(slots * _work(network)) // 40, pairs)
 
 
 def _affordable_slots(network: Network, kind: str) -> int:
