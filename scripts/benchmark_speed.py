@@ -1,7 +1,7 @@
 """Measure crw-gym beside its peers in one run, and how it scales. Prints Markdown tables.
 
 It takes a few minutes. Rows whose peer is not installed (Ciw, Stable-Baselines3, an MDP package) are left out.
-Name tables to get only those: peers, start, solver, variance, growth, shortcuts, resets, jobs.
+Name tables to get only those: peers, start, solver, variance, slotted, growth, shortcuts, resets, jobs.
 In peers, growth and shortcuts, a text after a colon picks the rows that contain it, as in peers:Hospital.
 """
 
@@ -291,6 +291,15 @@ def solver() -> Table:
     return Table("", ["solving", "peer", "our seconds", "its seconds", "ratio"], rows, text_columns=2)
 
 
+def slotted() -> Table:
+    """`steady_state` of μ-MaxWeight to 0.2%, in CPU time, beside CartPole just before and after it."""
+    rows, cartpole = [], partial(rates, single(gym.make("CartPole-v1")), rounds=2, clock=time.process_time)
+    for name in benchmark_variance.SLOTTED:
+        (before,), (seconds, ratio), (after,) = cartpole(), benchmark_variance.slotted_run(name), cartpole()
+        rows.append([name, f"{seconds:.1f}", f"{seconds * (before + after) / 2e6:.2f}", f"{ratio:,.0f}"])
+    return Table("", ["network", "CPU seconds", "millions of CartPole steps", "variance divided by"], rows)
+
+
 def variance() -> Table:
     rows = [[name, f"{ratio:,.0f}"] for name, ratio, _ in benchmark_variance.variance_rows()]
     notes = [f"A Python function on the tandem reaches 0.2% in {benchmark_variance.function_slots():,} slots."]
@@ -372,7 +381,7 @@ if __name__ == "__main__":
     print(f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, Python {platform.python_version()}\n")
     tables: dict[str, Callable[..., Table]]
     tables = {"peers": peers, "start": start, "solver": solver, "variance": variance, "growth": scaling}
-    tables |= {"shortcuts": shortcut_gains, "resets": resets, "jobs": job_times_speed}
+    tables |= {"shortcuts": shortcut_gains, "resets": resets, "slotted": slotted, "jobs": job_times_speed}
     for name in sys.argv[1:] or tables:
         table, *only = name.split(":", 1)
         if table not in tables or (only and table not in ("peers", "growth", "shortcuts")):
