@@ -66,6 +66,10 @@ def test_the_search_finds_a_base_stock_level_and_nothing_else():
     assert steady_state(agent, path).mean_cost < 1.03 * 5.9704  # the optimum
 
 
+def test_every_id_has_a_shipped_rule():
+    assert [env_id for env_id in plain.IDS if shipped_rule(model_for(env_id)) is None] == []
+
+
 def test_a_shipped_rule_is_only_for_its_own_problem():
     assert shipped_rule(model_for("CRW-Tandem-v0", actions="scores")) == shipped_rule(model_of(tandem())) is not None
     changes = [{"load": 0.8}, {"costs": [1, 2]}, {"law": "reflected"}, {"cost_function": "quadratic"}]
