@@ -19,6 +19,7 @@ from crw_gym.files import write_atomically
 
 DOCS = Path(__file__).parent.parent / "docs"
 LEARNED = ["trained-ppo", "trained-field"]
+BEATEN = "† A classic rule costs less than this learner, and their intervals do not overlap."
 TEXT_COLUMNS = {"env", "agent", "entry", "status", "note", "method", "track", "uses"}
 
 # Published costs, by network and then by the number that their source has in docs/reference/results.md.
@@ -74,11 +75,17 @@ def cost(agents: dict[str, Record], name: str) -> str:
     return tables.cost_text(agents[name]).replace("not applicable", "") if name in agents else ""
 
 
-def best_classic(agents: dict[str, Record]) -> str:
-    """The cost and name of the best agent that is not learned. Of equal costs the first, untuned one is named."""
+def best_classic(agents: dict[str, Record]) -> Record | None:
+    """The record of the best agent that is not learned. Of equal costs the first, untuned one is taken."""
     rules = [record for name, record in agents.items() if name not in [*LEARNED, "optimal"] and stable(record)]
-    best = min(rules, key=lambda record: (not record["settled"], record["mean_cost"]), default=None)
-    return "" if best is None else f"{tables.cost_text(best)} ({best['agent']}, {track_label(best)['track']})"
+    return min(rules, key=lambda record: (not record["settled"], record["mean_cost"]), default=None)
+
+
+def learned_cost(agents: dict[str, Record], name: str) -> str:
+    """A learner's cost, marked if the whole interval of the best classic rule lies below its own."""
+    own, rule = agents.get(name), best_classic(agents)
+    beaten = own and rule and stable(own) and rule["mean_cost"] + rule["ci95"] < own["mean_cost"] - own["ci95"]
+    return cost(agents, name) + (f" {BEATEN[0]}" if beaten else "")
 
 
 def costs(networks: Networks) -> Table:
@@ -86,9 +93,9 @@ def costs(networks: Networks) -> Table:
     for name, agents in networks.items():
         optimum = next(iter(agents.values()))["optimum"]
         known = "" if optimum is None else f"{optimum:.5g}"
-        rows.append(
-            [name, known, cost(agents, "mu-maxweight"), best_classic(agents), *(cost(agents, a) for a in LEARNED)]
-        )
+        best = best_classic(agents)
+        rule = "" if best is None else f"{tables.cost_text(best)} ({best['agent']}, {track_label(best)['track']})"
+        rows.append([name, known, cost(agents, "mu-maxweight"), rule, *(learned_cost(agents, a) for a in LEARNED)])
     header = ["network", "optimum", heading("μ-MaxWeight", "mu-maxweight"), "best classic rule", *LEARNED_HEADINGS]
     return Table("", header, rows)
 
@@ -105,7 +112,7 @@ def published(networks: Networks) -> Table:
 def with_legend(table: Table, records: list[Record]) -> str:
     """The table as Markdown, with an explanation of each mark that appears in it."""
     text = " ".join(cell for row in table.rows for cell in row)
-    return as_markdown(table._replace(notes=[line for line in tables.legend(records) if line[0] in text]))
+    return as_markdown(table._replace(notes=[line for line in [*tables.legend(records), BEATEN] if line[0] in text]))
 
 
 def ranking(records: list[Record]) -> str:

@@ -17,7 +17,7 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
     env, plan = "CRW-CrissCrossBH-v0", CellPlan(slots=20, replications=2)
     model = model_for(env)
     run = plan.measure(MaxWeight(model), model) | {"settled": True, "ci95": 0.01}
-    given = {"mu-maxweight": 20, "cmu": 18, "random": 1, "trained-field": 15.5}
+    given = {"mu-maxweight": 20, "cmu": 18, "random": 1, "trained-field": 15.5, "trained-ppo": 18.1}
     records = [
         label(env, agent, model, run | {"mean_cost": cost, "diverging": agent == "random"})
         for agent, cost in given.items()
@@ -33,14 +33,18 @@ def test_one_run_fills_the_page_of_results(tmp_path, monkeypatch):
         pages.append((tmp_path / "reference/results.md").read_text("utf-8"))
     assert pages[0] == pages[1]
     assert "| 1 | trained-field | 3.3% " in pages[0]
-    assert "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu, model-based) |  | 15.500 ± 0.010 |" in pages[0]
-    assert "| CrissCrossBH | 15.35 |  |  |  | 15.500 ± 0.010 |" in pages[0]
+    assert (
+        "| CrissCrossBH | 15 | 20.000 ± 0.010 | 18.000 ± 0.010 (cmu, model-based) | 18.100 ± 0.010 † | 15.500 ± 0.010 |"
+        in pages[0]
+    )
+    assert "† A classic rule costs less" in pages[0]
+    assert "| CrissCrossBH | 15.35 |  |  | 18.100 ± 0.010 | 15.500 ± 0.010 |" in pages[0]
 
-    finer = [records[-1] | {"mean_cost": 15.25}]
+    finer = [records[-2] | {"mean_cost": 15.25}]
     Leaderboard(finer, {"protocol": str(plan), "keywords": {}}).save(tmp_path / "fine")
     sys.argv += ["--fine", str(tmp_path / "fine/results.json")]
     runpy.run_path(str(plain.ROOT / "scripts/make_leaderboard.py"), run_name="__main__")
-    before, after = "| 15.35 |  |  |  | 15.500", "| 15.35 |  |  |  | 15.250"
+    before, after = "| 18.100 ± 0.010 | 15.500", "| 18.100 ± 0.010 | 15.250"
     assert (tmp_path / "reference/results.md").read_text("utf-8") == pages[0].replace(before, after)
     assert (tmp_path / "leaderboard.csv").read_bytes() == (tmp_path / "run/results.csv").read_bytes()
 
