@@ -35,6 +35,7 @@ STEPS = {
     "MakeToStock": 5e5,
     "LoadBalancer": 6e5,
     "CallCentre": 5e5,
+    "Polling": 6e5,
     "Reentrant6": 8e5,
     **{f"Reentrant{kind}": 8e5 for kind in (9, 12, 15, 18, 21, 30, "Line6", "Line15", "Line30")},
     "Reentrant6Hyper": 2e6,
