@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from baselines.agents.fluid import tuned_fluid
 from baselines.agents.thresholds.shipped import threshold_tuned
-from baselines.agents.tuning import THETAS, tuned, tuned_perturbed
+from baselines.agents.tuning import MU_THETAS, THETAS, tuned, tuned_perturbed
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_shipped
@@ -42,7 +42,7 @@ AGENTS: dict[str, tuple[Callable[..., Agent], str]] = {
         partial(tuned, HMaxWeight, {"perturbation": ("exp", "log"), "theta": THETAS}),
         "with the best θ, perturbation and tie rule",
     ),
-    "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": THETAS}), "with the best θ and tie rule"),
+    "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": MU_THETAS}), "with the best θ and tie rule"),
     "perturbed-maxweight-tuned": (tuned_perturbed, "with the best targets, penalty and tie rule"),
     "h-maxweight-fluid": (partial(tuned_fluid, "h-maxweight-fluid"), "tuned, with the fluid value function as h0"),
     "mu-maxweight-fluid": (partial(tuned_fluid, "mu-maxweight-fluid"), "tuned, with the fluid value function as h0"),

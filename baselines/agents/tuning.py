@@ -18,6 +18,7 @@ from crw_gym.controls.best import TIES
 from crw_gym.env.model import Model
 
 THETAS = (1, 10, 0.1, 0.3, 3, 30, 100, 1000)  # the defaults first, as the earlier of two equals wins
+MU_THETAS = (*THETAS, 0.03, 0.01, 0.003)  # μ-MaxWeight stays stable at a θ that h-MaxWeight does not survive
 PENALTIES = (1, 0.1, 0.3, 3, 10, 30)
 LEVELS = (5, 1, 2, 3, 4, 6, 8, 12, 20, 40)
 
