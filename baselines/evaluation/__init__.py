@@ -5,7 +5,7 @@ which runs until a confidence interval is narrow enough. Both go through the sam
 agent is run, `stepping.py` runs it (compiled in `rollout/`, or through a user's `wrappers/`), and `trace.py` sums up
 the run in blocks of time. From that trace, `verdict.py` tests for divergence and stationarity, `throughput.py` finds
 the delay, and `rare_costs.py` widens the interval for rare events. `estimate.py` and `value_function/` add the control
-variates of `steady_state`.
+variates of `steady_state`. `jobs/` follows single jobs through such a run, for `job_times`.
 """
 
 from baselines.evaluation.replications import Evaluation, evaluate

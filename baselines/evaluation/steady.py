@@ -316,10 +316,8 @@ def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) 
     spacing = np.clip(n * wanted * size / 600_000, spacing / 4, spacing)  # closer in a short round, for its rare states
     # Where the drift is about as quick as the slot, the noise that it leaves is mostly that of single slots.
     dense = network.events == "independent" and make_increments(model) is not None
-    spacing, samples = (
-        1 if dense else spacing,
-        min(_MAX_ENTRIES // size, 2**21 if kind == "fused" and not dense else 2**23),
-    )
+    spacing = 1 if dense else spacing
+    samples = min(_MAX_ENTRIES // size, 2**21 if kind == "fused" and not dense else 2**23)
     every, cycle = max(int(spacing), n * wanted // samples + 1), period(network)
     while math.gcd(every, cycle * math.lcm(*network.stages.tolist(), *network.arrival_stages.tolist())) > 1:
         every += 1

@@ -6,7 +6,6 @@ rule, and `threshold_terms.py` puts thresholds into words. `field_policy.py` is 
 `maxweight.py` and `paper_fields.py` supply the weights, and `fluid/` the fluid value function. `rule_policy.py` plays a
 user's own function; `user_function.py`, `call_log.py` and `verification.py` compile such functions and check the
 result. `conditions.py` and `perturbation_condition.py` probe the stability conditions.
-`fluid/` computes the fluid value function.
 """
 
 from baselines.policy.base import NotApplicable, Policy

@@ -174,7 +174,7 @@ def step(batch: Batch, law: Law, encoding: Actions, first: int, obs: Array, mask
 def _advance_row(
     law: Law, encoding: Actions, cache: StepCache, x: Array, u: Array, clock: Array, action: Array
 ) -> float:
-    """Advance one row by a slot, and cache the change. Returns the slot's charge for activities and losses."""
+    """Advance one row by a slot, and cache the change. Returns the slot's charge for waiting, activities and losses."""
     m, caching = len(x), len(cache.change) > 0
     rng = slot_rng(clock[KEY], clock[SLOT])
     change = cache.change[clock[_PATTERN], int(action[0]), joint_outcome(law.alias_tables, rng) if caching else 0]

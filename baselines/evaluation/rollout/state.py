@@ -1,8 +1,8 @@
 """The arrays and the steps that the two compiled simulation loops share.
 
 The loop in `general.py` runs any policy slot by slot. The one in `event_skipping.py` is faster on some networks. `law`
-holds the network as arrays, a state is the m queue lengths followed by any modes and service progress, and a field of
-type `Scratch` is an array that only this thread writes to.
+holds the network as arrays, a state is the m queue lengths followed by whatever else `crw_gym/law/state.py` lists, and
+a field of type `Scratch` is an array that only this thread writes to.
 
 There are n replications, m queues and l activities. An "area" is a queue length or backlog summed over slots, which
 is the area under its graph. A segment is the run of slots that one call of a loop covers.

@@ -83,7 +83,7 @@ class _Moments(NamedTuple):
     at_origin: Array  # (N, F) the features
     first: Array  # (N, F) their mean change
     second: Array  # (groups, terms + 1) the mean product of two changes, summed over a group of consecutive states
-    charges: Array  # (N,) the expected cost of the slot's completions and losses
+    charges: Array  # (N,) the expected cost of the slot's waiting, completions and losses
 
 
 @inline
