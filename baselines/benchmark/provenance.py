@@ -73,7 +73,7 @@ def user_modules(package: str = "") -> list[ModuleType]:
     """The user's imported modules, apart from the main script. `package` is the user's even if it is installed."""
     return [
         module
-        for name, module in list(sys.modules.items())
+        for name, module in sys.modules.copy().items()  # a copy, as another thread may import meanwhile
         if not name.startswith("__") and (path := source_of(module))
         if is_users(path) or name.partition(".")[0] == package
     ]

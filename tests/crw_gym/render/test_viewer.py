@@ -27,7 +27,7 @@ def test_ansi_shows_backlogs_and_what_ran():
 @pytest.mark.parametrize("network", [plain.line(150), *plain.EXAMPLE_NETWORKS], ids=str)
 def test_pictures_follow_the_state(network):
     env = gym.make("CRW-v0", network=network, actions="scores", render_mode="rgb_array")
-    env.reset(seed=0, options={"initial_state": np.full(env.observation_space.shape, 5)})
+    env.reset(seed=0, options={"initial_state": np.full(env.unwrapped.network.num_queues, 5)})
     still = env.render()
     env.step(np.ones(env.action_space.shape))
     busy = env.render()
