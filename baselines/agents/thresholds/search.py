@@ -17,6 +17,7 @@ from baselines.agents.thresholds.starts import classic_rules, starting_rules
 from baselines.evaluation.rollout import Rollout, Segment
 from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.infrastructure import parallel
+from baselines.policy.classic import Priority
 from baselines.policy.threshold import ThresholdPolicy
 from baselines.policy.threshold_terms import Thresholds
 from crw_gym.checks import Array
@@ -71,7 +72,7 @@ class _Search:
     """The state of one search.
 
     Attributes:
-        budget: The slots that it may simulate in all. The last runs may go a little beyond that.
+        budget: The slots that it may simulate in all. The last runs may go beyond that.
         spent: The share of the budget that is used up.
     """
 
@@ -98,7 +99,9 @@ class _Search:
         return self._against_classic_rules(self._pruned(rule, 64 * slots), 64 * slots)
 
     def _run(self, rule: Thresholds, seeds: list[int], lengths: list[int], every: int = 0) -> list[Segment]:
-        rollout = Rollout(ThresholdPolicy(self.model, rule), self.model, seeds)
+        is_only_an_order = not (rule.clauses or rule.by_cmu)  # it then has the faster rollouts of `Priority`
+        policy = Priority(self.model, rule.order) if is_only_an_order else ThresholdPolicy(self.model, rule)
+        rollout = Rollout(policy, self.model, seeds)
         return [segment for segment, _ in rollout.run_segments(lengths, every, lambda done: None)]
 
     def _charge(self, slots: float, backlog: float) -> None:
@@ -178,4 +181,11 @@ class _Search:
                 return rules[first]
         if all(gain.exceeds(_LAST_SIGNIFICANT) for gain in gains.values()):
             return rules[first]
-        return classics[np.argmin(costs[: len(classics)].mean(axis=1))]
+        return self._better_classic(classics, costs[: len(classics)])
+
+    def _better_classic(self, classics: list[Thresholds], costs: Array) -> Thresholds:
+        """The better of the classic rules, given their costs so far. A close call gets a much longer run."""
+        first, last = costs[np.argsort(costs.mean(axis=1))[[0, -1]]]
+        if (first != last).any() and not _gain(first, last).exceeds(_SIGNIFICANT):
+            costs = self._costs(classics, self.budget / 2, 1)
+        return classics[np.argmin(costs.mean(axis=1))]
