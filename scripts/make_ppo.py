@@ -39,9 +39,10 @@ STEPS = {
     "Reentrant6": 8e5,
     **{f"Reentrant{kind}": 8e5 for kind in (9, 12, 15, 18, 21, 30, "Line6", "Line15", "Line30")},
     "Reentrant6Hyper": 2e6,
-    **{f"Reentrant{kind}Hyper": 5e5 for kind in (12, 21)},
+    "Reentrant12Hyper": 1.5e6,
+    "Reentrant21Hyper": 1.2e6,
     **dict.fromkeys(["Mesh", "MeshFading"], 3e5),
-    "Switch4": 1.5e5,
+    "Switch4": 5e5,
     "Switch8": 1e6,
     "Hospital": 2e5,
 }
