@@ -13,6 +13,7 @@ from baselines.agents.names import PAPER
 from baselines.evaluation.replications import RunPlan
 from baselines.learning.field.backlogs import slots_to_drain
 from crw_gym.env.steps import ARRIVALS, LOST
+from crw_gym.network.bounds import conserved
 
 
 @pytest.mark.parametrize("env_id", plain.EACH_ID)
@@ -53,6 +54,6 @@ def test_the_shipped_field_meets_the_theorem_and_drains_a_large_backlog(env_id):
     assert verdict.varies_slowly
     assert verdict.vanishes
     if network.num_queues <= 6:  # the larger ones take minutes, in scripts/check_trained.py
-        start = np.minimum(network.capacity, 1_000)
+        start = np.where(conserved(network), network.initial, np.minimum(network.capacity, 1_000))
         result = RunPlan(10_000, 2, slots_to_drain(network, start.sum())).run(agent, env, start=start)
-        assert result.mean_queues.sum() < 150
+        assert result.mean_queues.sum() < max(150, network.servers.sum() + 50)  # large pools hold many in service
