@@ -24,6 +24,7 @@ STEPS = {
     "Downlink2": 2e7, "Downlink4": 1e8, "OnOff2": 1e8, "Hospital": 5e7, "CallCentre": 2e7, "MakeToStock": 2e8,
     "LoadBalancer": 1e8, "Bank2": 3e8, "Bank13": 3e8, "Overflow5": 2e8, "Polling": 3e8,
 }  # fmt: skip
+FURTHER_STEPS = {"Bank13": 1.3e8}  # of a second search, which starts from the field of the first
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STEPS:
@@ -34,5 +35,9 @@ if __name__ == "__main__":
             start = twin | {"far": twin["far"] / 2}
         training = Training(model_for(env_id), "field", None, steps, 0, Path("runs/shipped/field", env_id), start)
         policy = training.run(f"python scripts/make_trained.py {name}")
+        if name in FURTHER_STEPS:
+            steps, folder = int(FURTHER_STEPS[name]), Path("runs/shipped/field-further", env_id)
+            training = Training(model_for(env_id), "field", None, steps, 0, folder, policy.arrays)
+            policy = training.run(f"python scripts/make_trained.py {name}")
         policy.save(shipped_path("trained-field", env_id))
         print(env_id, policy.origin, f"{time.process_time() - began:.0f} CPU seconds", training.failure, flush=True)
