@@ -10,9 +10,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from baselines.agents.fluid import tuned_fluid
 from baselines.agents.thresholds.shipped import threshold_tuned
-from baselines.agents.tuning import MU_THETAS, THETAS, tuned, tuned_perturbed
+from baselines.agents.tuned import tuned_maxweight
 from baselines.environments import EnvLike, model_of
 from baselines.evaluation.agent import Agent
 from baselines.learning.loading import load_shipped
@@ -26,6 +25,10 @@ PAPER = ["maxweight", "h-maxweight-exp", "h-maxweight-log", "mu-maxweight"]
 REFERENCE = "mu-maxweight"  # every result is compared with this policy
 
 
+def _tuned(name: str, summary: str) -> dict[str, tuple[Callable[..., Agent], str]]:
+    return {name: (partial(tuned_maxweight, name), summary)}
+
+
 def _optimal(env: EnvLike, max_queue: ArrayLike | None = None) -> Agent:
     return solve(model_of(env), max_queue).agent
 
@@ -37,15 +40,12 @@ AGENTS: dict[str, tuple[Callable[..., Agent], str]] = {
     "h-maxweight-log": (partial(HMaxWeight, perturbation="log"), "h-MaxWeight with the perturbation (3.7)"),
     "mu-maxweight": (MuMaxWeight, "μ-MaxWeight, (5.1)"),
     "perturbed-maxweight": (PerturbedMaxWeight, "μ(x) = x - targets, which can make stock"),
-    "maxweight-tuned": (partial(tuned, MaxWeight, {}), "with the best tie rule"),
-    "h-maxweight-tuned": (
-        partial(tuned, HMaxWeight, {"perturbation": ("exp", "log"), "theta": THETAS}),
-        "with the best θ, perturbation and tie rule",
-    ),
-    "mu-maxweight-tuned": (partial(tuned, MuMaxWeight, {"theta": MU_THETAS}), "with the best θ and tie rule"),
-    "perturbed-maxweight-tuned": (tuned_perturbed, "with the best targets, penalty and tie rule"),
-    "h-maxweight-fluid": (partial(tuned_fluid, "h-maxweight-fluid"), "tuned, with the fluid value function as h0"),
-    "mu-maxweight-fluid": (partial(tuned_fluid, "mu-maxweight-fluid"), "tuned, with the fluid value function as h0"),
+    **_tuned("maxweight-tuned", "with the best tie rule"),
+    **_tuned("h-maxweight-tuned", "with the best θ, perturbation and tie rule"),
+    **_tuned("mu-maxweight-tuned", "with the best θ and tie rule"),
+    **_tuned("perturbed-maxweight-tuned", "with the best targets, penalty and tie rule"),
+    **_tuned("h-maxweight-fluid", "tuned, with the fluid value function as h0"),
+    **_tuned("mu-maxweight-fluid", "tuned, with the fluid value function as h0"),
     "priority": (Priority, "a fixed order; by default the last activity first"),
     "cmu": (CMu, "priority by cost times service rate"),
     "cmu-theta": (CMuTheta, "cmu divided by the rate of abandonment"),

@@ -13,25 +13,29 @@ from baselines.evaluation.setting import Setting
 from baselines.evaluation.stepping import runs_for
 from baselines.infrastructure import parallel
 from baselines.policy.field_policy import FieldPolicy
-from baselines.policy.maxweight import PerturbedMaxWeight, stock_targets
+from baselines.policy.maxweight import PerturbedMaxWeight
+from crw_gym import Network
 from crw_gym.controls.best import TIES
 from crw_gym.env.model import Model
 
-THETAS = (1, 10, 0.1, 0.3, 3, 30, 100, 1000)  # the defaults first, as the earlier of two equals wins
-MU_THETAS = (*THETAS, 0.03, 0.01, 0.003)  # μ-MaxWeight stays stable at a θ that h-MaxWeight does not survive
-PENALTIES = (1, 0.1, 0.3, 3, 10, 30)
-LEVELS = (5, 1, 2, 3, 4, 6, 8, 12, 20, 40)
+Grid = dict[str, Sequence[object]]  # the values to try for each setting
+
+_PENALTIES = (1, 0.1, 0.3, 3, 10, 30)  # the default first, as the earlier of two equals wins
 
 
-def tuned(family: Callable[..., FieldPolicy], grid: dict[str, Sequence[object]], env: EnvLike) -> FieldPolicy:
-    """Return the policy of the class `family` with the best settings on the grid, found by successive halving.
+def full_grid(grid: Grid, network: Network) -> Grid:
+    """Return the grid extended by all tie rules, and by penalties if activities have costs."""
+    return {"ties": TIES, **grid, **({"penalty": _PENALTIES} if network.activity_costs.any() else {})}
 
-    The grid is extended by all tie rules, and by penalties if activities have costs. Each round keeps the best quarter
-    of the settings and runs them four times as long, under common random numbers that evaluation never uses. The winner
-    holds its settings in the attribute `tuning`.
+
+def tuned(family: Callable[..., FieldPolicy], grid: Grid, env: EnvLike) -> FieldPolicy:
+    """Return the policy of the class `family` with the best settings on the `full_grid`, by successive halving.
+
+    Each round keeps the best quarter of the settings and runs them four times as long, under common random numbers that
+    evaluation never uses. The winner holds its settings in the attribute `tuning`.
     """
     model = model_of(env)
-    grid = {"ties": TIES, **grid, **({"penalty": PENALTIES} if model.network.activity_costs.any() else {})}
+    grid = full_grid(grid, model.network)
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     # The first round lasts about 2,000 mean delays. Networks with server pools are slow to simulate, so theirs is
     # capped lower. Up to three candidates need only one round, which can then be longer.
@@ -66,10 +70,3 @@ def _turnover_time(model: Model) -> float:
         trace = runs.record(20_000, lambda done: None)
     served = float(trace.served.sum())
     return float(trace.queue_areas.sum()) / served if served > 0 else 0.0
-
-
-def tuned_perturbed(env: EnvLike) -> FieldPolicy:
-    """Tune `PerturbedMaxWeight`, with one common target level for all the queues that can hold stock."""
-    network = model_of(env).network
-    targets = dict.fromkeys(tuple(stock_targets(network, level).astype(int).tolist()) for level in LEVELS)
-    return tuned(PerturbedMaxWeight, {"targets": list(map(list, targets))} if len(targets) > 1 else {}, env)

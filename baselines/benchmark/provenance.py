@@ -18,8 +18,8 @@ from typing import Any
 
 import baselines
 import crw_gym
-from baselines.agents.fluid import SHIPPED as FLUID_SETTINGS
 from baselines.agents.thresholds.shipped import SHIPPED as THRESHOLDS
+from baselines.agents.tuned import SHIPPED as TUNED_SETTINGS
 from crw_gym.jit import cache_folder
 from crw_gym.network.description import digest
 
@@ -46,7 +46,7 @@ imported_hash = functools.cache(file_hash)  # a process goes on running the code
 def release(shipped: str = "*") -> str:
     """A hash of crw-gym's source, its tuned settings, and the policies in the data folders that match `shipped`."""
     by_package = [sorted([*folder.rglob("*.py"), *folder.glob(f"data/{shipped}/*.zip")]) for folder in _PACKAGES]
-    return digest([file_hash(path) for paths in [*by_package, [THRESHOLDS, FLUID_SETTINGS]] for path in paths])
+    return digest([file_hash(path) for paths in [*by_package, [THRESHOLDS, TUNED_SETTINGS]] for path in paths])
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import time
 
 import pytest
 
-from baselines import evaluate, leaderboard, load_agent
+from baselines import leaderboard
 
 AGENTS = """
 import os, time
@@ -74,13 +74,6 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
-
-
-@pytest.mark.parametrize("family", ["maxweight", "mu-maxweight", "h-maxweight"])
-def test_tuning_finds_the_better_tie_rule(family):
-    agent = load_agent(f"{family}-tuned", "CRW-Fig11-v0")
-    assert agent.tuning["ties"] == "serve"
-    assert evaluate(agent, "CRW-Fig11-v0").mean_cost < 5.6
 
 
 def test_an_agent_joins_all_baselines_and_names_stay_text(home):

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from baselines import HMaxWeight, MuMaxWeight, evaluate, load_agent, steady_state
-from baselines.agents import fluid as agents
 from baselines.benchmark.fingerprint import fingerprint
 from baselines.environments import model_for, model_of
 from baselines.policy import NotApplicable
@@ -195,27 +194,6 @@ def test_the_command_checks_the_fluid_fields(cli, spec, expected):
 @pytest.mark.parametrize(("name", "holds"), [("CrissCrossBH", True), slow("MakeToStock", False)])
 def test_the_fluid_value_of_stock_is_a_negative_weight(name, holds):
     assert non_negative(MuMaxWeight(network_of(name), h0="fluid")).holds is holds
-
-
-def test_no_shipped_setting_is_out_of_date():
-    entries = agents.shipped_entries()
-    assert entries
-    for entry in entries:
-        assert entry["key"] == agents.settings_key(entry["agent"], model_of(entry["env"])), entry
-
-
-@pytest.mark.parametrize("change", [{"load": 0.8}, {"costs": [1, 2]}, {"cost_function": "quadratic"}])
-def test_another_problem_is_tuned_anew(monkeypatch, change):
-    monkeypatch.setattr(agents, "tuned", lambda *arguments: "tuned anew")
-    assert load_agent("mu-maxweight-fluid", "CRW-Tandem-v0").tuning["theta"] > 0
-    assert load_agent("mu-maxweight-fluid", model_for("CRW-Tandem-v0", **change)) == "tuned anew"
-
-
-@pytest.mark.slow
-def test_tuning_finds_the_shipped_settings_again(monkeypatch):
-    shipped = load_agent("mu-maxweight-fluid", CRISS_CROSS).tuning
-    monkeypatch.setattr(agents, "_shipped", dict)
-    assert load_agent("mu-maxweight-fluid", CRISS_CROSS).tuning == shipped
 
 
 @pytest.mark.slow

@@ -1,13 +1,13 @@
-"""Tune the agents with the fluid h0 on the catalogue, and write the settings that ship with the package.
+"""Tune the MaxWeight families on the catalogue, and write the settings that ship with the package.
 
-It takes about twenty minutes on one core. Settings that are still valid are kept, so an interrupted call goes on
+It takes about half an hour on one core. Settings that are still valid are kept, so an interrupted call goes on
 where it stopped. Delete the file to tune everything again.
 """
 
 import itertools
 import time
 
-from baselines.agents.fluid import FAMILIES, FORMAT, SHIPPED, settings_key, shipped_entries, tuned_fluid
+from baselines.agents.tuned import FAMILIES, FORMAT, SHIPPED, settings_key, shipped_entries, tuned_maxweight
 from baselines.environments import model_for
 from baselines.infrastructure.files import to_json
 from baselines.policy import NotApplicable
@@ -21,7 +21,7 @@ if __name__ == "__main__":
         if (key := settings_key(name, model)) == entries.get((env, name), {}).get("key"):
             continue
         try:
-            settings = vars(tuned_fluid(name, model))["tuning"]
+            settings = vars(tuned_maxweight(name, model))["tuning"]
         except NotApplicable as reason:
             print(f"{name} on {env}: {reason}", flush=True)
             continue
