@@ -94,7 +94,9 @@ class FieldRule(NamedTuple):
         return 4 * TOLERANCE * (1 + self.largest_penalty + self.field.weight_bound(backlog))
 
     @method
-    def decide_station(self, law: Law, x: Array, station: int, backlog: int, widest: float, u: Array) -> int:
+    def decide_station(
+        self, law: Law, x: Array, station: int, backlog: int, widest: float, rng: np.uint64, u: Array
+    ) -> int:
         """The activity that `decide` would run at one station, or NO_ACTIVITY, found from that station's queues alone.
 
         An activity's gain is minus its drift, and gains within a tolerance count as tied. That tolerance depends on the
@@ -122,7 +124,7 @@ class FieldRule(NamedTuple):
         # A close call: break ties with the narrowest possible tolerance, and see whether a wider one would differ.
         narrowest = TOLERANCE / 2 * scale
         undecided = (not widest < 1e280) | ((narrowest < best) & (best <= widest))
-        pick_one(weight_solver, station, best, self.ties, narrowest, np.uint64(0), u)
+        pick_one(weight_solver, station, best, self.ties, narrowest, rng, u)
         winner = NO_ACTIVITY
         for k in short_range(first, last):
             j = weight_solver.members[k]
@@ -214,8 +216,8 @@ class FieldPolicy(Policy):
 
     @property
     def decides_locally(self) -> bool:
-        """Whether it can decide for one station alone, which a user's function or random ties rule out."""
-        return self._user_function is None and not self.randomised
+        """Whether it can decide for one station alone, which a user's function rules out."""
+        return self._user_function is None
 
     def _bound_field(self, fused: bool) -> Field:
         """A copy of the field with scratch space of its own, connected to the user's function if there is one."""

@@ -58,8 +58,9 @@ class _WatchedThread(RolloutThread):
     def __init__(self, rollout: WatchedRollout, rule: Rule, rows: slice) -> None:
         super().__init__(rollout, rule, rows)
         self._rollout, model, state = rollout, rollout.model, self.state
-        # Under the other laws, two stations may serve the same packet.
-        self._by_station = isinstance(self.unpacked_workspace, Tracker) and model.law_name == "buffered"
+        # Under the other laws, two stations may serve the same packet. Random ties need a decision in every slot.
+        is_simple = model.law_name == "buffered" and not rollout.policy.randomised
+        self._by_station = isinstance(self.unpacked_workspace, Tracker) and is_simple
         if not self._by_station and isinstance(self.unpacked_workspace, Tracker):
             self.unpacked_workspace = make_transition_cache(model, not rollout.policy.randomised)
         cache = self.unpacked_workspace

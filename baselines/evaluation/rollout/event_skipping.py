@@ -97,7 +97,8 @@ def _run_replication(
     law: Law, rule: FieldRule, state: RolloutState, tracker: Tracker, row: int, first: int, last: int, samples: Array
 ) -> bool:
     """Run one replication, in blocks of up to `_AHEAD` slots. Slot k of the block that begins at t is slot t + k."""
-    x, u, stations, m, key = state.x, state.u, tracker.stations, law.num_queues, state.keys[row, 0]
+    x, u, stations, m = state.x, state.u, tracker.stations, law.num_queues
+    key, policy_key = state.keys[row, 0], state.keys[row, 1]
     every = (last - first) // len(samples) if len(samples) else 0
     cost, backlog = cost_and_backlog(state, x)
     total, area, arrivals, lost = state.sums[row, COST], 0.0, 0, 0
@@ -132,14 +133,18 @@ def _run_replication(
             area += float(backlog) * (k - before)
             if k == count:
                 break
-            if event >= 0:  # a potential completion, and not an arrival
-                if activity < NO_ACTIVITY:  # the station must decide first, and then the slot is looked at again
-                    activity, used_all_queues = decide(law, rule, x, u, station, backlog, tolerance)
-                    if activity == FAILED:
-                        return False
+            if activity < NO_ACTIVITY and event >= 0:  # a potential completion, for which the station must decide
+                rng = slot_rng(policy_key, t + k)
+                activity, used_all_queues = decide(law, rule, x, u, station, backlog, tolerance, rng)
+                if activity == FAILED:
+                    return False
+                if policy_key == 0:  # keep the decision, and look at the slot again
                     stations.running[Index(station)], coupled = generation + 1 + activity, coupled | used_all_queues
                     continue
-                event, u[Index(activity)] = activity, 1
+                if activity != event:  # a decision with random ties holds for this slot alone
+                    k, total, area = k + 1, total + cost, area + backlog
+                    continue
+            event = _start(u, event, activity)
             rng = job_streams.event_rng(tracker.jobs, key, t + k, event)
             arrived, dropped, charge = apply_event(law, law.extensions, x, u, event, rng)
             arrivals, lost = arrivals + arrived, lost + dropped
@@ -150,16 +155,24 @@ def _run_replication(
                 everywhere = coupled | (depends_on == EVERYTHING) | ((depends_on == BACKLOG) & (backlog_change != 0))
                 generation, coupled = generation + stride * everywhere, False
                 update_decisions(stations, rule, x, event + m, everywhere, backlog, tolerance, generation)
-                if not tracker.exact:
-                    cost = cost_and_backlog(state, x)[0]
-                    if not abs(cost) < np.inf:
-                        return False
+                cost = cost if tracker.exact else cost_and_backlog(state, x)[0]
+                if not abs(cost) < np.inf:
+                    return False
             k, total, area = k + 1, total + (cost + charge), area + backlog
         t += count
         state.signals[DONE] += count
     date_moves(tracker.journal, last)
     store_results(law, state, row, total, area, arrivals, lost)
     return True
+
+
+@inline
+def _start(u: Array, event: int, activity: int) -> int:
+    """Return the event that takes place: an arrival as it is, or else the station's activity, which is set in u."""
+    if event < 0:
+        return event
+    u[Index(activity)] = 1
+    return activity
 
 
 @inline
@@ -184,7 +197,9 @@ def _note_decisions(
             station = stations.affects.row[entry]
             activity = stations.running[station] - generation - 1
             if activity < NO_ACTIVITY:
-                activity, used_all_queues = decide(law, rule, state.x, state.u, station, backlog, tolerance)
+                activity, used_all_queues = decide(
+                    law, rule, state.x, state.u, station, backlog, tolerance, np.uint64(0)
+                )
                 if activity == FAILED:
                     return False, coupled
                 stations.running[station], coupled = generation + 1 + activity, coupled | used_all_queues

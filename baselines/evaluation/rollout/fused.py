@@ -87,8 +87,8 @@ class Rollout:
         model: The network, law and cost to simulate.
         seeds: A replication has the trajectory that an environment has after `reset(seed=seed)`.
         start: The (m,) or (n, m) queue lengths at the start, by default the network's own.
-        by_job: Use `JobStreams` where the network allows it. The runs then have the right distribution, but not the
-            trajectories of their seeds.
+        by_job: Use `JobStreams` where the network and the policy allow it. The runs then have the right distribution,
+            but not the trajectories of their seeds.
 
     Attributes:
         states: The (n, state size) present states.
@@ -215,7 +215,8 @@ class RolloutThread:
         self.loop: Callable[..., bool]
         self.unpacked_workspace: Tracker | TransitionCache
         if policy.decides_locally and make_stations(policy.env_model) and (stations := make_stations(model)):
-            self.loop, self.unpacked_workspace = run_events, make_tracker(model, stations, rollout.by_job)
+            by_job = rollout.by_job and not policy.randomised
+            self.loop, self.unpacked_workspace = run_events, make_tracker(model, stations, by_job)
         else:
             self.loop, self.unpacked_workspace = general.run_slots, make_transition_cache(model, not policy.randomised)
         self.workspace = pack(self.unpacked_workspace)

@@ -172,16 +172,16 @@ def _decide_eagerly(stations: Stations, rule: FieldRule, event: int, widest: flo
 
 @subroutine
 def decide(
-    law: Law, rule: FieldRule, x: Array, u: Array, station: int, backlog: int, widest: float
+    law: Law, rule: FieldRule, x: Array, u: Array, station: int, backlog: int, widest: float, rng: np.uint64
 ) -> tuple[int, bool]:
     """Decide for one station, by a full decision for the whole network if a near tie makes that necessary.
 
-    Returns its activity, NO_ACTIVITY or FAILED, and whether the full decision was needed.
+    `rng` breaks random ties. Returns the activity, NO_ACTIVITY or FAILED, and whether the full decision was needed.
     """
-    activity = rule.decide_station(law, x, station, backlog, widest, u)
+    activity = rule.decide_station(law, x, station, backlog, widest, rng, u)
     if activity != UNDECIDED:
         return activity, False
-    if not rule.decide(law, x, np.uint64(0), u):
+    if not rule.decide(law, x, rng, u):
         return FAILED, True
     activity = NO_ACTIVITY
     for k in short_range(rule.weight_solver.parts[station, FIRST], rule.weight_solver.parts[station, LAST]):

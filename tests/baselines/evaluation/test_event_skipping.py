@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from baselines import CMu, HMaxWeight, LongestQueue, MaxWeight, MuMaxWeight, Priority, evaluate
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout
+from baselines.evaluation.rollout.event_skipping import run_events
+from baselines.evaluation.rollout.general import run_slots
 from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
 from crw_gym.network.catalogue import CATALOGUE
@@ -45,6 +47,18 @@ def test_local_decisions_equal_full_ones(seed, make, divisor, law):
     local, full = (evaluate(a, env, slots=1_500, replications=2, warmup=7) for a in (agent, plain.Unfused(agent)))
     assert local.costs.tolist() == full.costs.tolist()
     assert (local.throughput, *local.mean_queues) == pytest.approx((full.throughput, *full.mean_queues))
+
+
+@pytest.mark.parametrize("name", ["Reentrant9", "Reentrant6Hyper"])
+@pytest.mark.parametrize("family", [MaxWeight, MuMaxWeight])
+def test_random_ties_are_broken_as_in_the_general_loop(name, family, monkeypatch):
+    policy = family(f"CRW-{name}-v0", ties="random", seed=3)
+    local = Rollout(policy, policy.env_model, range(3))
+    monkeypatch.setattr(family, "decides_locally", False)
+    full = Rollout(policy, policy.env_model, range(3))
+    assert (local._threads[0].loop, full._threads[0].loop) == (run_events, run_slots)
+    for ours, expected in zip(local.run(30_000, 100), full.run(30_000, 100), strict=True):
+        np.testing.assert_array_equal(ours, expected)
 
 
 def test_a_policy_that_was_made_for_other_rates_keeps_its_own():
