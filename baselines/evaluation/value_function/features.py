@@ -2,9 +2,10 @@
 
 A feature is a function of one signal, and a signal is a linear function of the state. Far from the boundary, a value
 function is close to quadratic in the queue lengths. It bends where a queue, a resource's backlog or its workload runs
-out. So each of those is a signal, and its features saturate at several scales. A large pool of servers is never empty,
-and the bend is where it fills up, so its signals have hinges among their usual values instead. Where
-service cannot be interrupted, the held servers, the waiting packets and the demand on each pool are signals too.
+out, and along the gaps that `workloads.py` explains. So each of those is a signal, and its features saturate at several
+scales. A large pool of servers is never empty, and the bend is where it fills up, so its signals have hinges among
+their usual values instead. Where service cannot be interrupted, the held servers, the waiting packets and the demand on
+each pool are signals too.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from baselines.evaluation.value_function.progress import corrected_lengths
+from baselines.evaluation.value_function.workloads import gaps, rounded, workloads
 from crw_gym import Network
 from crw_gym.checks import Array, Matrix
 from crw_gym.env.model import Model
@@ -42,6 +44,12 @@ class _Bends(NamedTuple):
 _QUEUE = _Bends({3: [1], 4: [0], 5: [1 / 4, 4]}, {2: [0.5], 3: [0.85], 4: [0.15]})
 _BACKLOG = _Bends({2: [1], 4: [0], 6: [1 / 4]}, {2: [0.15, 0.5, 0.85]})
 _WORKLOAD = _Bends({2: [1 / 2], 4: [2], 6: [1 / 8]}, {4: [0.5]})
+# Where packets move on from queue to queue, there are gaps too, and the bends far from the boundary matter most.
+_BESIDE_GAPS = (
+    _BACKLOG._replace(scales={3: [1], 4: [0], 6: [1 / 4]}),
+    _WORKLOAD._replace(scales={2: [2], 4: [1 / 2], 6: [1 / 8]}),
+)
+_GAP_SCALE = 3  # where a gap's feature is half saturated, as a multiple of its mean size
 
 
 class Feature(NamedTuple):
@@ -122,20 +130,32 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
         elif i not in redundant:
             rank = 3 if size - m > _MANY_QUEUES else 2  # progress comes later, as the corrected lengths allow for it
             yield row, _ramps(states[:, i], _MODE_RAMPS, 4 if lengths[:, i].any() else rank)
-    backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
-    totals = (
-        (backlogs, _BACKLOG, later),
-        (_workloads(network, controls), _WORKLOAD, later),
-        (np.ones((1, m)), _BACKLOG, 0),
-    )
-    for sums, bends, delay in totals:
-        yield from ((row, [(LINEAR, 1)] * many + bent(row, bends, delay)) for row in sums @ lengths)
+    if not _is_mesh(network):
+        work, moves_on = workloads(network, controls), network.feeds.nnz > 0
+        for row in gaps(network, work, states @ lengths.T) @ lengths if moves_on else ():
+            yield row, [(SATURATING, 2, _GAP_SCALE * np.abs(states @ row).mean())]
+        backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
+        for sums, bends in zip(
+            (backlogs, rounded(work)), _BESIDE_GAPS if moves_on else (_BACKLOG, _WORKLOAD), strict=True
+        ):
+            yield from ((row, [(LINEAR, 1)] * many + bent(row, bends, later)) for row in sums @ lengths)
+    total = lengths.sum(axis=0)
+    yield total, [(LINEAR, 1)] * many + bent(total, _BACKLOG)
     if later:
         waiting, demands = _waiting_and_demands(network, held, controls, size)
         yield from ((row, [(LINEAR, 1), (SATURATING, 3, 1.0 + (states @ row).mean())]) for row in waiting)
         for row, servers in zip(demands, network.servers, strict=True):  # the bend is sharpest where the pool fills up
             lows = servers - np.ceil(np.sqrt(servers) * np.array(_BELOW_FULL))
             yield row, [(LINEAR, 1), *((HINGE, 2, low) for low in np.unique(lows))]
+
+
+def _is_mesh(network: Network) -> bool:
+    """Whether the agent chooses the routes, and all resources may complete in one slot.
+
+    The backlogs and the workloads of the resources then double the time of a drift, and add nothing to the fit.
+    """
+    has_choice = network.takes.sum(axis=1) > 1
+    return network.events == "independent" and bool((has_choice @ network.takes * network.feeds.sum(axis=0)).any())
 
 
 def _held_entries(model: Model) -> dict[int, int]:
@@ -181,18 +201,3 @@ def _ramps(values: Array, most: int, rank: int) -> list[tuple]:
     if len(knots) > most + 1:
         knots = np.unique(np.quantile(values, np.linspace(0, 1, most + 1), method="nearest"))
     return [(RAMP, rank, low, high) for low, high in pairwise(knots)]
-
-
-def _workloads(network: Network, controls: Array) -> Array:
-    """(r, m): the time that a packet of each queue still needs on each resource, routed as under these controls.
-
-    Each row is scaled to a peak of 1, and rounded so that a move between equal workloads changes nothing.
-    """
-    use, takes = controls.mean(axis=0) + 1e-6, network.takes.toarray()
-    outflow = takes @ (use * network.mean_completions)
-    # Per packet that leaves a queue, the slots for which each activity runs. A join splits them among its inputs.
-    slots = (takes * use / np.maximum(takes.sum(axis=0), 1)).T / np.where(outflow > 0, outflow, np.inf)
-    onward = network.feeds @ (slots * network.mean_completions[:, None])
-    onward /= max(1.0, np.abs(np.linalg.eigvals(onward)).max() / 0.99)  # packets that never leave
-    work = np.linalg.solve(np.eye(len(onward)) - onward.T, (network.sparse_C @ slots).T).T
-    return np.abs(np.round(64 * work / np.maximum(work.max(axis=1, keepdims=True), 1e-300))) / 64

@@ -24,7 +24,7 @@ MAX_TERMS = 1_200
 MAX_STATE_SIZE = 400  # beyond it, one drift costs as much as thousands of slots
 
 _CELLS = 10_240  # consecutive samples are averaged in cells, about this many over all replications
-_WINDOWS = (1, 4, 16)  # the lengths of window to try, in cells
+_WINDOW = 16  # the cells in a long window
 _FOLDS = 5  # of replications, for the cross-validation
 _PARTS = 4  # a held-out replication is cut into this many parts, whose averages tell which fit is best
 _RIDGE = 1e-6
@@ -51,8 +51,8 @@ class ValueFunction:
         """
         with one_blas_thread():
             samples = _Samples(model, states, controls, terms)
-            window, size, _ = samples.cross_validate()
-            factor, projected = _factorise(np.sum(samples.grams(window, samples.size), axis=0), samples.size)
+            gram, size, _ = samples.cross_validate()
+            factor, projected = _factorise(gram, samples.size)
             weights = np.zeros(samples.basis.size)
             weights[:size] = -linalg.solve_triangular(factor[:size, :size].T, projected[:size, 0])
         means = samples.parts.mean(axis=(0, 1))
@@ -169,17 +169,13 @@ class _Samples:
         if time.monotonic() > self.deadline:
             raise TimeoutError("The time ran out during the fit of the value function.")
 
-    def grams(self, window: int, size: int) -> list[Array]:
-        """Returns each fold's covariance matrix, of averages over half-overlapping windows of cells.
-
-        It has the first `size` control variates, the cost and the queue lengths.
-        """
-        half, grams = max(window // 2, 1), []
+    def _grams(self, window: int) -> list[Array]:
+        """Returns each fold's covariance matrix of the columns, averaged over half-overlapping windows of cells."""
+        half, grams = window // 2, []
         for fold in self.folds:
             self._check_time()
             cells = self.cells[fold]
-            cells = cells if size == self.size else np.delete(cells, np.s_[size : self.size], axis=2)
-            if window > 1:
+            if half:
                 cells = cells[:, : cells.shape[1] // half * half].reshape(len(cells), -1, half, cells.shape[2])
                 cells = cells.mean(axis=2)
                 cells = (cells[:, 1:] + cells[:, :-1]) / 2
@@ -188,26 +184,35 @@ class _Samples:
             grams.append(rows.T @ rows / len(rows))
         return grams
 
-    def cross_validate(self) -> tuple[int, int, Array]:
-        """Returns the window and the number of terms that do best on held-out folds, and their (n, 1 + m) averages.
+    def _objectives(self) -> Iterator[list[Array]]:
+        """Yields the folds' covariance matrices for each variance that a fit may minimise.
 
-        The leading block of a Cholesky factor is that of the leading terms, so one factor serves every size.
+        The first is that of single cells, which overlooks errors that change slowly. Long windows show those, but are
+        too few to fit many terms to. So the second adds the two, in proportion to their lengths.
         """
-        targets, trials = self.parts[..., self.size :], []
-        for window in (window for window in _WINDOWS if window == 1 or 2 * window <= self.cells.shape[1]):
-            stops = [stop for stop in self.stops if stop <= _CELLS // window]  # more would fit only the noise
-            size = stops[-1]
-            grams, left = self.grams(window, size), np.empty((len(stops), *targets.shape))
-            total = sum(grams[1:], grams[0])
+        yield (short := self._grams(1))
+        if (window := min(_WINDOW, self.cells.shape[1] // 2)) > 1:
+            yield [a + window * b for a, b in zip(short, self._grams(window), strict=True)]
+
+    def cross_validate(self) -> tuple[Array, int, Array]:
+        """Finds the objective and the number of terms that do best on held-out folds.
+
+        Returns the objective's covariance matrix for all folds, that number, and the (n, 1 + m) held-out averages. The
+        leading block of a Cholesky factor is that of the leading terms, so one factor serves every size.
+        """
+        size, targets, trials = self.size, self.parts[..., self.size :], []
+        for grams in self._objectives():
+            total, left = sum(grams[1:], grams[0]), np.empty((len(self.stops), *targets.shape))
             for fold, gram in zip(self.folds, grams, strict=True):
                 factor, projected = _factorise(total - gram, size)
                 whitened = linalg.solve_triangular(factor, np.concatenate(self.parts[fold, :, :size]).T, lower=True)
-                for k, stop in enumerate(stops):
+                for k, stop in enumerate(self.stops):
                     explained = whitened[:stop].T @ projected[:stop]
                     left[k, fold] = targets[fold] - explained.reshape(left[k, fold].shape)
-            trials += [(left[k, ..., 0].var(), stop, window, left[k].mean(axis=1)) for k, stop in enumerate(stops)]
-        _, stop, window, averages = min(trials, key=lambda trial: trial[:3])
-        return window, stop, averages
+            for stop, errors in zip(self.stops, left, strict=True):
+                trials.append((errors[..., 0].var(), stop, total, errors.mean(axis=1)))
+        _, stop, total, averages = min(trials, key=lambda trial: trial[:2])
+        return total, stop, averages
 
 
 def _factorise(gram: Array, size: int) -> tuple[Array, Array]:
