@@ -27,7 +27,7 @@ from crw_gym import Network, checks
 from crw_gym.env.model import Model
 
 _FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
-_MAX_BUDGET = {"fused": 4 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}  # slots of all replications
+_MAX_BUDGET = {"fused": 8 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}  # slots of all replications
 _FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
 _LONG_ROUND = 2**24  # slots in all, from which twice that memory will do, as a further round would take seconds
 _MARGIN = 1.2  # a round aims at this many times the slots that the precision seems to need
@@ -158,20 +158,23 @@ class _Rounds:
             result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
             if self._is_final(result, trace) or (fit and all(deadlocked)):
                 return result
-            wanted, self.previous = self._next_length(result, length) if fit else 2 * length, result
+            wanted, self.previous = self._next_length(result, verdict, length) if fit else 2 * length, result
 
     def _is_worth_a_fit(self, verdict: Verdict, length: int) -> bool:
         """Whether to fit control variates to a settled round. Where slots are cheap, more of them do more good."""
         n = len(self.seeds)
         return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if n * length >= _LONG_ROUND else 1)
 
-    def _next_length(self, result: SteadyState, length: int) -> int:
-        """Returns the length that should reach the precision, from one to four times that of the last round."""
+    def _next_length(self, result: SteadyState, verdict: Verdict, length: int) -> int:
+        """Returns the length that should reach the precision, from one to four times that of the last round.
+
+        After a round with a long memory it is at most three times, as the fit will gain more than the length promises.
+        """
         target = self.rule.precision * abs(result.mean_cost)
         if not 0 < target < result.ci95:
             return 2 * length
         missing = result.plan.slots * (_MARGIN * min(result.ci95 / target, 10) ** 2 - 1)
-        return int(np.clip(missing, length, 4 * length))
+        return int(np.clip(missing, length, (4 if verdict.memory <= _FIT_MEMORY else 3) * length))
 
     def _first_length(self) -> int:
         """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.
@@ -280,12 +283,20 @@ def _terms(network: Network, slots: int) -> int:
     The time of a fit grows as the square of that number, and is thus kept in proportion to that of the simulation.
     Under independent events queues are often nearly empty, so each pair needs the products of its saturating features.
     """
-    pairs = min(3 * network.num_queues**2, 800) if network.events == "independent" else 0
+    pairs = min(2 * network.num_queues**2, 800) if network.events == "independent" else 0
     return max(100 + math.isqrt(slots * _work(network)) // 40, pairs)
 
 
 def _affordable_slots(network: Network, kind: str) -> int:
-    return min(8 * 10**9 // _work(network), _MAX_BUDGET[kind])
+    """Returns the slots that take a compiled policy about a minute of one core, up to the most for this kind of run."""
+    size = network.num_queues + network.num_activities + int(network.is_held.sum())
+    if network.events == "independent":
+        slots = 2 * 10**9 // (3 * size)
+    elif (network.servers > 1).any():  # a pool is decided anew after nearly every event
+        slots = 3 * 10**9 // size
+    else:
+        slots = 5 * 10**10 // size
+    return min(slots, _MAX_BUDGET[kind])
 
 
 def default_budget(network: Network, kind: str) -> int:
