@@ -22,7 +22,9 @@ autodoc_inherit_docstrings = False  # those of Gymnasium are not valid reStructu
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes and units, which say more than NumPy's long type names
 # These members serve the package's other modules, and are not for users.
-autodoc_default_options = {"exclude-members": "decides_locally, explain_failure, fused_rule, members, quick_load"}
+autodoc_default_options = {
+    "exclude-members": "decides_locally, explain_failure, fused_rule, is_non_idling, members, quick_load"
+}
 napoleon_use_ivar = True
 toc_object_entries = False  # each public name has a heading of its own
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from baselines.benchmark.provenance import imported_hash, is_users, source_of
 from crw_gym.jit import is_jitted
+from crw_gym.jit.digest import names_in
 from crw_gym.network.description import Network, digest
 
 _LONGEST_PATH = 1024
@@ -112,7 +113,7 @@ class _Hasher:
         module, held = scope.get("__name__", ""), [cell.cell_contents for cell in function.__closure__ or ()]
         if not self._is_own(module):
             return [code.co_qualname, code.co_firstlineno, _version(module), held, function.__defaults__]
-        names = sorted(set(_names_in(code)))
+        names = sorted(set(names_in(code)))
         used = {name: scope[name] for name in names if name in scope}
         imported = [sys.modules[name] for name in names if name in sys.modules and self._is_own(name)]
         return [code, held, function.__defaults__, function.__kwdefaults__, vars(function), used, imported]
@@ -141,14 +142,6 @@ def _members(space: object) -> dict[str, object]:
         for name, value in vars(space).items()
         if name != "_abc_impl" and (not name.startswith("__") or isinstance(value, types.FunctionType | staticmethod))
     }
-
-
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    """The global and attribute names that the code uses, also within nested functions."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
 
 
 def _version(module: str) -> str:

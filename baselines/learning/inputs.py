@@ -22,10 +22,13 @@ def segments(states: int) -> int:
     return states if states <= MAX_STATES else _SEGMENTS
 
 
+_segments_in_kernel = inline(segments)
+
+
 @inline
 def segment_value(modes: Modes, x: Array, k: int) -> tuple[float, int]:
     """The segment of mode k in the state x, plus the share of it that has passed, and the number of its segments."""
-    count = modes.states[k] if modes.states[k] <= MAX_STATES else _SEGMENTS
+    count = _segments_in_kernel(modes.states[k])
     return observed_value(modes, x, k) * (count / modes.states[k]), count
 
 

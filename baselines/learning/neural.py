@@ -207,9 +207,7 @@ class NeuralPolicy(LearnedPolicy):
         self._plain_inputs = general and bool(arrays["plain_inputs"])
         modes = int(Inputs(network).starts[-1])
         hidden = [checks.whole("A layer's size", size, 1) for size in arrays.get("hidden", [WIDTH, WIDTH])]
-        inputs = (
-            model.observation_size if self._plain_inputs else network.num_queues + modes + int(network.is_held.sum())
-        )
+        inputs = model.observation_size if self._plain_inputs else network.num_queues + modes + model.num_held
         self._sizes = [inputs, *hidden, self._own.mask_size or network.num_activities]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["masked", *["radius"] * guarded], ())
         if general:

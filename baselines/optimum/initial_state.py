@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from baselines.optimum.transitions import Transitions, conserved
+from baselines.optimum.transitions import Transitions, holds_tokens
 from crw_gym.checks import Array
 
 _MAX_STEPS = 60  # of one search for a shorter state, besides those that a cycle of modes takes to come round
@@ -24,7 +24,7 @@ def reduced_initial_state(transitions: Transitions) -> Array:
     network, modes = transitions.model.network, len(transitions.phases)
     lengths, depths = network.initial.astype(np.int64), transitions.model.depths()
     searches = np.zeros(len(lengths), np.int64)
-    while (wanted := (lengths > 0) & ~conserved(network) & (searches < _MAX_SEARCHES)).any():
+    while (wanted := (lengths > 0) & ~holds_tokens(network) & (searches < _MAX_SEARCHES)).any():
         if (points := _communicating(transitions, lengths, wanted)) is None:
             break
         shorter = points[_is_shorter(points, wanted), modes:]

@@ -8,7 +8,7 @@ import numpy as np
 from baselines.environments import EnvLike
 from baselines.optimum.mdp import Grid, has_bit, state_at
 from baselines.optimum.phases import Axes, mode_axes, number_of
-from baselines.optimum.transitions import conserved
+from baselines.optimum.transitions import holds_tokens
 from baselines.policy.base import Policy, Rule
 from baselines.policy.maxweight import MaxWeight
 from crw_gym.checks import Array
@@ -25,7 +25,7 @@ def makes_stock(network: Network) -> bool:
 
 def maxweight_may_fail(network: Network) -> bool:
     """Whether MaxWeight may be unstable, because it neither makes stock nor moves a token that costs nothing."""
-    return makes_stock(network) or bool((conserved(network) & (network.initial > 0)).any())
+    return makes_stock(network) or bool((holds_tokens(network) & (network.initial > 0)).any())
 
 
 class TableRule(NamedTuple):

@@ -92,7 +92,7 @@ class Transitions:
         self.phases = self._phase_axes.shape
         self.check(math.prod(self._draw_axes.shape) * math.prod(self.phases))
         self.first_phase = [int(m.chances.argmax()) * (m.kind == "moves") for m in network.modes if m.kind != "draw"]
-        self.first_phase += [0] * network.is_held.sum()
+        self.first_phase += [0] * model.num_held
         drawn = [mode.chances for mode in network.modes if mode.kind == "draw"]
         self.draws = functools.reduce(np.multiply.outer, drawn, np.ones(1)).ravel()
         self.depths = np.where(network.abandonment > 0, 2**31, model.depths())
@@ -224,7 +224,7 @@ def _most_arrivals(network: Network) -> Array:
     return np.array(groups) * [timing.largest_batch for timing in network.arrival_timings]
 
 
-def conserved(network: Network) -> Array:
+def holds_tokens(network: Network) -> Array:
     """Returns an (m,) mask of the queues whose packets, such as tokens, are only ever passed around."""
     return network.bounded & np.isinf(network.capacity) & (network.abandonment == 0)
 
@@ -234,13 +234,12 @@ def _queues_that_lose(network: Network) -> tuple[Array, Array]:
 
     No token is ever lost, and no part of a job that is split and joined.
     """
-    jobs, joins = ~conserved(network), (network.takes > 0).sum(axis=0) > 1
+    jobs, joins = ~holds_tokens(network), (network.takes > 0).sum(axis=0) > 1
     routes_job = [any(i is not None and jobs[i] for i in network.routing.get(j, ())) for j in range(len(joins))]
     splits = ((network.sparse_B > 0).T @ jobs.astype(np.int64) + routes_job > 1) & joins.any()
     dispatched = network.is_dispatched
     dispatched_to = (network.feeds @ dispatched > 0) & (network.feeds @ (dispatched & splits) == 0)
-    non_idling = network.sparse_C.T @ ~network.idle > 0
-    pushed = (network.feeds @ non_idling > 0) & jobs & ~splits.any()
+    pushed = (network.feeds @ network.is_non_idling > 0) & jobs & ~splits.any()
     return dispatched_to, ((network.arrival_rates > 0) | dispatched_to | pushed) & (network.takes @ joins > 0)
 
 

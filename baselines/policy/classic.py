@@ -120,7 +120,7 @@ class Priority(Policy):
         if len(set(listed)) < len(listed):
             raise ValueError(f"order lists an activity twice: {show(order)}. List each once.")
         network, complete = self.env_model.network, dict.fromkeys([*listed, *range(len(names))])
-        self._non_idling = network.sparse_C.T @ ~network.idle > 0  # these claim their packets first
+        self._non_idling = network.is_non_idling  # these claim their packets first
         self._order = np.array(sorted(complete, key=lambda j: not self._non_idling[j]), np.int64)
         self._cmu_index = np.zeros(0)
 

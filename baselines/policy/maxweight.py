@@ -112,7 +112,7 @@ class PerturbedMaxWeight(PaperPolicy):
 
 def stock_targets(network: Network, level: float) -> Array:
     """`level` for each queue that the agent can fill at will, directly or through other such queues."""
-    free = network.sparse_C.T @ ~network.idle == 0  # the activities that the agent may run or not
+    free = ~network.is_non_idling  # the activities that the agent may run or not
     stocked = np.zeros(network.num_queues, np.bool_)
     # Add the queues that are fed by a free activity which takes only from stocked queues, until there are no more.
     while (reached := network.feeds @ (free & (~stocked @ network.takes == 0)) > 0).sum() > stocked.sum():

@@ -138,7 +138,7 @@ def _controls(agent: Agent, model: Model, states: Array, mode_states: list[int])
 
     The observed modes are in `mode_states`, and no server is held.
     """
-    rest = np.append(mode_states, np.zeros(model.network.is_held.sum()))
+    rest = np.append(mode_states, np.zeros(model.num_held))
     probe = Probe(model, model.states_of(np.hstack([states, np.tile(rest, (len(states), 1))])))
     act = Actor(for_plain_observations(agent, model), len(states))
     return probe.play(act(probe.observations, probe.masks if probe.masks.size else None))[0]

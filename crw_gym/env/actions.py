@@ -30,7 +30,7 @@ from crw_gym.controls.parts import MaxWeightSolver
 from crw_gym.controls.table import Table, find, fits, switch_on
 from crw_gym.jit import Index, Scratch, Sparse, column, inline, method, short_range, signed
 from crw_gym.law.admissibility import add, admit, allowance, covers, open_claims
-from crw_gym.law.staffing import add_held, held_servers
+from crw_gym.law.staffing import add_held_needs, held_servers
 from crw_gym.law.state import Extensions, Law
 
 ENCODINGS = ("index", "resource", "scores")
@@ -136,7 +136,7 @@ class ResourceActions(NamedTuple):
     @method
     def mask(self, law: Law, x: Array, out: Array) -> None:
         place = 0
-        _add_held_needs(law, law.extensions, x, -1)
+        add_held_needs(law, law.extensions, x, -1)
         for e in short_range(0, len(self.pool)):
             first, out[place], place = place, 1, place + 1
             for k in column(self.entries, e):
@@ -146,14 +146,7 @@ class ResourceActions(NamedTuple):
                 for count in range(1, (self.pool[e] or 1) + 1):
                     out[place], place = held <= count <= startable, place + 1
                 out[first] &= not (held or (self.non_idling[e] and startable))
-        _add_held_needs(law, law.extensions, x, 1)
-
-
-@inline
-def _add_held_needs(law: Law, extensions: Extensions | None, x: Array, sign: int) -> None:
-    """Take out of x (`sign` -1), or put back, the packets, the room and the servers that the held servers use."""
-    if extensions is not None:
-        add_held(extensions.staffing, x, law.needs, sign)
+        add_held_needs(law, law.extensions, x, 1)
 
 
 @inline

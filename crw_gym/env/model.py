@@ -161,9 +161,14 @@ class Model:
         return self._arrays[1]
 
     @cached_property
+    def num_held(self) -> int:
+        """The number of activities that hold their servers. Each has an entry in a state and in an observation."""
+        return int(self.network.is_held.sum())
+
+    @cached_property
     def observation_size(self) -> int:
         network = self.network
-        return network.num_queues + sum(mode.observed for mode in network.modes) + int(network.is_held.sum())
+        return network.num_queues + sum(mode.observed for mode in network.modes) + self.num_held
 
     def first_states(self, keys: ArrayLike, lengths: ArrayLike | None = None) -> Array:
         """The (n, state size) first states of the episodes with these n random keys.
@@ -194,7 +199,7 @@ class Model:
         Raises:
             ValueError: If the environment could not have given one of the observations.
         """
-        m, size, held = self.network.num_queues, self.observation_size, int(self.network.is_held.sum())
+        m, size, held = self.network.num_queues, self.observation_size, self.num_held
         rows = np.atleast_2d(checks.floats("The observation", observations))
         if size > m and (rows.ndim != 2 or rows.shape[1] != size):
             rest = {"observed modes": size - m - held, "numbers of held servers": held}

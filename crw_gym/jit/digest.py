@@ -65,7 +65,7 @@ def _in_library(module: str | None) -> bool:
 
 def _read_by(function: types.FunctionType) -> list[object]:
     """The function's code without its docstring, and the defaults, closure variables and globals that it can read."""
-    code, names = function.__code__, list(dict.fromkeys(_names_in(function.__code__)))
+    code, names = function.__code__, list(dict.fromkeys(names_in(function.__code__)))
     if function.__doc__ is not None and code.co_consts[:1] == (function.__doc__,):
         code = code.replace(co_consts=("", *code.co_consts[1:]))
     values = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
@@ -84,9 +84,9 @@ def _named(scope: dict[str, object], names: Iterable[str]) -> list[object]:
     return [part for name in names if name in scope for part in (name, scope[name])]
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
     """The names of globals and attributes that the code uses, also in nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
+            yield from names_in(constant)

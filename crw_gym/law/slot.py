@@ -137,9 +137,10 @@ def _arrive(law: Law, extensions: Extensions | None, x: Array, i: int, rng: np.u
         count = run_timer(law, extensions.timers, x, i, 1, rng)[1]
         x[i] += count
         note(law.log, ARRIVE, i, count, 0, 0)
-        if count and _excess(extensions, x, i) > 0:
-            note(law.log, OVERFLOW, i, _excess(extensions, x, i), 0, 0)
-            _lose(extensions, x, i, _excess(extensions, x, i), extensions.counters.blocked[i])
+        excess = _excess(extensions, x, i) if count else 0
+        if excess > 0:
+            note(law.log, OVERFLOW, i, excess, 0, 0)
+            _lose(extensions, x, i, excess, extensions.counters.blocked[i])
     return count
 
 

@@ -53,11 +53,18 @@ def add_held(staffing: Staffing, x: Array, amounts: Sparse, sign: int) -> None:
 
 
 @inline
+def add_held_needs(law: Law, extensions: Extensions | None, x: Array, sign: int) -> None:
+    """Take out of x (`sign` -1), or put back, the packets, the room and the servers that the held servers use."""
+    if extensions is not None:
+        add_held(extensions.staffing, x, law.needs, sign)
+
+
+@inline
 def set_aside_held(law: Law, extensions: Extensions | None, x: Array, u: Array) -> None:
     """Take the held servers out of u, and their packets, room and servers out of x, until `restore_held`."""
+    add_held_needs(law, extensions, x, -1)
     if extensions is not None:
         staffing = extensions.staffing
-        add_held(staffing, x, law.needs, -1)
         for n in short_range(0, len(staffing.activities)):
             u[staffing.activities[n]] = max(u[staffing.activities[n]] - x[staffing.first_held + n], 0)
 
@@ -65,9 +72,9 @@ def set_aside_held(law: Law, extensions: Extensions | None, x: Array, u: Array) 
 @inline
 def restore_held(law: Law, extensions: Extensions | None, x: Array, u: Array) -> None:
     """Give x back what `set_aside_held` took, and add the held servers to u, which is a control of the free ones."""
+    add_held_needs(law, extensions, x, 1)
     if extensions is not None:
         staffing = extensions.staffing
-        add_held(staffing, x, law.needs, 1)
         for n in short_range(0, len(staffing.activities)):
             u[staffing.activities[n]] += x[staffing.first_held + n]
 

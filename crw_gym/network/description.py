@@ -35,7 +35,7 @@ Selected = Mapping[Any, object] | None  # entries for some queues or activities,
 
 _INDEPENDENT_OF_RATES = (
     *("takes", "feeds", "room", "structure", "extended", "most_servers", "largest_batches"),
-    *("dispatchers", "is_dispatched", "must_run", "bounded", "starved", "is_held", "transfers"),
+    *("dispatchers", "is_dispatched", "must_run", "bounded", "starved", "is_held", "is_non_idling", "transfers"),
 )
 
 

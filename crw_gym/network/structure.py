@@ -126,9 +126,14 @@ class NetworkStructure:
         return frozen(self.sparse_C[list(self.dispatchers)].sum(axis=0) > 0)
 
     @cached_property
+    def is_non_idling(self) -> Array:
+        """(l,) bool: the activities of the resources that may not idle."""
+        return frozen(self.sparse_C.T @ ~self.idle > 0)
+
+    @cached_property
     def must_run(self) -> Array:
         """(l,) bool: the activities of non-idling resources, except those that a full queue can block."""
-        return frozen((self.sparse_C.T @ ~self.idle > 0) & (self.room.T @ np.isfinite(self.capacity) == 0))
+        return frozen(self.is_non_idling & (self.room.T @ np.isfinite(self.capacity) == 0))
 
     @property
     def blocks(self) -> bool:

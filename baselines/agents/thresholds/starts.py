@@ -43,7 +43,7 @@ def starting_rules(model: Model) -> list[Thresholds]:
 
 def may_idle(network: Network) -> Array:
     """(l,) bool: the activities that use no non-idling resource, and so can be held back."""
-    return network.sparse_C.T @ ~network.idle == 0
+    return ~network.is_non_idling
 
 
 def may_leave(model: Model) -> Array:
