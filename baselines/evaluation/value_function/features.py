@@ -132,13 +132,12 @@ def _candidates(model: Model, states: Array, controls: Array) -> Iterator[tuple[
             yield row, _ramps(states[:, i], _MODE_RAMPS, 4 if lengths[:, i].any() else rank)
     if not _is_mesh(network):
         work, moves_on = workloads(network, controls), network.feeds.nnz > 0
-        for row in gaps(network, work, states @ lengths.T) @ lengths if moves_on else ():
-            yield row, [(SATURATING, 2, _GAP_SCALE * np.abs(states @ row).mean())]
-        backlogs = (network.sparse_C @ network.takes.T).toarray() > 0
-        for sums, bends in zip(
-            (backlogs, rounded(work)), _BESIDE_GAPS if moves_on else (_BACKLOG, _WORKLOAD), strict=True
-        ):
-            yield from ((row, [(LINEAR, 1)] * many + bent(row, bends, later)) for row in sums @ lengths)
+        if moves_on:
+            for row in gaps(network, work, states @ lengths.T) @ lengths:
+                yield row, [(SATURATING, 2, _GAP_SCALE * np.abs(states @ row).mean())]
+        sums = (network.sparse_C @ network.takes.T).toarray() > 0, rounded(work)  # the backlogs and the workloads
+        for weights, bends in zip(sums, _BESIDE_GAPS if moves_on else (_BACKLOG, _WORKLOAD), strict=True):
+            yield from ((row, [(LINEAR, 1)] * many + bent(row, bends, later)) for row in weights @ lengths)
     total = lengths.sum(axis=0)
     yield total, [(LINEAR, 1)] * many + bent(total, _BACKLOG)
     if later:
