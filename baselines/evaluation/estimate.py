@@ -1,6 +1,8 @@
 """The estimate of the cost from one round of `steady_state`, its confidence interval, and the pooling of rounds."""
 
+import contextlib
 import math
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +13,8 @@ from baselines.evaluation.rare_costs import Risk, allowances
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.throughput import Rates
 from baselines.evaluation.trace import BLOCKS, Trace
-from baselines.evaluation.value_function import control_variate_averages
+from baselines.evaluation.value_function import Regression
+from baselines.infrastructure.parallel import one_blas_thread
 from crw_gym import Network
 from crw_gym.checks import Array
 from crw_gym.env.model import Model
@@ -39,24 +42,14 @@ class Estimate(NamedTuple):
         plain = np.column_stack([trace.total, trace.queue_areas]) / trace.slots
         return cls(trace.slots, plain, plain, Rates.of(trace, network), memory, trace.counts)
 
-    def with_control_variates(self, trace: Trace, model: Model, terms: int, seed: int, deadline: float) -> "Estimate":
-        """Returns the estimate with control variates, or unchanged if they are invalid, useless or too late.
-
-        A value function of at most `terms` terms is fitted to the trace's sampled states. `deadline` is a time of
-        `time.monotonic`.
-        """
-        if trace.interrupted or trace.states.shape[1] < BLOCKS:
-            return self
-        try:
-            sampled, corrected = control_variate_averages(model, trace.states, trace.controls, terms, seed, deadline)
-        except TimeoutError:
-            return self
-        sampling_errors = sampled[:, 0] - self.plain[:, 0]
-        # The samples are biased, as they fell in step with a period.
-        if abs(sampling_errors.mean()) > half_width(sampling_errors, 0.9999):
-            return self
+    def with_control_variates(self, regression: Regression) -> "Estimate | None":
+        """Returns the estimate with the control variates of a regression on the same slots, or None if it is biased."""
+        sampling_errors = regression.sampled_averages()[:, 0] - self.plain[:, 0]
+        if abs(sampling_errors.mean()) > half_width(sampling_errors, 0.9999):  # the samples fell in step with a period
+            return None
+        corrected = regression.cross_validate()[2]
         better = corrected.var(axis=0) < self.plain.var(axis=0)
-        stride = trace.slots / trace.states.shape[1] if better[0] else 0
+        stride = self.length / regression.samples if better[0] else 0
         return self._replace(best=np.where(better, corrected, self.plain), stride=stride)
 
     def allowances(self, stride: float) -> dict[str, float]:
@@ -91,10 +84,45 @@ class Estimate(NamedTuple):
         return math.hypot(seen * (WIDENING**2 + (4 * self.memory) ** 2), unseen, *self.allowances(self.stride).values())
 
 
-def combine(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:
-    """Returns the narrowest estimate among the pools of the last 1, 2, ... rounds, and the plain average of all."""
-    pools = [_pool(rounds[first:], risks) for first in range(len(rounds))]
-    return min([*pools, pools[0]._replace(best=pools[0].plain, stride=0)], key=lambda estimate: estimate.ci95)
+class Pool:
+    """The consecutive settled rounds that count. Those that share a regression are one entry of `rounds`."""
+
+    def __init__(self) -> None:
+        self.rounds: list[Estimate] = []
+        self._regression: Regression | None = None  # that of the last entry
+
+    def add(self, latest: Estimate) -> None:
+        """Adds a round without control variates."""
+        self.rounds, self._regression = [*self.rounds, latest], None
+
+    def add_fitted(self, latest: Estimate, trace: Trace, model: Model, terms: int, seed: int, deadline: float) -> None:
+        """Adds a round with control variates, or without if they are invalid or too late.
+
+        A value function of about `terms` terms is fitted to the trace's sampled states. If the last one was as large,
+        its regression goes on, so that the earlier rounds gain from the better fit too. `deadline` is a time of
+        `time.monotonic`.
+        """
+        if trace.interrupted or trace.states.shape[1] < BLOCKS or time.monotonic() > deadline:
+            self.add(latest)
+            return
+        corrected = None
+        with one_blas_thread(), contextlib.suppress(TimeoutError):
+            if (regression := self._regression) and regression.is_enough_for(terms):
+                earlier, covered = self.rounds[:-1], _pool([self.rounds[-1], latest], ())
+            else:
+                regression = Regression(model, trace.states, trace.controls, terms, seed, averages_only=True)
+                earlier, covered = self.rounds, latest
+            regression.add(trace.states, trace.controls, trace.slots, deadline)
+            corrected = covered.with_control_variates(regression)
+        if corrected is None:
+            self.add(latest)
+        else:
+            self.rounds, self._regression = [*earlier, corrected], regression
+
+    def best(self, risks: Sequence[Risk]) -> Estimate:
+        """Returns the narrowest estimate among those of the last 1, 2, ... entries, and the plain average of all."""
+        pools = [_pool(self.rounds[first:], risks) for first in range(len(self.rounds))]
+        return min([*pools, pools[0]._replace(best=pools[0].plain, stride=0)], key=lambda estimate: estimate.ci95)
 
 
 def _pool(rounds: Sequence[Estimate], risks: Sequence[Risk]) -> Estimate:

@@ -1,8 +1,8 @@
 """`steady_state`: the long-run average cost of any agent, to a given precision.
 
-This is a sequential procedure. The replications run on in rounds of growing length, and everything before a round is
-its warm-up. A round that has settled is corrected by control variates, and the last such rounds make the estimate.
-`_Rounds.run` is the loop, and docs/background/steady-state.md has the details.
+This is a sequential procedure. The replications run on in rounds, and everything before a round is its warm-up. A round
+that has settled is corrected by control variates, and the last such rounds make the estimate. `_Rounds.run` is the
+loop, and docs/background/steady-state.md has the details.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.estimate import Estimate, combine
+from baselines.evaluation.estimate import Estimate, Pool
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, derive_seeds
@@ -137,16 +137,15 @@ class _Rounds:
         self.budget = _Budget(max(self.max_slots // len(seeds), 1), deadline)
         # The share of the cost below which rare states and the last of a slow start can hide from the replications.
         self.resolution = min(rule.precision, 0.002) / 10
-        self.pooled: list[Estimate] = []
+        self.pool = Pool()
         self.previous: SteadyState | None = None
 
     def run(self, runs: Runs | WrappedRuns, report_progress: Progress) -> SteadyState:
-        """Simulates, judges and estimates one round after another, each up to four times as long as the last."""
+        """Simulates, judges and estimates one round after another, each from half to four times as long as the last."""
         n, wanted = len(self.seeds), self._first_length()
         while True:
             length, every = _length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
             trace = runs.record(length, shifted(report_progress, n * self.budget.spent), every)
-            self.budget.spend(length)
 
             deadlocked = [self.network.deadlocked(x) for x in trace.last]
             verdict = judge(trace, self.network, self.resolution)
@@ -154,6 +153,8 @@ class _Rounds:
             if self.previous is None or any(deadlocked) != all(deadlocked):
                 verdict = verdict._replace(settled=False)
             fit = verdict.settled and (self._is_worth_a_fit(verdict, length) or all(deadlocked))
+            # A shorter round has a longer memory, and must still be able to show that it has settled.
+            self.budget.spend(length, length // 2 if fit and 2 * verdict.memory <= _FIT_MEMORY else length)
 
             result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
             if self._is_final(result, trace) or (fit and all(deadlocked)):
@@ -166,15 +167,15 @@ class _Rounds:
         return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if n * length >= _LONG_ROUND else 1)
 
     def _next_length(self, result: SteadyState, verdict: Verdict, length: int) -> int:
-        """Returns the length that should reach the precision, from one to four times that of the last round.
+        """Returns the length that should reach the precision, up to four times that of the last round.
 
-        After a round with a long memory it is at most three times, as the fit will gain more than the length promises.
+        After a round with a long memory it is at most twice that, as the fit will gain more than the length promises.
         """
         target = self.rule.precision * abs(result.mean_cost)
         if not 0 < target < result.ci95:
             return 2 * length
         missing = result.plan.slots * (_MARGIN * min(result.ci95 / target, 10) ** 2 - 1)
-        return int(np.clip(missing, length, (4 if verdict.memory <= _FIT_MEMORY else 3) * length))
+        return int(np.clip(missing, self.budget.shortest, (4 if 2 * verdict.memory <= _FIT_MEMORY else 2) * length))
 
     def _first_length(self) -> int:
         """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.
@@ -192,13 +193,15 @@ class _Rounds:
         Control variates are fitted if `fit` is set, and also in the last round if its backlog shows no trend.
         """
         latest = Estimate.of(trace, self.network, verdict.memory)
+        if not (verdict.settled and self.previous and self.previous.settled):
+            self.pool = Pool()
         if fit or (self.budget.over and not verdict.moving):
             terms, seed = _terms(self.network, len(self.seeds) * trace.slots), self.seeds[0] + trace.slots
-            latest = latest.with_control_variates(trace, self.setting.model, terms, seed, self.budget.deadline)
-        both_settled = verdict.settled and self.previous and self.previous.settled
-        self.pooled = [*self.pooled, latest] if both_settled else [latest]
-        counts, measured = np.sum([r.counts for r in self.pooled], axis=0), sum(r.length for r in self.pooled)
-        return combine(self.pooled, find_risks(self.setting, trace, counts, measured))
+            self.pool.add_fitted(latest, trace, self.setting.model, terms, seed, self.budget.deadline)
+        else:
+            self.pool.add(latest)
+        counts, measured = np.sum([r.counts for r in self.pool.rounds], axis=0), sum(r.length for r in self.pool.rounds)
+        return self.pool.best(find_risks(self.setting, trace, counts, measured))
 
     def _is_final(self, result: SteadyState, trace: Trace) -> bool:
         """Whether the precision is reached, the budget is spent, or divergence is certain."""
@@ -241,6 +244,7 @@ class _Budget:
 
     def __init__(self, slots: int, deadline: float) -> None:
         self.spent, self._slots, self._last_length = 0, slots, 0
+        self.shortest = 0  # the least length of a further round
         self._began = time.monotonic()  # when the last round began
         self.deadline = deadline
 
@@ -256,20 +260,21 @@ class _Budget:
 
     @property
     def over(self) -> bool:
-        """Whether there is no room for another round as long as the last."""
-        return self._left() < self._last_length
+        """Whether there is no room for another round."""
+        return self._left() < self.shortest
 
     def grant(self, wanted: int) -> tuple[int, int]:
         """Starts a round, and returns the length that it should have and the most that it may have.
 
         If too little would be left for a further round, this one takes all that remains.
         """
-        left = int(max(self._left(), self._last_length, 1))
+        left = int(max(self._left(), self.shortest, 1))
         self._began = time.monotonic()
-        return wanted if left >= 2 * wanted else left, left
+        further = wanted // 2 if self.shortest < self._last_length else wanted
+        return wanted if left >= wanted + further else left, left
 
-    def spend(self, slots: int) -> None:
-        self.spent, self._last_length = self.spent + slots, slots
+    def spend(self, slots: int, shortest: int) -> None:
+        self.spent, self._last_length, self.shortest = self.spent + slots, slots, shortest
 
 
 def _work(network: Network) -> int:

@@ -1,7 +1,7 @@
 """Static priority and longest queue first as field policies, so that event skipping can run them.
 
 At a separate station both rules run the activity with the highest score among those that can start. That is what a
-field policy does if the score takes the place of its gain.
+field policy does if the score takes the place of its gain. A threshold rule without clauses is a static priority.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from baselines.policy.base import Policy
 from baselines.policy.classic import LongestQueue, Priority
 from baselines.policy.field_policy import FieldPolicy, FieldRule
 from baselines.policy.paper_fields import PLAIN, paper_field
+from baselines.policy.threshold import ThresholdPolicy
 from crw_gym.checks import Array, Matrix
 from crw_gym.env.model import Model
 from crw_gym.jit import Sparse
@@ -33,6 +34,8 @@ class _Scores(FieldPolicy):
 def as_field_policy(policy: Policy, model: Model) -> Policy:
     """A field policy that plays the same controls, if event skipping can then run it. Otherwise the policy itself."""
     own, rule = policy.env_model, type(policy)._rule
+    if isinstance(policy, ThresholdPolicy) and rule is ThresholdPolicy._rule and not policy.thresholds.clauses:
+        rule = Priority._rule
     if rule not in (Priority._rule, LongestQueue._rule) or not (make_stations(own) and make_stations(model)):
         return policy
     served = (own.network.takes > 0).astype(np.float64)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from baselines import CMu, HMaxWeight, LongestQueue, MaxWeight, MuMaxWeight, Priority, evaluate
+from baselines import CMu, HMaxWeight, LongestQueue, MaxWeight, MuMaxWeight, Priority, evaluate, load_agent
 from baselines.evaluation.replications import half_width
 from baselines.evaluation.rollout import Rollout
 from baselines.evaluation.rollout.event_skipping import run_events
@@ -59,6 +59,13 @@ def test_random_ties_are_broken_as_in_the_general_loop(name, family, monkeypatch
     assert (local._threads[0].loop, full._threads[0].loop) == (run_events, run_slots)
     for ours, expected in zip(local.run(30_000, 100), full.run(30_000, 100), strict=True):
         np.testing.assert_array_equal(ours, expected)
+
+
+def test_a_threshold_rule_without_clauses_runs_as_its_priority_order():
+    agent = load_agent("threshold-tuned", env := "CRW-ReentrantLine6-v0")
+    assert Rollout(agent, agent.env_model, [0])._threads[0].loop is run_events
+    local, full = (evaluate(a, env, slots=3_000, replications=2) for a in (agent, plain.Unfused(agent)))
+    assert local.costs.tolist() == full.costs.tolist()
 
 
 def test_a_policy_that_was_made_for_other_rates_keeps_its_own():

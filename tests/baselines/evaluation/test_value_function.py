@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from baselines import MaxWeight, Priority
 from baselines.environments import model_of
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.value_function import ValueFunction
+from baselines.evaluation.value_function import Regression, ValueFunction
 from crw_gym import Network
 from crw_gym.env.engine import Engine
 
@@ -25,6 +25,18 @@ def test_the_fit_finds_the_known_value_function_of_m_m_1():
     assert h.values(x) - h.values(x[:1]) == pytest.approx((x * (x + 1) / (2 * 0.2))[:, 0], rel=0.01)
     assert x[:, 0] + h.ahead(x, x > 0) == pytest.approx(2, rel=0.01)
     assert h.cost == pytest.approx(2, rel=1e-3)
+
+
+def test_a_regression_goes_on_with_stretches_of_other_lengths_and_strides():
+    policy = Priority(Network([[-1]], [[1]], [0.4], service_rates=0.6, events="exclusive"))
+    (rollout := Rollout(policy, policy.env_model, range(10))).run(500)
+    first, second = rollout.run(3_000, 1), rollout.run(9_000, 9)
+    regression = Regression(policy.env_model, first.states, first.controls, 20, averages_only=True)
+    regression.add(first.states, first.controls, 3_000)
+    regression.add(second.states, second.controls, 9_000)
+    by_time = (first.states.mean(axis=1) + 3 * second.states.mean(axis=1)) / 4
+    assert regression.sampled_averages() == pytest.approx(np.hstack([by_time, by_time]))
+    assert regression.cross_validate()[2] == pytest.approx(2, rel=0.005)  # M/M/1 at load 2/3
 
 
 @settings(max_examples=15)

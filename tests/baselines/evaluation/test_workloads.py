@@ -5,7 +5,7 @@ import pytest
 
 from baselines import CMu
 from baselines.evaluation.rollout import Rollout
-from baselines.evaluation.value_function import control_variate_averages, features
+from baselines.evaluation.value_function import Regression, features
 from baselines.evaluation.value_function.workloads import gaps, workloads
 from crw_gym import Network
 
@@ -42,7 +42,9 @@ def test_gaps_remove_much_of_the_variance_that_is_left_under_a_static_priority(m
     segment = rollout.run(150_000, 25)
 
     def variance():
-        return control_variate_averages(policy.env_model, segment.states, segment.controls, 300, 0)[1][:, 0].var()
+        regression = Regression(policy.env_model, segment.states, segment.controls, 300, averages_only=True)
+        regression.add(segment.states, segment.controls, 150_000)
+        return regression.cross_validate()[2][:, 0].var()
 
     with_gaps = variance()
     monkeypatch.setattr(features, "gaps", lambda network, work, lengths: lengths[:0])

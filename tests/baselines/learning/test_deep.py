@@ -36,7 +36,8 @@ def test_maskable_ppo_nears_the_published_optimum_and_resumes(sb3, tmp_path):
         ("ppo", CRISS_CROSS, "scores"),
         ("ppo", CRISS_CROSS, "index"),
         pytest.param("maskable-ppo", MIXED, "index", marks=pytest.mark.slow),
-        ("dqn", MIXED, "index"),
+        pytest.param("dqn", MIXED, "index", marks=pytest.mark.slow),
+        ("dqn", CRISS_CROSS, "index"),
     ],
     ids=lambda value: getattr(value, "stem", value),
 )
