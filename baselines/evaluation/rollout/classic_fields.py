@@ -34,9 +34,9 @@ class _Scores(FieldPolicy):
 def as_field_policy(policy: Policy, model: Model) -> Policy:
     """A field policy that plays the same controls, if event skipping can then run it. Otherwise the policy itself."""
     own, rule = policy.env_model, type(policy)._rule
-    if isinstance(policy, ThresholdPolicy) and rule is ThresholdPolicy._rule and not policy.thresholds.clauses:
-        rule = Priority._rule
-    if rule not in (Priority._rule, LongestQueue._rule) or not (make_stations(own) and make_stations(model)):
+    is_static = isinstance(policy, ThresholdPolicy) and not policy.thresholds.clauses
+    suitable = (ThresholdPolicy._rule,) if is_static else (Priority._rule, LongestQueue._rule)
+    if rule not in suitable or not (make_stations(own) and make_stations(model)):
         return policy
     served = (own.network.takes > 0).astype(np.float64)
     if isinstance(policy, Priority):

@@ -45,6 +45,9 @@ class Regression:
         parts: (n, parts, columns) averages over long stretches, on which a fit is judged.
     """
 
+    parts: Array
+    _grams: Array  # see `_objectives`
+
     def __init__(
         self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0, averages_only: bool = False
     ) -> None:
