@@ -130,10 +130,11 @@ def test_corrected_lengths_drift_as_with_exponential_times():
     x, u = sampled(MaxWeight(model), 500)
     terms = basis.Basis(model, x, u, 60)
     lengths = read_states(make_readings(model), x) @ corrected_lengths(model).T
-    # The lengths are a linear function of the terms, so their drift is that function of the terms' drifts.
-    weights = np.linalg.lstsq(terms.terms(x).T, lengths - lengths.mean(axis=0), rcond=None)[0]
+    # Each length, less its mean, is one of the terms.
+    distances = abs(terms.terms(x)[:, :, None] - (lengths - lengths.mean(axis=0))).max(axis=1)
+    assert distances.min(axis=0) == pytest.approx(0, abs=1e-9)
     expected = (network.arrival_rates + u @ network.B.T) / network.event_rate
-    assert terms.drifts(x, u, len(x), 0)[0].T @ weights == pytest.approx(expected, abs=1e-6)
+    assert terms.drifts(x, u, len(x), 0)[0][distances.argmin(axis=0)].T == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_downlink_is_measured_with_far_less_variance():

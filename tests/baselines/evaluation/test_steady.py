@@ -10,7 +10,7 @@ import pytest
 
 from baselines import LogObservation, MaxWeight, Priority, evaluate, load_agent, steady_state
 from baselines.evaluation.steady import StoppingRule
-from baselines.evaluation.value_function import fitting
+from baselines.evaluation.value_function import regression
 from crw_gym import Network
 
 STUDY = runpy.run_path(str(plain.ROOT / "scripts/benchmark_variance.py"))
@@ -139,7 +139,7 @@ def test_minutes_end_a_run():
 
 
 def test_a_fit_gives_way_to_the_deadline(monkeypatch):
-    monkeypatch.setattr(fitting, "time", SimpleNamespace(monotonic=lambda: 1e18))
+    monkeypatch.setattr(regression, "time", SimpleNamespace(monotonic=lambda: 1e18))
     result = StoppingRule(precision=0.05, minutes=10).run(Priority(queue(0.5)), queue(0.5))
     assert covers(result, 1)
     assert result.mean_cost == result.plain_cost
