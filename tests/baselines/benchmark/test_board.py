@@ -157,6 +157,7 @@ def test_a_budget_may_be_a_multiple_of_the_default():
     assert spent[1] == pytest.approx(3 * spent[0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_tables_show_losses_where_there_are_any(cli, tmp_path):
     (path := tmp_path / "small.yaml").write_text(
         "queues: {a: {arrival_rate: 0.5, capacity: 1}}\nactivities: {serve: {from: a, to: exit, rate: 0.2}}"

@@ -134,7 +134,8 @@ def test_corrected_lengths_drift_as_with_exponential_times():
     distances = abs(terms.terms(x)[:, :, None] - (lengths - lengths.mean(axis=0))).max(axis=1)
     assert distances.min(axis=0) == pytest.approx(0, abs=1e-9)
     expected = (network.arrival_rates + u @ network.B.T) / network.event_rate
-    assert terms.drifts(x, u, len(x), 0)[0][distances.argmin(axis=0)].T == pytest.approx(expected, abs=1e-9)
+    drifts = terms.drifts(x, u, len(x), 0)[0][distances.argmin(axis=0)].T
+    assert drifts == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_downlink_is_measured_with_far_less_variance():

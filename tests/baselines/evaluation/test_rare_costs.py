@@ -108,6 +108,7 @@ def test_a_run_goes_on_until_it_has_met_a_rare_cost_often_enough():
     assert abs(result.mean_cost - cost) <= result.ci95 < cost - finite_queue_cost(35, 0)
 
 
+@pytest.mark.slow
 def test_costs_that_cannot_matter_do_not_lengthen_a_run():
     free = queue(capacity=200)
     usual = steady_state(Priority(free), free)

@@ -37,6 +37,7 @@ def test_a_default_run_is_settled_only_where_it_is_long_enough():
     assert not evaluate(load_agent("trained-field", "CRW-Tandem-v0"), "CRW-Tandem-v0").settled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replications", [1, 2, 3, 5])
 def test_a_stable_run_with_few_replications_settles_and_does_not_diverge(replications):
     assert not any(result.diverging for result in runs(queue(0.99), 50, replications=replications))

@@ -149,6 +149,7 @@ def make_vec(vec, inner, outer, size, notes=None):
     return functools.reduce(lambda envs, name: vec_wrappers(vec)[name](envs), outer, envs)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(stacks, st.lists(st.sampled_from(["mirror", "normalize", "frames", "monitor"]), max_size=3, unique=True))
 def test_generated_stacks_of_sb3(inner, outer):

@@ -91,6 +91,7 @@ def test_every_shipped_agent_loads_with_a_radius(env_id):
     assert load_agent("trained-ppo", env_id).arrays["radius"] >= 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Fig11", "Fig11Weighted", "Tandem", "CrissCrossBM", "CrissCrossBH", "Downlink4"])
 def test_the_shipped_agents_beat_mu_maxweight(name):
     env_id = f"CRW-{name}-v0"

@@ -32,6 +32,7 @@ def cost(agent, env_id):
     return evaluate(agent, env_id, slots=100_000, warmup=10_000, replications=20).mean_cost
 
 
+@pytest.mark.slow
 def test_a_field_is_learned_saved_and_played_by_a_fresh_process(cli, tmp_path):
     status, out, _ = cli("train", "CRW-Tandem-v0", "--steps", "3e7", "--out", tmp_path)
     header, _ = read_archive(tmp_path / "policy.zip")

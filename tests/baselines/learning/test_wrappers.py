@@ -73,7 +73,12 @@ def test_shaping_refuses_a_vector_environment_that_it_cannot_see_into():
 
 
 @pytest.mark.parametrize(
-    "network", ["examples/repair_shop.yaml", "tests/networks/admission.yaml", "tests/networks/erratic_service.yaml"]
+    "network",
+    [
+        "examples/repair_shop.yaml",
+        pytest.param("tests/networks/admission.yaml", marks=pytest.mark.slow),
+        "tests/networks/erratic_service.yaml",
+    ],
 )
 def test_shaping_leaves_the_average_cost_as_it_is(network):
     envs = ShapedReward(gym.make_vec("CRW-v0", 100, network=plain.ROOT / network, load=0.6))

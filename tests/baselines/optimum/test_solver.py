@@ -18,11 +18,14 @@ from baselines.optimum.store import known_optimum
 from crw_gym import Network
 
 QUICK = {"Fig11": 2.8, "Fig11Weighted": 2.8, "Tandem": 26.89, "CrissCrossIL": 0.671, "CrissCrossBM": 2.829}
-QUICK |= {"NModel": 46.16, "ForkJoin": 5.690, "Downlink2": 4.1124, "OnOff2": 19.31}
-SLOW = {"CrissCrossIH": 9.97, "CrissCrossBH": 15.10}
+QUICK |= {"ForkJoin": 5.690}
+SLOW = {"NModel": 46.16, "Downlink2": 4.1124, "OnOff2": 19.31}
+ONLY_SHIPPED = {"CrissCrossIH": 9.97, "CrissCrossBH": 15.10}
 
 
-@pytest.mark.parametrize(("name", "cost"), QUICK.items())
+@pytest.mark.parametrize(
+    ("name", "cost"), [*QUICK.items(), *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW.items())]
+)
 def test_known_optima_are_found_and_reached(name, cost):
     solution = solve(f"CRW-{name}-v0")
     assert solution.cost == pytest.approx(cost, rel=1e-3)
@@ -31,7 +34,7 @@ def test_known_optima_are_found_and_reached(name, cost):
     assert plain.agrees(evaluate(solution.agent, f"CRW-{name}-v0", slots=300_000, warmup=30_000), solution.cost)
 
 
-@pytest.mark.parametrize(("name", "cost"), (QUICK | SLOW).items())
+@pytest.mark.parametrize(("name", "cost"), (QUICK | SLOW | ONLY_SHIPPED).items())
 def test_the_shipped_optima(name, cost):
     assert known_optimum(model_for(f"CRW-{name}-v0", actions="scores")) == pytest.approx(cost, rel=1e-3)
     assert known_optimum(model_for(f"CRW-{name}-v0", cost_function="quadratic")) is None

@@ -10,7 +10,6 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from baselines import LogObservation, MuMaxWeight, evaluate, leaderboard, steady_state
 from crw_gym import CRWEnv, GraphObservation, Network
-from crw_gym.network.catalogue import CATALOGUE
 
 FILES = sorted((plain.ROOT / "tests/networks").glob("*.yaml"))
 
@@ -116,7 +115,7 @@ def test_the_graph_predicts_the_mean_move_of_the_queues():
     assert [moves[predicted == level].mean() for level in levels] == pytest.approx(levels, abs=0.1)
 
 
-@pytest.mark.parametrize("network", [*CATALOGUE, *FILES], ids=lambda network: getattr(network, "name", network))
+@pytest.mark.parametrize("network", [*plain.EACH_ID, *FILES], ids=lambda network: getattr(network, "name", network))
 def test_every_network_has_a_graph_in_the_same_space(network):
     env = GraphObservation(CRWEnv(network, actions="scores"))
     network, inner = env.unwrapped.network, env.unwrapped.observation_space
