@@ -201,7 +201,11 @@ class _Rounds:
         else:
             self.pool.add(latest)
         counts, measured = np.sum([r.counts for r in self.pool.rounds], axis=0), sum(r.length for r in self.pool.rounds)
-        return self.pool.best(find_risks(self.setting, trace, counts, measured))
+        estimate = self.pool.best(risks := find_risks(self.setting, trace, counts, measured))
+        # A fit to a run that has not settled can extrapolate to any cost, and with a narrow interval.
+        if not verdict.settled and abs((estimate.best - estimate.plain)[:, 0].mean()) > estimate.plain_ci95:
+            return latest._replace(risks=risks)
+        return estimate
 
     def _is_final(self, result: SteadyState, trace: Trace) -> bool:
         """Whether the precision is reached, the budget is spent, or divergence is certain."""

@@ -9,8 +9,10 @@ import plain
 import pytest
 
 from baselines import LogObservation, MaxWeight, Priority, evaluate, load_agent, steady_state
+from baselines.evaluation.seeds import Purpose
 from baselines.evaluation.steady import StoppingRule
 from baselines.evaluation.value_function import regression
+from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
 
 STUDY = runpy.run_path(str(plain.ROOT / "scripts/benchmark_variance.py"))
@@ -136,6 +138,15 @@ def test_a_spent_budget_is_named(slots):
 
 def test_minutes_end_a_run():
     assert StoppingRule(precision=1e-9, minutes=1e-9).run(MaxWeight(TANDEM), TANDEM).slots <= 2_000
+
+
+def test_a_fit_to_a_run_that_has_not_settled_stays_within_the_plain_interval():
+    """The first server rests so often that the tandem is barely stable, and these runs are far too short for it."""
+    field = {"bias": [6, 0.5], "near": np.zeros((2, 2)), "far": [[0, 0], [0, 1]], "radius": 1e4}
+    for seed in range(8):
+        result = StoppingRule(1e-3, None, seed, 8, 100_000, Purpose.VALIDATION).run(LearnedField(TANDEM, field), TANDEM)
+        assert not result.settled
+        assert abs(result.mean_cost - result.plain_cost) <= result.plain_ci95
 
 
 def test_a_fit_gives_way_to_the_deadline(monkeypatch):
