@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
+from baselines.evaluation.budget import default_budget
 from baselines.evaluation.replications import MAX_SLOTS, RunPlan
 from baselines.evaluation.setting import setting_for
-from baselines.evaluation.steady import StoppingRule, default_budget
+from baselines.evaluation.steady import StoppingRule
 from baselines.evaluation.stepping import kind_of_run
 from baselines.evaluation.trace import Progress
 from baselines.reports.results import Record, measured

@@ -84,7 +84,7 @@ class Estimate(NamedTuple):
         return math.hypot(seen * (WIDENING**2 + (4 * self.memory) ** 2), unseen, *self.allowances(self.stride).values())
 
 
-class Pool:
+class SettledRounds:
     """The consecutive settled rounds that count. Those that share a regression are one entry of `rounds`."""
 
     def __init__(self) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.estimate import Estimate, Pool
+from baselines.evaluation.budget import Budget, affordable_slots, affordable_terms, default_budget, length_and_stride
+from baselines.evaluation.estimate import Estimate, SettledRounds
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
 from baselines.evaluation.seeds import Purpose, derive_seeds
@@ -21,17 +22,13 @@ from baselines.evaluation.setting import Setting, setting_for
 from baselines.evaluation.stepping import Runs, WrappedRuns, kind_of_run, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
 from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
-from baselines.evaluation.value_function import MAX_STATE_SIZE, make_increments
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
-from crw_gym import Network, checks
-from crw_gym.env.model import Model
+from crw_gym import checks
 
 _FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
-_MAX_BUDGET = {"fused": 8 * 10**8, "batched": 10**7, "wrapped": 4 * 10**6}  # slots of all replications
 _FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
 _LONG_ROUND = 2**24  # slots in all, from which twice that memory will do, as a further round would take seconds
 _MARGIN = 1.2  # a round aims at this many times the slots that the precision seems to need
-_MAX_ENTRIES = 2**27  # the most numbers in one round's sampled states and controls
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,17 +131,17 @@ class _Rounds:
         self.rule, self.setting, self.kind, self.seeds = rule, setting, kind_of_run(setting), seeds
         self.network = setting.model.network
         self.max_slots = rule.max_slots or (MAX_SLOTS if rule.minutes else default_budget(self.network, self.kind))
-        self.budget = _Budget(max(self.max_slots // len(seeds), 1), deadline)
+        self.budget = Budget(max(self.max_slots // len(seeds), 1), deadline)
         # The share of the cost below which rare states and the last of a slow start can hide from the replications.
         self.resolution = min(rule.precision, 0.002) / 10
-        self.pool = Pool()
+        self.settled = SettledRounds()
         self.previous: SteadyState | None = None
 
     def run(self, runs: Runs | WrappedRuns, report_progress: Progress) -> SteadyState:
         """Simulates, judges and estimates one round after another, each from half to four times as long as the last."""
         n, wanted = len(self.seeds), self._first_length()
         while True:
-            length, every = _length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
+            length, every = length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
             trace = runs.record(length, shifted(report_progress, n * self.budget.spent), every)
 
             deadlocked = [self.network.deadlocked(x) for x in trace.last]
@@ -153,8 +150,7 @@ class _Rounds:
             if self.previous is None or any(deadlocked) != all(deadlocked):
                 verdict = verdict._replace(settled=False)
             fit = verdict.settled and (self._is_worth_a_fit(verdict, length) or all(deadlocked))
-            # A shorter round has a longer memory, and must still be able to show that it has settled.
-            self.budget.spend(length, length // 2 if fit and 2 * verdict.memory <= _FIT_MEMORY else length)
+            self.budget.spend(length, self._shortest_after(verdict, length) if fit else length)
 
             result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
             if self._is_final(result, trace) or (fit and all(deadlocked)):
@@ -165,6 +161,14 @@ class _Rounds:
         """Whether to fit control variates to a settled round. Where slots are cheap, more of them do more good."""
         n = len(self.seeds)
         return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if n * length >= _LONG_ROUND else 1)
+
+    def _shortest_after(self, verdict: Verdict, length: int) -> int:
+        """Returns the least length of the next round, which must still be able to show that it has settled.
+
+        Halving a round doubles its memory, and each of its quarters has to hold a whole cycle of the modes.
+        """
+        can_halve = 2 * verdict.memory <= _FIT_MEMORY and length >= 8 * period(self.network)
+        return length // 2 if can_halve else length
 
     def _next_length(self, result: SteadyState, verdict: Verdict, length: int) -> int:
         """Returns the length that should reach the precision, up to four times that of the last round.
@@ -184,7 +188,7 @@ class _Rounds:
         """
         most = self.max_slots
         if self.rule.minutes:
-            most = min(most, int(self.rule.minutes * _affordable_slots(self.network, self.kind) / 10))
+            most = min(most, int(self.rule.minutes * affordable_slots(self.network, self.kind) / 10))
         return min(_FIRST_ROUND[self.kind], max(most // len(self.seeds) // 15, BLOCKS))
 
     def _estimate(self, trace: Trace, verdict: Verdict, fit: bool) -> Estimate:
@@ -194,14 +198,15 @@ class _Rounds:
         """
         latest = Estimate.of(trace, self.network, verdict.memory)
         if not (verdict.settled and self.previous and self.previous.settled):
-            self.pool = Pool()
+            self.settled = SettledRounds()
         if fit or (self.budget.over and not verdict.moving):
-            terms, seed = _terms(self.network, len(self.seeds) * trace.slots), self.seeds[0] + trace.slots
-            self.pool.add_fitted(latest, trace, self.setting.model, terms, seed, self.budget.deadline)
+            terms, seed = affordable_terms(self.network, len(self.seeds) * trace.slots), self.seeds[0] + trace.slots
+            self.settled.add_fitted(latest, trace, self.setting.model, terms, seed, self.budget.deadline)
         else:
-            self.pool.add(latest)
-        counts, measured = np.sum([r.counts for r in self.pool.rounds], axis=0), sum(r.length for r in self.pool.rounds)
-        estimate = self.pool.best(risks := find_risks(self.setting, trace, counts, measured))
+            self.settled.add(latest)
+        rounds = self.settled.rounds
+        counts, measured = np.sum([r.counts for r in rounds], axis=0), sum(r.length for r in rounds)
+        estimate = self.settled.best(risks := find_risks(self.setting, trace, counts, measured))
         # A fit to a run that has not settled can extrapolate to any cost, and with a narrow interval.
         if not verdict.settled and abs((estimate.best - estimate.plain)[:, 0].mean()) > estimate.plain_ci95:
             return latest._replace(risks=risks)
@@ -241,113 +246,3 @@ class _Rounds:
             plain_ci95=max(estimate.plain_ci95, floor),
             plan=RunPlan(estimate.length, n, spent - estimate.length, rule.seed, rule.purpose),
         )
-
-
-class _Budget:
-    """The slots that each replication may still run, within a deadline of `time.monotonic` that may be infinite."""
-
-    def __init__(self, slots: int, deadline: float) -> None:
-        self.spent, self._slots, self._last_length = 0, slots, 0
-        self.shortest = 0  # the least length of a further round
-        self._began = time.monotonic()  # when the last round began
-        self.deadline = deadline
-
-    def _left(self) -> float:
-        """Returns the slots per replication that are left, going by the last round's speed if there is a deadline."""
-        now = time.monotonic()
-        if now >= self.deadline:
-            return 0
-        if self.spent == self._last_length:  # the first round had to load the kernels, so its speed says nothing
-            return self._slots - self.spent
-        speed = self._last_length / max(now - self._began, 1e-6)
-        return min(self._slots - self.spent, 0.6 * speed * (self.deadline - now))  # leave time for a fit
-
-    @property
-    def over(self) -> bool:
-        """Whether there is no room for another round."""
-        return self._left() < self.shortest
-
-    def grant(self, wanted: int) -> tuple[int, int]:
-        """Starts a round, and returns the length that it should have and the most that it may have.
-
-        If too little would be left for a further round, this one takes all that remains.
-        """
-        left = int(max(self._left(), self.shortest, 1))
-        self._began = time.monotonic()
-        further = wanted // 2 if self.shortest < self._last_length else wanted
-        return wanted if left >= wanted + further else left, left
-
-    def spend(self, slots: int, shortest: int) -> None:
-        self.spent, self._last_length, self.shortest = self.spent + slots, slots, shortest
-
-
-def _work(network: Network) -> int:
-    """Returns the relative time that a slot takes to simulate. One with a single event is cheaper, and tells less."""
-    return (network.num_queues + network.num_activities) * (1 if network.events == "exclusive" else 12)
-
-
-def _terms(network: Network, slots: int) -> int:
-    """Returns the number of value-function terms to fit to a round of that many slots in all.
-
-    The time of a fit grows as the square of that number, and is thus kept in proportion to that of the simulation.
-    Under independent events queues are often nearly empty, so each pair needs the products of its saturating features.
-    """
-    pairs = min(2 * network.num_queues**2, 800) if network.events == "independent" else 0
-    return max(100 + math.isqrt(slots * _work(network)) // 40, pairs)
-
-
-def _affordable_slots(network: Network, kind: str) -> int:
-    """Returns the slots that take a compiled policy about a minute of one core, up to the most for this kind of run."""
-    size = network.num_queues + network.num_activities + int(network.is_held.sum())
-    if network.events == "independent":
-        slots = 2 * 10**9 // (3 * size)
-    elif (network.servers > 1).any():  # a pool is decided anew after nearly every event
-        slots = 3 * 10**9 // size
-    else:
-        slots = 5 * 10**10 // size
-    return min(slots, _MAX_BUDGET[kind])
-
-
-def default_budget(network: Network, kind: str) -> int:
-    """Returns the total slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
-    slots = _affordable_slots(network, kind)
-    return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
-
-
-def _slots_per_entry(model: Model) -> float:
-    """Returns the slots that can be simulated in the time of one drift, for each entry of a state and a control."""
-    network, extensions = model.network, model.law().extensions
-    if network.events == "independent":
-        return 0.1
-    if extensions and len(extensions.staffing.activities):  # held servers need a decision in nearly every slot
-        return 0.4
-    return 4 if extensions and (extensions.timers.progress >= 0).any() else 1.4
-
-
-def _length_and_stride(model: Model, kind: str, n: int, wanted: int, most: int) -> tuple[int, int]:
-    """Returns a round's length, near `wanted` and within `most`, and the slots between its samples, or 0 for none.
-
-    The stride makes the drifts of the n replications' samples take about as long to compute as the simulation. The
-    length holds whole cycles of the modes, and the stride has no factor in common with any period, so that each phase
-    is sampled alike.
-    """
-    network, size = model.network, model.state_size + model.network.num_activities
-    spacing = (4 + size * _slots_per_entry(model)) / (1 if kind == "fused" else 16)
-    spacing = np.clip(n * wanted * size / 600_000, spacing / 4, spacing)  # closer in a short round, for its rare states
-    # Where the drift is about as quick as the slot, the noise that it leaves is mostly that of single slots.
-    dense = network.events == "independent" and make_increments(model) is not None
-    spacing = 1 if dense else spacing
-    samples = min(_MAX_ENTRIES // size, 2**21 if kind == "fused" and not dense else 2**23)
-    every, cycle = max(int(spacing), n * wanted // samples + 1), period(network)
-    while math.gcd(every, cycle * math.lcm(*network.stages.tolist(), *network.arrival_stages.tolist())) > 1:
-        every += 1
-    if model.state_size > MAX_STATE_SIZE or BLOCKS * every > wanted:
-        every = 0
-    if cycle > 2 * wanted or 4 * cycle > most:  # too short for whole cycles, so it can only be a warm-up
-        return wanted, 0
-    whole = 4 * cycle if cycle > 1 else 1
-    step = every or 1
-    # A long cycle may be overshot by less than a stride, as a common multiple would take too long.
-    unit = whole * step if whole * step <= min(max(wanted, 3_000 * step), most) else whole
-    length = unit * min(max(round(wanted / unit), 1), most // unit)
-    return length + -length % step, every
