@@ -90,7 +90,7 @@ def _slots_per_entry(model: Model) -> float:
     network, extensions = model.network, model.law().extensions
     if network.events == "independent":
         return 0.1
-    if extensions and len(extensions.staffing.activities):  # held servers need a decision in nearly every slot
+    if model.num_held:  # held servers need a decision in nearly every slot
         return 0.4
     return 4 if extensions and (extensions.timers.progress >= 0).any() else 1.4
 

@@ -27,6 +27,7 @@ from crw_gym import checks
 
 _FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
 _FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
+_SHORT_MEMORY = _FIT_MEMORY / 2  # a round half as long would still be worth a fit
 _LONG_ROUND = 2**24  # slots in all, from which twice that memory will do, as a further round would take seconds
 _MARGIN = 1.2  # a round aims at this many times the slots that the precision seems to need
 
@@ -167,7 +168,7 @@ class _Rounds:
 
         Halving a round doubles its memory, and each of its quarters has to hold a whole cycle of the modes.
         """
-        can_halve = 2 * verdict.memory <= _FIT_MEMORY and length >= 8 * period(self.network)
+        can_halve = verdict.memory <= _SHORT_MEMORY and length >= 8 * period(self.network)
         return length // 2 if can_halve else length
 
     def _next_length(self, result: SteadyState, verdict: Verdict, length: int) -> int:
@@ -179,7 +180,7 @@ class _Rounds:
         if not 0 < target < result.ci95:
             return 2 * length
         missing = result.plan.slots * (_MARGIN * min(result.ci95 / target, 10) ** 2 - 1)
-        return int(np.clip(missing, self.budget.shortest, (4 if 2 * verdict.memory <= _FIT_MEMORY else 2) * length))
+        return int(np.clip(missing, self.budget.shortest, (4 if verdict.memory <= _SHORT_MEMORY else 2) * length))
 
     def _first_length(self) -> int:
         """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.

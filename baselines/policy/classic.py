@@ -120,15 +120,15 @@ class Priority(Policy):
         if len(set(listed)) < len(listed):
             raise ValueError(f"order lists an activity twice: {show(order)}. List each once.")
         network, complete = self.env_model.network, dict.fromkeys([*listed, *range(len(names))])
-        self._non_idling = network.is_non_idling  # these claim their packets first
-        self._order = np.array(sorted(complete, key=lambda j: not self._non_idling[j]), np.int64)
+        # The activities that may not idle claim their packets first.
+        self._order = np.array(sorted(complete, key=lambda j: not network.is_non_idling[j]), np.int64)
         self._cmu_index = np.zeros(0)
 
     def _rule(self, fused: bool = False) -> PriorityRule:
         network = self.env_model.network
         size, servers = network.num_activities, network.servers.astype(np.int64)
         work = scratch(len(servers)), scratch(size), scratch(size, np.float64)
-        resources, non_idling = Sparse.of(network.sparse_C), int(self._non_idling.sum())
+        resources, non_idling = Sparse.of(network.sparse_C), int(network.is_non_idling.sum())
         multipliers = make_rate_multipliers(self.env_model)
         return PriorityRule(self._order, self._cmu_index, non_idling, multipliers, resources, servers, *work)
 
