@@ -54,6 +54,11 @@ def tuned_maxweight(name: str, env: EnvLike) -> FieldPolicy:
     return tuned(family, grid(model.network), model)
 
 
+def simplest_name(name: str, network: Network) -> str:
+    """The name of the simplest agent that is the same policy. Without stock, perturbed MaxWeight is plain MaxWeight."""
+    return "maxweight-tuned" if name == "perturbed-maxweight-tuned" and not _stock_levels(network) else name
+
+
 def settings_key(name: str, model: Model) -> str:
     """A digest of all that the best settings depend on: the problem, the grid and any method that finds h0."""
     grid = full_grid(FAMILIES[name][1](model.network), model.network)

@@ -20,6 +20,7 @@ import numpy as np
 
 from baselines.agents.loading import kind_of, load_agent
 from baselines.agents.tracks import Label, label_of
+from baselines.agents.tuned import simplest_name
 from baselines.benchmark.fingerprint import fingerprint
 from baselines.benchmark.protocol import CellPlan
 from baselines.benchmark.provenance import file_hash, is_users, release, user_sources, watching
@@ -104,7 +105,9 @@ class Cell:
         names = [model.network.queue_names, model.network.activity_names]  # an agent may go by them
         agent: object = self.agent if self.is_portable else [self.title, isinstance(self.env, Model)]
         is_classic = self.is_built_in and not str(self.agent).startswith("trained-")
-        if self.is_built_in and not is_classic:
+        if is_classic:
+            agent = simplest_name(str(agent), model.network)  # so that one policy is not simulated twice
+        elif self.is_built_in:
             agent = [agent, model.catalogue_id]  # the id decides which shipped policy is loaded
         code = release("none" if is_classic else "*")  # new shipped weights do not affect a classic rule
         return digest([code, problem_key(model), model.encoding, names, agent, asdict(self.plan)])

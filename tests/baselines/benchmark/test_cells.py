@@ -99,6 +99,14 @@ def test_a_live_agent_and_a_cost_function_are_known_by_what_they_are(tmp_path):
     assert keys[0] != keys[1]
 
 
+@pytest.mark.parametrize(("env", "shared"), [("CRW-Tandem-v0", True), ("CRW-MakeToStock-v0", False)])
+def test_two_names_share_a_cell_only_if_they_give_the_same_record(env, shared):
+    plan = CellPlan(slots=2_000, replications=2)
+    plain, perturbed = (Cell(model_for(env), name, plan) for name in ("maxweight-tuned", "perturbed-maxweight-tuned"))
+    assert (plain.key == perturbed.key) == shared
+    assert (plain.run().record == perturbed.run().record) == shared
+
+
 def test_what_cannot_be_looked_into_has_no_fingerprint(tmp_path):
     with open(tmp_path / "log", "w") as log:
         assert fingerprint(lambda obs: log.write("")) is None
