@@ -45,7 +45,7 @@ class Budget:
         """
         left = int(max(self._left(), self.shortest, 1))
         self._began = time.monotonic()
-        further = wanted // 2 if self.shortest < self._last_length else wanted
+        further = self.shortest if self.shortest < self._last_length else wanted
         return wanted if left >= wanted + further else left, left
 
     def spend(self, slots: int, shortest: int) -> None:
@@ -83,6 +83,14 @@ def default_budget(network: Network, kind: str) -> int:
     """Returns the total slots that `steady_state` may spend on a "fused", "batched" or "wrapped" run."""
     slots = affordable_slots(network, kind)
     return int(np.clip(400 * period(network), slots, 10 * slots))  # room for ten cycles in each replication
+
+
+def shortest_extension(network: Network, length: int, every: int) -> int:
+    """Returns the fewest slots by which to extend an estimate of that length, which sampled one slot in `every`.
+
+    Fewer would not repay the time of a further fit, or would lack the samples or the whole cycles that a trace needs.
+    """
+    return max(length // 8, 2 * BLOCKS * every, 4 * period(network))
 
 
 def _slots_per_entry(model: Model) -> float:

@@ -1,8 +1,8 @@
 """`steady_state`: the long-run average cost of any agent, to a given precision.
 
 This is a sequential procedure. The replications run on in rounds, and everything before a round is its warm-up. A round
-that has settled is corrected by control variates, and the last such rounds make the estimate. `_Rounds.run` is the
-loop, and docs/background/steady-state.md has the details.
+that has settled is corrected by control variates, and the last such rounds make the estimate. If that is nearly precise
+enough, shorter rounds extend it. `_Rounds.run` is the loop, and docs/background/steady-state.md has the details.
 """
 
 import math
@@ -13,7 +13,14 @@ import numpy as np
 
 from baselines.environments import EnvLike
 from baselines.evaluation.agent import Agent
-from baselines.evaluation.budget import Budget, affordable_slots, affordable_terms, default_budget, length_and_stride
+from baselines.evaluation.budget import (
+    Budget,
+    affordable_slots,
+    affordable_terms,
+    default_budget,
+    length_and_stride,
+    shortest_extension,
+)
 from baselines.evaluation.estimate import Estimate, SettledRounds
 from baselines.evaluation.rare_costs import find_risks
 from baselines.evaluation.replications import MAX_REPLICATIONS, MAX_SLOTS, Evaluation, RunPlan, too_rare
@@ -21,15 +28,15 @@ from baselines.evaluation.seeds import Purpose, derive_seeds
 from baselines.evaluation.setting import Setting, setting_for
 from baselines.evaluation.stepping import Runs, WrappedRuns, kind_of_run, runs_for
 from baselines.evaluation.throughput import littles_law, reference_queue
-from baselines.evaluation.trace import BLOCKS, Progress, Trace, period, shifted
+from baselines.evaluation.trace import BLOCKS, Progress, Trace, shifted
 from baselines.evaluation.verdict import Verdict, judge, ordinary_backlog
 from crw_gym import checks
 
 _FIRST_ROUND = {"fused": 8_192, "batched": 2_048, "wrapped": 1_024}  # slots per replication, by kind of run
 _FIT_MEMORY = 0.15  # the `Verdict.memory` up to which a compiled run is worth fitting control variates to
-_SHORT_MEMORY = _FIT_MEMORY / 2  # a round half as long would still be worth a fit
-_LONG_ROUND = 2**24  # slots in all, from which twice that memory will do, as a further round would take seconds
-_MARGIN = 1.2  # a round aims at this many times the slots that the precision seems to need
+_LONG_ROUND = 1 / 50  # the share of `affordable_slots` from which twice that memory will do, as rounds take seconds
+_SHORT_MEMORY = _FIT_MEMORY / 2  # below this, the interval narrows about as the square root of the length
+_AIM = 0.75  # a round runs this share of the slots that seem to be missing, as the fit improves with them too
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,50 +144,62 @@ class _Rounds:
         self.resolution = min(rule.precision, 0.002) / 10
         self.settled = SettledRounds()
         self.previous: SteadyState | None = None
+        self.full_length = 0  # of the last round that was not an extension
+        self.extendable: Verdict | None = None  # the verdict on that round, if a shorter one may extend it
 
     def run(self, runs: Runs | WrappedRuns, report_progress: Progress) -> SteadyState:
-        """Simulates, judges and estimates one round after another, each from half to four times as long as the last."""
+        """Simulates, judges and estimates one round after another, each up to four times as long as any before."""
         n, wanted = len(self.seeds), self._first_length()
         while True:
             length, every = length_and_stride(self.setting.model, self.kind, n, *self.budget.grant(wanted))
             trace = runs.record(length, shifted(report_progress, n * self.budget.spent), every)
 
             deadlocked = [self.network.deadlocked(x) for x in trace.last]
-            verdict = judge(trace, self.network, self.resolution)
-            # The first round has no warm-up. If only some replications are deadlocked, the others will follow.
-            if self.previous is None or any(deadlocked) != all(deadlocked):
-                verdict = verdict._replace(settled=False)
-            fit = verdict.settled and (self._is_worth_a_fit(verdict, length) or all(deadlocked))
-            self.budget.spend(length, self._shortest_after(verdict, length) if fit else length)
+            verdict = self._judge(trace, deadlocked)
+            fit = verdict.settled and (self._is_worth_a_fit(verdict) or all(deadlocked))
+            self.budget.spend(length, shortest=self.full_length)
+            estimate = self._estimate(trace, verdict, fit)
+            self.extendable = verdict if fit and self.settled.rounds[-1].stride else None
+            if self.extendable:
+                self.budget.shortest = min(shortest_extension(self.network, estimate.length, every), self.full_length)
 
-            result = self._result(self._estimate(trace, verdict, fit), verdict, any(deadlocked))
+            result = self._result(estimate, verdict, any(deadlocked))
             if self._is_final(result, trace) or (fit and all(deadlocked)):
                 return result
-            wanted, self.previous = self._next_length(result, verdict, length) if fit else 2 * length, result
+            wanted, self.previous = self._next_length(result, verdict) if fit else 2 * self.full_length, result
 
-    def _is_worth_a_fit(self, verdict: Verdict, length: int) -> bool:
+    def _judge(self, trace: Trace, deadlocked: list[bool]) -> Verdict:
+        """Returns the verdict on a round, given which replications are deadlocked.
+
+        An extension is too short to show that it has settled. It takes over the verdict on the round that it extends,
+        which would have ended the run had it been precise enough, unless its own backlog shows a trend.
+        """
+        verdict = judge(trace, self.network, self.resolution)
+        if not self.extendable or trace.slots >= self.full_length:
+            self.full_length = trace.slots
+        elif not verdict.moving:
+            verdict = self.extendable
+        # The first round has no warm-up. If only some replications are deadlocked, the others will follow.
+        too_early = self.previous is None or any(deadlocked) != all(deadlocked)
+        return verdict._replace(settled=False) if too_early else verdict
+
+    def _is_worth_a_fit(self, verdict: Verdict) -> bool:
         """Whether to fit control variates to a settled round. Where slots are cheap, more of them do more good."""
         n = len(self.seeds)
-        return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if n * length >= _LONG_ROUND else 1)
+        is_long = n * self.full_length >= _LONG_ROUND * affordable_slots(self.network, self.kind)
+        return self.kind != "fused" or n < 8 or verdict.memory <= _FIT_MEMORY * (2 if is_long else 1)
 
-    def _shortest_after(self, verdict: Verdict, length: int) -> int:
-        """Returns the least length of the next round, which must still be able to show that it has settled.
-
-        Halving a round doubles its memory, and each of its quarters has to hold a whole cycle of the modes.
-        """
-        can_halve = verdict.memory <= _SHORT_MEMORY and length >= 8 * period(self.network)
-        return length // 2 if can_halve else length
-
-    def _next_length(self, result: SteadyState, verdict: Verdict, length: int) -> int:
-        """Returns the length that should reach the precision, up to four times that of the last round.
+    def _next_length(self, result: SteadyState, verdict: Verdict) -> int:
+        """Returns a length that should nearly reach the precision, up to four times that of the last full round.
 
         After a round with a long memory it is at most twice that, as the fit will gain more than the length promises.
         """
         target = self.rule.precision * abs(result.mean_cost)
         if not 0 < target < result.ci95:
-            return 2 * length
-        missing = result.plan.slots * (_MARGIN * min(result.ci95 / target, 10) ** 2 - 1)
-        return int(np.clip(missing, self.budget.shortest, (4 if verdict.memory <= _SHORT_MEMORY else 2) * length))
+            return 2 * self.full_length
+        missing = result.plan.slots * (min(result.ci95 / target, 10) ** 2 - 1)
+        most = (4 if verdict.memory <= _SHORT_MEMORY else 2) * self.full_length
+        return int(np.clip(_AIM * missing, self.budget.shortest, most))
 
     def _first_length(self) -> int:
         """Returns the slots per replication of the first round, such that four doubling rounds fit in the budget.
@@ -202,7 +221,9 @@ class _Rounds:
             self.settled = SettledRounds()
         if fit or (self.budget.over and not verdict.moving):
             terms, seed = affordable_terms(self.network, len(self.seeds) * trace.slots), self.seeds[0] + trace.slots
-            self.settled.add_fitted(latest, trace, self.setting.model, terms, seed, self.budget.deadline)
+            # An extension without its fit would spoil the estimate, so that quick fit may overrun the deadline.
+            deadline = self.budget.deadline if trace.slots == self.full_length else math.inf
+            self.settled.add_fitted(latest, trace, self.setting.model, terms, seed, deadline)
         else:
             self.settled.add(latest)
         rounds = self.settled.rounds

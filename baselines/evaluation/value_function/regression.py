@@ -47,6 +47,7 @@ class Regression:
 
     parts: Array
     _grams: Array  # see `_objectives`
+    _first_slots: int  # the length of the first stretch
 
     def __init__(
         self, model: Model, states: Array, controls: Array, terms: int, seed: int = 0, averages_only: bool = False
@@ -82,9 +83,11 @@ class Regression:
         parts += (means - parts.mean(axis=1))[:, None]  # they average to each replication's mean exactly
         grams = self._objectives(cells, deadline)
         if self.samples:
-            # A covariance of cells falls with their length, so the stretches weigh in by the square of theirs.
-            share, weight = slots / (self._slots + slots), slots**2 / (self._slots**2 + slots**2)
-            parts, grams = share * parts + (1 - share) * self.parts, weight * grams + (1 - weight) * self._grams
+            # A covariance of cells falls with their length, so it is scaled to the cells of the first stretch.
+            share, grams = slots / (self._slots + slots), grams * (slots / self._first_slots)
+            parts, grams = share * parts + (1 - share) * self.parts, share * grams + (1 - share) * self._grams
+        else:
+            self._first_slots = slots
         self.parts, self._grams = parts, grams
         self.samples, self._slots = self.samples + states.shape[1], self._slots + slots
 

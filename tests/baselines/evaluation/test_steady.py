@@ -11,6 +11,7 @@ import pytest
 from baselines import LogObservation, MaxWeight, Priority, evaluate, load_agent, steady_state
 from baselines.evaluation.seeds import Purpose
 from baselines.evaluation.steady import StoppingRule
+from baselines.evaluation.stepping import Runs
 from baselines.evaluation.value_function import regression
 from baselines.learning.field.policy import LearnedField
 from crw_gym import Network
@@ -127,6 +128,42 @@ def test_the_figures_depend_on_neither_threads_nor_the_way_of_running(monkeypatc
         results.append(steady_state(MaxWeight(env), env))
     assert results[0].costs.tolist() == results[1].costs.tolist()
     assert covers(steady_state(SimpleNamespace(predict=MaxWeight(env).predict), env), results[0].mean_cost, 0.005)
+
+
+@pytest.fixture
+def lengths(monkeypatch):
+    """The lengths of the rounds that have begun."""
+    begun, record = [], Runs.record
+
+    def noting(runs, slots, *others):
+        begun.append(slots)
+        return record(runs, slots, *others)
+
+    monkeypatch.setattr(Runs, "record", noting)
+    return begun
+
+
+def test_a_nearly_precise_estimate_is_extended_by_short_rounds(lengths):
+    env = "CRW-Downlink2-v0"
+    first = steady_state(MaxWeight(env), env, precision=0.01)
+    before = len(lengths)
+    result = steady_state(MaxWeight(env), env, precision=first.ci95 / first.mean_cost / 1.05)
+    extensions = lengths[2 * before :]
+    assert covers(result, EXACT["channels"])
+    assert 0 < max(extensions) <= first.plan.slots / 2
+    assert result.plan.slots == first.plan.slots + sum(extensions)
+
+
+@pytest.mark.parametrize("gives_up", [False, True])
+def test_an_extension_counts_as_settled_unless_it_shows_a_trend(lengths, gives_up):
+    def predict(obs, **_):
+        in_extension = lengths[-1] < max(lengths)
+        return np.zeros(len(obs), int) if gives_up and in_extension else policy.predict(obs)[0], None
+
+    policy = MaxWeight(env := "CRW-Downlink2-v0")
+    result = StoppingRule(precision=1e-9, max_slots=1_250_000).run(SimpleNamespace(predict=predict), env)
+    assert lengths[-1] < max(lengths)  # the budget left room only for an extension
+    assert result.settled != gives_up
 
 
 @pytest.mark.parametrize("slots", [1, 5_000, 300_000, 2_000_000])
