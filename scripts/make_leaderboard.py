@@ -155,9 +155,6 @@ def main() -> None:
             f"{settings['protocol']} Of the {sum(map(stable, records))} cells with a cost, {short} stopped short of "
             "that aim. [leaderboard.csv](../leaderboard.csv) holds every cell.\n"
         )
-    elif not args.fine:  # the CSV lacks the longer run behind some of these rows, so only the headings are renewed
-        rows = block("published").findall(page)[0].partition("\n")[2]
-        blocks["published"] = "\n".join([blocks["published"].partition("\n")[0], rows])
     for name, text in blocks.items():
         before, after = block(name).split(page)
         page = before + text + after
