@@ -59,6 +59,7 @@ def test_the_policy_has_an_action_on_any_network(policy, env_id):
     assert policy.predict([env.reset(seed=0)[0]])[0][0] in env.action_space
 
 
+@pytest.mark.slow
 def test_the_policy_plays_a_single_environment_and_is_compared(example, policy, capsys):
     env = gym.make("CRW-v0", network=TWO_CLASSES, actions="scores")
     assert evaluate(policy, GraphObservation(env), slots=100, replications=2).throughput > 0.2

@@ -29,8 +29,7 @@ def trajectory(env_id, law):
     return digest.hexdigest()[:16]
 
 
-def cost(env_id, law, spec):
-    env = gym.make(env_id, law=law)
+def cost(env, spec):
     return evaluate(load_agent(spec, env), env, slots=1_500, replications=2, warmup=100, seed=2).mean_cost
 
 
@@ -39,4 +38,5 @@ def cost(env_id, law, spec):
 def test_trajectories_and_costs_stay_as_released(env_id, law):
     expected = RELEASED[env_id][law]
     assert trajectory(env_id, law) == expected["trajectory"]
-    assert {spec: cost(env_id, law, spec) for spec in expected["costs"]} == expected["costs"]
+    env = gym.make(env_id, law=law)
+    assert {spec: cost(env, spec) for spec in expected["costs"]} == expected["costs"]

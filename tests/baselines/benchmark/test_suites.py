@@ -19,6 +19,7 @@ def test_the_unseen_suite_never_changes():
     assert digest({name: env.network.description for name, env in envs.items()}) == "ad49945689e427527c470e51"
 
 
+@pytest.mark.slow
 def test_a_leaderboard_takes_a_suite():
     board = leaderboard(envs := suite("starter"), ["maxweight"], slots=100, replications=2)
     assert [record["env"] for record in board.records] == list(envs)

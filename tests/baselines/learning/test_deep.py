@@ -33,7 +33,7 @@ def test_maskable_ppo_nears_the_published_optimum_and_resumes(sb3, tmp_path):
     ("algo", "network", "actions"),
     [
         ("maskable-ppo", CRISS_CROSS, "resource"),
-        ("ppo", CRISS_CROSS, "scores"),
+        pytest.param("ppo", CRISS_CROSS, "scores", marks=pytest.mark.slow),
         pytest.param("ppo", CRISS_CROSS, "index", marks=pytest.mark.slow),
         pytest.param("maskable-ppo", MIXED, "index", marks=pytest.mark.slow),
         pytest.param("dqn", MIXED, "index", marks=pytest.mark.slow),

@@ -77,7 +77,7 @@ def test_shaping_refuses_a_vector_environment_that_it_cannot_see_into():
     [
         "examples/repair_shop.yaml",
         pytest.param("tests/networks/admission.yaml", marks=pytest.mark.slow),
-        "tests/networks/erratic_service.yaml",
+        pytest.param("tests/networks/erratic_service.yaml", marks=pytest.mark.slow),
     ],
 )
 def test_shaping_leaves_the_average_cost_as_it_is(network):

@@ -24,7 +24,7 @@ COSTS = {
     "polling": ("optimal", 2.25),
     "bank": ("optimal", 85.786),
 }
-EACH_FILE = [pytest.param(name, marks=[pytest.mark.slow] * (name == "bank")) for name in COSTS]
+EACH_FILE = [pytest.param(name, marks=[pytest.mark.slow] * (name in ("bank", "slow_server"))) for name in COSTS]
 
 
 @pytest.mark.parametrize("name", EACH_FILE)

@@ -15,7 +15,7 @@ def threshold(x):
     return x[1] < 14, 1
 
 
-@pytest.mark.parametrize("env_id", ["CRW-Fig11-v0", "CRW-Switch8-v0"])
+@pytest.mark.parametrize("env_id", ["CRW-Fig11-v0", pytest.param("CRW-Switch8-v0", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("make", [MuMaxWeight, lambda env: FieldPolicy(env, np.sqrt)])
 def test_threads_may_share_a_policy(env_id, make):
     agent = make(env := gym.make(env_id))

@@ -11,7 +11,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from baselines import LogObservation, MuMaxWeight, evaluate, leaderboard, steady_state
 from crw_gym import CRWEnv, GraphObservation, Network
 
-FILES = sorted((plain.ROOT / "tests/networks").glob("*.yaml"))
+FILES = [pytest.param(path, marks=pytest.mark.slow) for path in sorted((plain.ROOT / "tests/networks").glob("*.yaml"))]
 
 
 def graph_env(network):
